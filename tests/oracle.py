@@ -1,0 +1,51 @@
+"""J in arbitrary precision, by methods that share nothing with the package's."""
+
+import collections
+
+import mpmath as mp
+
+
+def exact_J(y):
+    """The table of divided differences, with enough digits to survive its cancellation."""
+    nodes = sorted(mp.mpf(float(value)) for value in y)
+    closest = min([b - a for a, b in zip(nodes, nodes[1:], strict=False) if b > a] + [1])  # noqa: RUF007
+    with mp.workdps(60 + len(nodes) * (4 - int(mp.log10(closest)))):
+        row = [mp.exp(node) for node in nodes]
+        for k in range(1, len(nodes)):
+            row = [
+                (row[i + 1] - row[i]) / (nodes[i + k] - nodes[i])
+                if nodes[i + k] > nodes[i]
+                else row[i] / k
+                for i in range(len(row) - 1)
+            ]
+        return row[0]
+
+
+def exact_J_of_two_clusters(y):
+    """Kummer's function, for any number of nodes that take two values."""
+    (low, below), (high, above) = sorted(collections.Counter(map(float, y)).items())
+    with mp.workdps(40):
+        kummer = mp.hyp1f1(above, below + above, mp.mpf(high) - low, maxterms=10**6)
+        return mp.exp(low) * kummer / mp.factorial(below + above - 1)
+
+
+def exact_mean(y, exact=exact_J):
+    total = exact(y)
+    shares = {node: float(exact([*y, node]) / total) for node in set(y)}
+    return [shares[node] for node in y]
+
+
+def exact_derivative(y, indices):
+    """The derivative of J, once in y[i] for each i in `indices`."""
+    factor = mp.fprod(mp.factorial(k) for k in collections.Counter(indices).values())
+    return factor * exact_J([*y, *(y[i] for i in indices)])
+
+
+def exact_covariance(y):
+    with mp.workdps(80):
+        total, nodes = exact_J(y), range(len(y))
+        mean = [exact_derivative(y, [i]) / total for i in nodes]
+        return [
+            [float(exact_derivative(y, [i, j]) / total - mean[i] * mean[j]) for j in nodes]
+            for i in nodes
+        ]
