@@ -105,7 +105,7 @@ def tune(place, cases, eps, start):
 if __name__ == "__main__":
     starts = {
         np.float32: (Contour(4.0, 10.0, 0.86, 1.8, 16), Contour(2.0, 2.5, 0.7, 2.4, 19)),
-        np.float64: (Contour(3.6, 13.0, 0.86, 2.15, 29), Contour(2.0, 2.5, 0.7, 3.1, 37)),
+        np.float64: (Contour(3.8, 11.0, 0.8, 2.4, 33), Contour(1.5, 3.5, 0.66, 3.1, 36)),
     }
     for dtype, (fixed, saddle) in starts.items():
         eps = np.finfo(dtype).eps

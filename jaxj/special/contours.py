@@ -38,16 +38,16 @@ _FIXED = {
         9: Contour(3.859, 10.655, 0.767, 1.758, 12),
     },
     "float64": {
-        4: Contour(3.634, 11.837, 0.796, 2.289, 21),
-        6: Contour(3.634, 12.511, 0.836, 2.253, 25),
-        9: Contour(3.496, 10.306, 0.794, 2.438, 30),
+        4: Contour(3.692, 14.013, 0.855, 2.121, 21),
+        6: Contour(3.796, 12.298, 0.833, 2.25, 24),
+        9: Contour(3.812, 12.108, 0.822, 2.319, 30),
     },
 }
 
 # Shift and scale are in units of the saddle's width, and the shift starts at the saddle.
 _SADDLE = {
     "float32": Contour(0.968, 4.889, 0.663, 2.168, 9),
-    "float64": Contour(1.478, 3.902, 0.567, 3.504, 36),
+    "float64": Contour(1.507, 4.001, 0.571, 3.478, 35),
 }
 
 

@@ -1,4 +1,4 @@
-"""Up to eight nodes: a fixed contour, summed by small matrix products.
+"""Three to eight nodes: a fixed contour, summed by small matrix products.
 
 With a_i = 1/(μ + gap_i) and P(ζ) = Π (1 + a_i ζ), J(−gaps) = Π a_i · Re Σ_k w_k / P(ζ_k),
 where w_k includes exp(μ + ζ_k). Repeating node i turns 1/P into a_i Q_i / P², where
@@ -8,7 +8,7 @@ the whole gradient.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from jaxj._arrays import matmul
@@ -40,7 +40,8 @@ def _evaluate(
     coefficients: list[Float[Array, " batch"]], powers: Complex[np.ndarray, "k m"]
 ) -> tuple[Float[Array, "k batch"], Float[Array, "k batch"]]:
     """The real and the imaginary part of P at each ζ_k."""
-    stacked = jnp.stack(coefficients)
+    # The barrier stops XLA from working out the coefficients again for each point.
+    stacked = lax.optimization_barrier(jnp.stack(coefficients))
     powers = powers[:, : len(stacked)]
     return (
         matmul(powers.real.astype(stacked.dtype), stacked),
@@ -63,7 +64,10 @@ def _rescale(
 
 def value(gaps: Float[Array, "n batch"]) -> scaled.Scaled:
     """J(−gaps)."""
-    return value_and_mean(gaps)[0]
+    shift, powers, weights = _rule(len(gaps), gaps.dtype)
+    u, v = _evaluate(_coefficients(1 / (shift + gaps)), powers)
+    norm = u * u + v * v
+    return _rescale(_contract(weights[None], u / norm, v / norm)[0], shift + gaps)
 
 
 def value_and_mean(
@@ -76,13 +80,12 @@ def value_and_mean(
     slopes = 1 / distances
     coefficients = _coefficients(slopes)
     u, v = _evaluate(coefficients, powers)
-    norm = 1 / (u * u + v * v)
-    u, v = u * norm, v * norm
-    moments = _contract(weights * powers[:, :n].T, (u - v) * (u + v), 2 * u * v)
+    norm = (u * u + v * v) ** 2
+    moments = _contract(weights * powers[:, :n].T, (u - v) * (u + v) / norm, 2 * u * v / norm)
     quotient = repeated = jnp.zeros_like(slopes)
     for coefficient, moment in zip(coefficients, moments, strict=False):
         quotient = coefficient[None] - slopes * quotient
         repeated = repeated + quotient * moment[None]
-    repeated = repeated / distances
+    repeated = lax.optimization_barrier(repeated * slopes)
     total = sum(repeated[1:], repeated[0])
     return _rescale(total, distances), repeated / total[None]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,17 +19,22 @@ LOG = None
 
 
 def gaps_below_top(
-    y: Float[Array, "n ..."],
-) -> tuple[Float[Array, "..."], Float[Array, "n ..."]]:
+    y: Float[Array, "rows n"],
+) -> tuple[Float[Array, " rows"], Float[Array, "n rows"]]:
     """max y, and each node's finite distance below it. A node at −inf makes the top −inf."""
-    if len(y) <= few.MAX_NODES:
-        top, bottom = functools.reduce(jnp.maximum, y), functools.reduce(jnp.minimum, y)
-        invalid = jnp.isnan(top)
+
+    def gap(top: Array, nodes: Array) -> Array:
+        return jnp.where(nodes == top, 0, jnp.minimum(top - nodes, jnp.finfo(y.dtype).max))
+
+    if y.shape[1] <= few.MAX_NODES:
+        columns = [y[:, i] for i in range(y.shape[1])]
+        top, bottom = (functools.reduce(end, columns) for end in (jnp.maximum, jnp.minimum))
+        gaps, invalid = jnp.stack([gap(top, column) for column in columns]), jnp.isnan(top)
     else:
-        top, bottom, invalid = y.max(0), y.min(0), jnp.isnan(y).any(0)
-    gaps = jnp.where(y == top[None], 0, jnp.minimum(top[None] - y, jnp.finfo(y.dtype).max))
+        top, bottom, invalid = y.max(1), y.min(1), jnp.isnan(y).any(1)
+        gaps = gap(top[None], y.T)
     top = jnp.where(bottom == -jnp.inf, top + bottom, top)
-    return jnp.where(invalid, jnp.nan, top), gaps
+    return lax.optimization_barrier((jnp.where(invalid, jnp.nan, top), gaps))
 
 
 def _method(nodes: int) -> ModuleType:
@@ -44,27 +49,51 @@ def _finish(centred: scaled.Scaled, top: Float[Array, " rows"], factor: int | No
     return jnp.where(jnp.isnan(top), top, result.value())
 
 
-def _in_blocks(kernel: Callable[[Array], Any], y: Float[Array, "rows n"]) -> Any:
-    """On a CPU, work through blocks whose temporaries stay in the cache."""
+Kernel: TypeAlias = Callable[[Array, Array], list[Array]]
+"""From `gaps_below_top` to results whose last axis is the rows."""
+
+
+def _materialize(parts: list[Array]) -> list[Array]:
+    """The parts, unchanged, but computed before they are stored.
+
+    Otherwise jax 0.10 does both at once, in scalar code that takes twice as long, and it
+    ignores `optimization_barrier`.
+    """
+
+    def set_nan(parts: list[Array]) -> list[Array]:
+        return [parts[0].at[0].set(jnp.nan), *parts[1:]]
+
+    return lax.cond(jnp.isnan(parts[0][0]), set_nan, list, parts)
+
+
+def _in_blocks(kernel: Kernel, y: Float[Array, "rows n"], cheap: bool) -> list[Array]:
+    """The results, rows first. A CPU works in blocks whose temporaries stay in its cache."""
     rows, nodes = y.shape
-    most = 512 if nodes <= few.MAX_NODES else max(16, 32768 // nodes)
-    if rows <= 2 * most or any(jax.typeof(y).sharding.spec):
-        return kernel(y)
-    return lax.platform_dependent(y, cpu=lambda y: map_blocks(kernel, y, most), default=kernel)
+    size = 512 if nodes <= few.MAX_NODES else max(16, 32768 // nodes)
+
+    def whole(y: Float[Array, "rows n"]) -> list[Array]:
+        return [part.T for part in kernel(*gaps_below_top(y))]
+
+    def block(y: Float[Array, "size n"]) -> list[Array]:
+        return [part.T for part in _materialize(kernel(*_materialize([*gaps_below_top(y)])))]
+
+    if cheap or rows <= 2 * size or any(jax.typeof(y).sharding.spec):
+        return whole(y)
+    return lax.platform_dependent(y, cpu=lambda y: map_blocks(block, y, size), default=whole)
 
 
-def _over_rows(kernel: Callable[[Array], Any], y: Float[Array, "*batch n"]) -> Any:
+def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False) -> list[Array]:
     """Apply a kernel to one flat batch, even when `vmap` adds to it."""
 
     @custom_vmap
-    def apply(y: Float[Array, "*batch n"]) -> Any:
-        results = _in_blocks(kernel, y.reshape(-1, y.shape[-1]))
-        return jax.tree.map(lambda part: part.reshape(y.shape[:-1] + part.shape[1:]), results)
+    def apply(y: Float[Array, "*batch n"]) -> list[Array]:
+        parts = _in_blocks(kernel, y.reshape(-1, y.shape[-1]), cheap)
+        return [part.reshape(y.shape[:-1] + part.shape[1:]) for part in parts]
 
     @apply.def_vmap
-    def _(size: int, batched: list[bool], y: Float[Array, "*batch n"]) -> Any:
-        results = apply(y)
-        return results, jax.tree.map(lambda _: True, results)
+    def _(size: int, batched: list[bool], y: Array) -> tuple[list[Array], list[bool]]:
+        parts = apply(y)
+        return parts, [True] * len(parts)
 
     return apply(y)
 
@@ -72,11 +101,10 @@ def _over_rows(kernel: Callable[[Array], Any], y: Float[Array, "*batch n"]) -> A
 def value(y: Float[Array, "*batch n"], factor: int | None) -> Float[Array, "*batch"]:
     """factor · J(y), or log J(y)."""
 
-    def kernel(y: Float[Array, "rows n"]) -> Float[Array, " rows"]:
-        top, gaps = gaps_below_top(y.T)
-        return _finish(_method(len(gaps)).value(gaps), top, factor)
+    def kernel(top: Float[Array, " rows"], gaps: Float[Array, "n rows"]) -> list[Array]:
+        return [_finish(_method(len(gaps)).value(gaps), top, factor)]
 
-    return _over_rows(kernel, y)
+    return _over_rows(kernel, y, cheap=y.shape[-1] <= 2)[0]
 
 
 def value_and_mean(
@@ -84,9 +112,9 @@ def value_and_mean(
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
     """`value`, and ∇ log J from the same terms."""
 
-    def kernel(y: Float[Array, "rows n"]) -> tuple[Array, Array]:
-        top, gaps = gaps_below_top(y.T)
+    def kernel(top: Float[Array, " rows"], gaps: Float[Array, "n rows"]) -> list[Array]:
         centred, mean = _method(len(gaps)).value_and_mean(gaps)
-        return _finish(centred, top, factor), mean.T
+        return lax.optimization_barrier([_finish(centred, top, factor), mean])
 
-    return _over_rows(kernel, y)
+    result, mean = _over_rows(kernel, y)
+    return result, mean
