@@ -49,17 +49,23 @@ def check_full_rank(
             )
 
 
+def rounding_of(
+    mean: Float[np.ndarray, " d"], spread: Float[np.ndarray, "n d"], dtype: np.dtype
+) -> Float[np.ndarray, " d"]:
+    """The rounding error in each column, for `check_full_rank`."""
+    scales = np.linalg.norm(spread, axis=0)
+    fine, coarse = (float(np.finfo(kind).eps) * (abs(mean) + scales) for kind in (float, dtype))
+    # Against all of float32's rounding, real data with a large offset would look constant.
+    return np.maximum(fine, np.minimum(coarse, 1e-5 * scales))
+
+
 def check_points(points: Float[np.ndarray, "n d"], name: str) -> None:
     """Refuse points whose convex hull has no volume."""
     check_orientation(points.shape, name)
     check_finite(points, name)
-    # Against float32's rounding, real data with a large offset would look constant.
     centred = points.astype(float) - points[0]
     spread = (centred - centred.mean(0)) / len(points) ** 0.5
-    rounding = np.finfo(float).eps * np.abs(points).max(0).astype(float)
-    coarse = np.finfo(points.dtype).eps * np.abs(points).mean(0, dtype=float)
-    rounding = np.maximum(rounding, np.minimum(coarse, 1e-5 * np.linalg.norm(spread, axis=0)))
-    check_full_rank(spread, rounding, name)
+    check_full_rank(spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name)
 
 
 def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:

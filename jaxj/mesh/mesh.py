@@ -84,7 +84,9 @@ class Mesh:
         else:
             vertices = np.asarray(vertices, float)
             checks.check_points(vertices, "vertices")
+            # The second split settles ties in the rounding as `Density.load` will.
             high, residual = split_digits(vertices, dtype)
+            high, residual = split_digits(high.astype(float) + residual, dtype)
             derived = _derive_and_check(
                 high.astype(float) + residual, simplices, topology, dtype
             )
@@ -219,6 +221,10 @@ class Mesh:
             )
         return values
 
+    def _gather_corners(self, amounts: Float[Any, "simplices d+1"]) -> Float[Array, " vertices"]:
+        """For each vertex, the sum of the amounts at the corners that are that vertex."""
+        return jax.ops.segment_sum(amounts.ravel(), self.simplices.ravel(), len(self.vertices))
+
     def _displacement(self) -> Float[Array, "vertices d"]:
         """Zeros, through which derivatives in the vertices reach what was derived from them."""
         return matmul(self.vertices - lax.stop_gradient(self.vertices), self._frame.whitening)
@@ -226,17 +232,40 @@ class Mesh:
     def _local(self) -> Float[Array, "vertices d"]:
         return self._fixed_local + self._displacement()
 
-    def _gradients(self) -> Float[Array, "simplices d+1 d"]:
+    def _fixed_gradients(self) -> Float[Array, "simplices d+1 d"]:
         """Local gradients of the barycentric coordinates, with the vertices held still."""
         return self._geometry.planes[..., :-1] / self._geometry.heights[..., None]
 
+    def _strain(self) -> Float[Array, "simplices d d"]:
+        displacement = self._displacement()[self.simplices]
+        return (displacement[..., None] * self._fixed_gradients()[:, :, None]).sum(1)
+
+    def _gradients(self) -> Float[Array, "simplices d+1 d"]:
+        """The same, with their first two derivatives in the vertices."""
+        fixed, strain = self._fixed_gradients(), self._strain()
+        return fixed - matmul(fixed, strain - matmul(strain, strain))
+
     def _log_volumes(self) -> Float[Array, " simplices"]:
-        strain = matmul(self._displacement()[self.simplices].mT, self._gradients())
+        strain = self._strain()
         change = jnp.log(jnp.linalg.det(jnp.eye(self.dim, dtype=strain.dtype)[None] + strain))
         return self._geometry.log_volumes + self._frame.log_scale + change
 
     def _log_determinants(self) -> Float[Array, " simplices"]:
         return self._log_volumes() + math.lgamma(self.dim + 1)
+
+    def _offsets(self, t: Float[Any, " n"], axis: int) -> Float[Array, " n"]:
+        """Coordinates along one axis, less the origin's, to their full precision."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            high, low = split_digits(t, self.vertices.dtype)
+        return (high - self._frame.origin[axis]) + jnp.where(jnp.isfinite(high), low, 0)
+
+    def _vertex_offsets(self, axis: int) -> Float[Array, " vertices"]:
+        return (self.vertices[:, axis] - self._frame.origin[axis]) + self._residual[:, axis]
+
+    def _clip(self, x: Float[Array, "n d"]) -> Float[Array, "n d"]:
+        """Undo any rounding that took points of the mesh out of its bounding box."""
+        lower, upper = self.vertices.min(0)[None], self.vertices.max(0)[None]
+        return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
 
     def _query(self, x: ArrayLike) -> tuple[tuple[int, ...], Query]:
         x = as_points(x, self.dim)
@@ -261,7 +290,7 @@ class Mesh:
         inside = (simplex >= 0)[:, None]
         corners = self._local()[self.simplices[simplex]]
         offset = jnp.where(inside, query.local, corners[:, 0]) - corners[:, 0]
-        edges, gradients = corners[:, 1:] - corners[:, :1], self._gradients()[simplex, 1:]
+        edges, gradients = corners[:, 1:] - corners[:, :1], self._fixed_gradients()[simplex, 1:]
         # Iterative refinement keeps thin simplices accurate, and carries the first and
         # second derivatives in the vertices.
         rest = jnp.zeros_like(offset)

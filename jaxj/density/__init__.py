@@ -1,0 +1,7 @@
+"""Distributions: evaluation, sampling, moments, marginals, saving and loading."""
+
+from jaxj.density.categorical import ContinuousCategorical
+from jaxj.density.density import Density
+from jaxj.density.smoothed import SmoothedDensity
+
+__all__ = ["ContinuousCategorical", "Density", "SmoothedDensity"]

@@ -1,0 +1,1 @@
+"""Data checks, likelihoods, penalties, the optax loop, and the log-concave fits."""
