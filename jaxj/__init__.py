@@ -1,3 +1,12 @@
+"""Exact integrals of log-linear functions over simplices, and densities built on them.
+
+Each layer imports only from those before it: `special` (J), `mesh`, `density`, `estimator`.
+The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are first used.
+"""
+
+import importlib
+from types import ModuleType
+
 from jaxj.density import ContinuousCategorical, Density, SmoothedDensity
 from jaxj.estimator.default_mesh import default_mesh
 from jaxj.estimator.penalized import fit
@@ -5,3 +14,27 @@ from jaxj.estimator.result import ConvergenceWarning, Fit
 from jaxj.estimator.summary import Summary, summarize
 from jaxj.mesh import Mesh
 from jaxj.special import J, J_derivative, log_J
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ContinuousCategorical",
+    "ConvergenceWarning",
+    "Density",
+    "Fit",
+    "J",
+    "J_derivative",
+    "Mesh",
+    "SmoothedDensity",
+    "Summary",
+    "default_mesh",
+    "fit",
+    "log_J",
+    "summarize",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("numpyro", "plot", "sklearn"):
+        return importlib.import_module(f"jaxj.{name}")
+    raise AttributeError(f"module 'jaxj' has no attribute {name!r}")

@@ -1,0 +1,37 @@
+"""Meshes and data that several tests share."""
+
+from pathlib import Path
+
+import numpy as np
+
+import jaxj
+from jaxj import Mesh
+
+
+def table(name):
+    folder = Path(jaxj.__file__ if name == "faithful" else __file__).parent / "data"
+    return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2)
+
+
+def centroids(mesh):
+    return np.asarray(mesh.vertices)[np.asarray(mesh.simplices)].mean(1)
+
+
+def with_hole(count=7):
+    """The square [0, 3]² without [1, 2]²."""
+    mesh = Mesh.grid([0, 0], [3, 3], count)
+    return mesh.submesh(abs(centroids(mesh) - 1.5).max(1) > 0.5)
+
+
+def irregular(dim, rng, count=14):
+    return Mesh.delaunay(rng.normal(size=(count, dim)) @ np.triu(np.ones((dim, dim))))
+
+
+def tilted_box(slopes, shape=4):
+    """exp(slopes · x) on the unit cube, whose coordinates are independent."""
+    mesh = Mesh.grid(np.zeros(len(slopes)), 1, shape)
+    return jaxj.Density(mesh, np.asarray(mesh.vertices) @ np.asarray(slopes, float))
+
+
+def tolerance(dtype, single, double):
+    return single if dtype == np.float32 else double
