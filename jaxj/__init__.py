@@ -7,8 +7,10 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
-from jaxj.density import ContinuousCategorical, Density, SmoothedDensity
+from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.estimator.default_mesh import default_mesh
+from jaxj.estimator.log_concave.mixture import MixtureFit, fit_log_concave_mixture
+from jaxj.estimator.log_concave.single import fit_log_concave, smooth_log_concave
 from jaxj.estimator.penalized import fit
 from jaxj.estimator.result import ConvergenceWarning, Fit
 from jaxj.estimator.summary import Summary, summarize
@@ -25,11 +27,16 @@ __all__ = [
     "J",
     "J_derivative",
     "Mesh",
+    "Mixture",
+    "MixtureFit",
     "SmoothedDensity",
     "Summary",
     "default_mesh",
     "fit",
+    "fit_log_concave",
+    "fit_log_concave_mixture",
     "log_J",
+    "smooth_log_concave",
     "summarize",
 ]
 

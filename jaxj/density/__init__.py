@@ -2,6 +2,7 @@
 
 from jaxj.density.categorical import ContinuousCategorical
 from jaxj.density.density import Density
+from jaxj.density.mixture import Mixture
 from jaxj.density.smoothed import SmoothedDensity
 
-__all__ = ["ContinuousCategorical", "Density", "SmoothedDensity"]
+__all__ = ["ContinuousCategorical", "Density", "Mixture", "SmoothedDensity"]

@@ -15,7 +15,9 @@ def _gauss_jacobi(order: int, power: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def _conical_rule(orders: list[int]) -> tuple[Float[np.ndarray, "k d+1"], Float[np.ndarray, " k"]]:
+def _conical_rule(
+    orders: list[int],
+) -> tuple[Float[np.ndarray, "k d+1"], Float[np.ndarray, " k"]]:
     """Stroud's rule, with `orders[i]` nodes between corner i and the face of later corners."""
     nodes, weights = np.ones((1, 1)), np.ones(1)
     for power, order in enumerate(reversed(orders)):
@@ -25,7 +27,9 @@ def _conical_rule(orders: list[int]) -> tuple[Float[np.ndarray, "k d+1"], Float[
     return nodes, weights
 
 
-def _orders(needed: Float[np.ndarray, "simplices d"], budget: int) -> Int[np.ndarray, "simplices d"]:
+def _orders(
+    needed: Float[np.ndarray, "simplices d"], budget: int
+) -> Int[np.ndarray, "simplices d"]:
     """The orders needed, all cut by one factor if their nodes would exceed the budget."""
     while np.ceil(needed).prod(1).sum() > budget and needed.max() > 1:
         needed = 0.97 * needed
@@ -33,7 +37,9 @@ def _orders(needed: Float[np.ndarray, "simplices d"], budget: int) -> Int[np.nda
 
 
 def point_masses(
-    corners: Float[np.ndarray, "simplices d+1 d"], heights: Float[np.ndarray, "simplices d+1"], budget: int
+    corners: Float[np.ndarray, "simplices d+1 d"],
+    heights: Float[np.ndarray, "simplices d+1"],
+    budget: int,
 ) -> tuple[Float[np.ndarray, "nodes d"], Float[np.ndarray, " nodes"]]:
     """Points, and the logs of weights in proportion to the mass of exp ψ near them."""
     dim = corners.shape[-1]
@@ -51,5 +57,7 @@ def point_masses(
         members, (nodes, weights) = kind_of.ravel() == index, _conical_rule(kind.tolist())
         placed = nodes @ lifted[members]
         points.append(placed[..., :-1].reshape(-1, dim))
-        log_weights.append((placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel())
+        log_weights.append(
+            (placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel()
+        )
     return np.concatenate(points), np.concatenate(log_weights)

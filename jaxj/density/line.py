@@ -63,7 +63,9 @@ def _lower_quantile(segments: Segments, p: Float[Array, " n"]) -> Float[Array, "
 
 
 @jax.jit
-def cdf(mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, " n"]) -> Float[Array, " n"]:
+def cdf(
+    mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, " n"]
+) -> Float[Array, " n"]:
     """Each half is summed from its own end, so the result reaches 0 and 1 exactly."""
     segments = Segments.of(mesh, values)
     below, above = _lower_tail(segments, t), _lower_tail(segments.mirrored(), -t)
@@ -71,7 +73,9 @@ def cdf(mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, " n"]) ->
 
 
 @jax.jit
-def icdf(mesh: Mesh, values: Float[Array, " vertices"], p: Float[Array, " n"]) -> Float[Array, " n"]:
+def icdf(
+    mesh: Mesh, values: Float[Array, " vertices"], p: Float[Array, " n"]
+) -> Float[Array, " n"]:
     segments = Segments.of(mesh, values)
     tail = jnp.where(p <= 0.5, p, 1 - p)
     lower, upper = _lower_quantile(segments, tail), -_lower_quantile(segments.mirrored(), tail)

@@ -33,7 +33,9 @@ class Factor(NamedTuple):
 
         def step(previous: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
             left = matmul(row[:, :size], previous.T)
-            block = lax.linalg.cholesky(row[:, size:] - matmul(left, left.T), symmetrize_input=False)
+            block = lax.linalg.cholesky(
+                row[:, size:] - matmul(left, left.T), symmetrize_input=False
+            )
             inverse = lax.linalg.triangular_solve(block, identity, left_side=True, lower=True)
             return inverse, (inverse, left)
 

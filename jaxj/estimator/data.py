@@ -31,7 +31,9 @@ class WeightSums(NamedTuple):
 
     def sample_size(self, xp: Any = np) -> Float[Any, ""]:
         """Whole weights count repeats. Others are worth Kish's effective sample size."""
-        return xp.where(self.fractional > 0, self.total * (self.total / self.squares), self.total)
+        return xp.where(
+            self.fractional > 0, self.total * (self.total / self.squares), self.total
+        )
 
 
 class Survey(NamedTuple):
@@ -78,7 +80,9 @@ def raise_faults(counts: np.ndarray, negated_firsts: np.ndarray, n: int, *more: 
     messages: Sequence[str] = (*FAULTS, *more)
     for count, first, message in zip(counts, -negated_firsts, messages, strict=True):
         if count:
-            raise ValueError(message.format(f"{count:.0f} of {n} rows, first at row {first:.0f}"))
+            raise ValueError(
+                message.format(f"{count:.0f} of {n} rows, first at row {first:.0f}")
+            )
 
 
 def _survey(xp: Any, chunk: Chunk, bounds: Float[Any, "2 d"]) -> Tally:
@@ -116,7 +120,9 @@ class Ellipsoid(NamedTuple):
 
     def parameters(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `whiten` needs. On a device, the centre is split to spare its digits."""
-        high = self.centre if isinstance(rows.x, np.ndarray) else self.centre.astype(rows.x.dtype)
+        high = (
+            self.centre if isinstance(rows.x, np.ndarray) else self.centre.astype(rows.x.dtype)
+        )
         return high, self.centre - high, np.linalg.inv(self.colouring)
 
 
@@ -141,7 +147,10 @@ def improve(rows: Rows, guess: Ellipsoid, cap: float = np.inf) -> tuple[Ellipsoi
     Also returns the smallest new variance in the units of the guess.
     """
     total, first, second = reduce_rows(_moments, rows, (guess.parameters(rows), cap)).sums
-    mean, eps = first / total, np.finfo(float if isinstance(rows.x, np.ndarray) else rows.x.dtype).eps
+    mean, eps = (
+        first / total,
+        np.finfo(float if isinstance(rows.x, np.ndarray) else rows.x.dtype).eps,
+    )
     floor = 64 * eps * np.diag(second.diagonal() / total + eps)
     covariance = second / total - np.outer(mean, mean) + floor
     factor = np.linalg.cholesky(covariance).T
@@ -162,3 +171,15 @@ def mean_and_covariance(rows: Rows, box: Survey) -> Ellipsoid:
     rounding = checks.rounding_of(ellipsoid.centre, ellipsoid.colouring, rows.x.dtype)
     checks.check_full_rank(ellipsoid.colouring, rounding, "x")
     return ellipsoid
+
+
+def robust(rows: Rows, plain: Ellipsoid, size: float) -> Ellipsoid:
+    """Huber's estimate, which a few far rows cannot stretch."""
+    cap, ellipsoid = np.clip(size / 5, 2 * len(plain.centre) + 2, 30), plain
+    for _ in range(60):
+        ellipsoid, least_variance = improve(rows, ellipsoid, cap)
+        if (ellipsoid.colouring.diagonal() < 1e-11 * plain.colouring.diagonal()).any():
+            break
+        if least_variance > 0.95:
+            return ellipsoid
+    return plain  # nearly all rows are tied, and the estimate was shrinking onto them

@@ -55,7 +55,9 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
     # Rounding a bound to the data's dtype may have let a row just past it.
     limits = np.array([np.minimum(limits[0], box.lower), np.maximum(limits[1], box.upper)])
     bounded = np.isfinite(limits)
-    ellipsoid = _unshear(_robust(rows, data.mean_and_covariance(rows, box), box.size), bounded.any(0))
+    ellipsoid = _unshear(
+        data.robust(rows, data.mean_and_covariance(rows, box), box.size), bounded.any(0)
+    )
 
     ends = np.arcsinh(reduce_rows(_extent, rows, ellipsoid.parameters(rows)).maxima)
     at_bounds = np.arcsinh(abs(limits - ellipsoid.centre) / ellipsoid.colouring.diagonal())
@@ -81,27 +83,19 @@ def _as_limits(bounds: ArrayLike | None, dim: int) -> Float[np.ndarray, "2 d"]:
             pairs = [pairs]
         table = np.array([(None, None) if pair is None else pair for pair in pairs], object)
         table = np.broadcast_to(table.reshape(len(table), 2), (dim, 2))
-        limits = np.where(np.equal(table, np.array(None)), [-np.inf, np.inf], table).astype(float)
+        limits = np.where(np.equal(table, np.array(None)), [-np.inf, np.inf], table).astype(
+            float
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"bounds must be one (lower, upper) pair, or one for each of the {dim} axes, with None "
             f"where there is no limit. It is {bounds!r}."
         ) from error
     if not (limits[:, 0] < limits[:, 1]).all():
-        raise ValueError(f"Each (lower, upper) pair in bounds must increase, but got {bounds!r}.")
+        raise ValueError(
+            f"Each (lower, upper) pair in bounds must increase, but got {bounds!r}."
+        )
     return limits.T
-
-
-def _robust(rows: Rows, plain: Ellipsoid, size: float) -> Ellipsoid:
-    """Huber's estimate, which a few far rows cannot stretch."""
-    cap, ellipsoid = np.clip(size / 5, 2 * len(plain.centre) + 2, 30), plain
-    for _ in range(60):
-        ellipsoid, least_variance = data.improve(rows, ellipsoid, cap)
-        if (ellipsoid.colouring.diagonal() < 1e-11 * plain.colouring.diagonal()).any():
-            break
-        if least_variance > 0.95:
-            return ellipsoid
-    return plain  # nearly all rows are tied, and the estimate was shrinking onto them
 
 
 def _unshear(ellipsoid: Ellipsoid, bounded: np.ndarray) -> Ellipsoid:
@@ -110,7 +104,9 @@ def _unshear(ellipsoid: Ellipsoid, bounded: np.ndarray) -> Ellipsoid:
     factor = np.linalg.qr(ellipsoid.colouring[:, order], mode="r")
     factor *= np.sign(factor.diagonal())[:, None]
     block = factor[:count, :count]
-    factor[:count] = np.diag(np.linalg.norm(block, axis=0)) @ np.linalg.solve(block, factor[:count])
+    factor[:count] = np.diag(np.linalg.norm(block, axis=0)) @ np.linalg.solve(
+        block, factor[:count]
+    )
     factor[:count, :count] = np.diag(block.diagonal())
     back = np.argsort(order)
     return Ellipsoid(ellipsoid.centre, factor[np.ix_(back, back)])
@@ -124,13 +120,16 @@ def _extent(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
 def _histograms(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
     """Linear binning, so that the mesh is continuous in the data."""
     lower, upper = parameters[1][..., None]
-    position = (xp.arcsinh(data.whiten(xp, chunk, parameters[0])) - lower) / (upper - lower) * _BINS
+    position = (
+        (xp.arcsinh(data.whiten(xp, chunk, parameters[0])) - lower) / (upper - lower) * _BINS
+    )
     bins = xp.clip(position.astype(int), 0, _BINS - 1)
     ahead = (position - bins) * chunk.weights[None]
     length = {"minlength" if xp is np else "length": _BINS + 1}
     return Tally(
         [
-            xp.bincount(index, chunk.weights - share, **length) + xp.bincount(index + 1, share, **length)
+            xp.bincount(index, chunk.weights - share, **length)
+            + xp.bincount(index + 1, share, **length)
             for index, share in zip(bins, ahead, strict=True)
         ]
     )
@@ -144,7 +143,9 @@ def _knots(
     blur = max(2 / count, 2 / size**0.5) / step
     density = gaussian_filter1d(histogram, min(blur, _BINS), truncate=6) / np.cosh(u)
     # The stretch is capped, or a lone far point would draw the knots to itself.
-    crowding = np.maximum(density, 0) ** _GRADING * np.cosh(u) / np.maximum(np.cosh(u) / 4, 1) ** 0.5
+    crowding = (
+        np.maximum(density, 0) ** _GRADING * np.cosh(u) / np.maximum(np.cosh(u) / 4, 1) ** 0.5
+    )
     crowding = (1 - _EVEN_SHARE) * crowding / crowding.mean() + _EVEN_SHARE
     cumulative = np.append(0, np.cumsum(crowding[1:] + crowding[:-1]))
     return np.sinh(np.interp(np.linspace(0, cumulative[-1], count), cumulative, u))

@@ -29,7 +29,10 @@ class Solution(NamedTuple):
 
 
 def minimize(
-    problem: Problem, start: Vector, stopping: Stopping, optimizer: optax.GradientTransformation | None
+    problem: Problem,
+    start: Vector,
+    stopping: Stopping,
+    optimizer: optax.GradientTransformation | None,
 ) -> Solution:
     """Run an optimizer, or Newton's method, for which total variation hardens by stages."""
     solution = Solution(start, jnp.bool_(False), jnp.int32(0))
@@ -43,12 +46,18 @@ def minimize(
     def unfinished(state: tuple[Array, Solution]) -> Array:
         return (state[0] > 1.5 * stopping.softness) & state[1].converged
 
-    first = jnp.asarray(10 * _FIRST_SOFTNESS, start.dtype), solution._replace(converged=jnp.bool_(True))
+    first = (
+        jnp.asarray(10 * _FIRST_SOFTNESS, start.dtype),
+        solution._replace(converged=jnp.bool_(True)),
+    )
     return lax.while_loop(unfinished, stage, first)[1]
 
 
 def _iterate(
-    problem: Problem, start: Solution, stopping: Stopping, optimizer: optax.GradientTransformation | None
+    problem: Problem,
+    start: Solution,
+    stopping: Stopping,
+    optimizer: optax.GradientTransformation | None,
 ) -> Solution:
     method = optax.with_extra_args_support(optimizer or newton(problem, stopping.tol))
 
@@ -73,7 +82,9 @@ def _iterate(
 
     state = start._replace(converged=jnp.bool_(False)), method.init(start.values)
     # Some optimizers' states change dtype in their first step, which a loop does not allow.
-    state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, jax.eval_shape(step, state))
+    state = jax.tree.map(
+        lambda leaf, like: jnp.asarray(leaf, like.dtype), state, jax.eval_shape(step, state)
+    )
     return lax.while_loop(unfinished, step, state)[0]
 
 
@@ -87,6 +98,8 @@ def differentiable(problem: Problem, solution: Vector) -> Vector:
 
     def solve(times: Any, target: Vector) -> Vector:
         hessian = Hessian(still, solution)
-        return lax.custom_linear_solve(times, target, lambda _, b: hessian.solve(b, eps**1.5), symmetric=True)
+        return lax.custom_linear_solve(
+            times, target, lambda _, b: hessian.solve(b, eps**1.5), symmetric=True
+        )
 
     return lax.custom_root(condition, solution, lambda _, root: root, solve)

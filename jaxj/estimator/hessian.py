@@ -47,7 +47,9 @@ class Hessian:
             softening = (penalty.softness / sizes) ** 2
             if signs is not None:
                 softening += (bends / sizes - signs) * bends / sizes
-            self.stiffness = problem.smoothing * penalty.weights * jnp.maximum(softening, 0) / sizes
+            self.stiffness = (
+                problem.smoothing * penalty.weights * jnp.maximum(softening, 0) / sizes
+            )
         # Equal blocks waste the least padding.
         self.blocks = max(1, self.count // width)
         self.size = -(-self.count // self.blocks)
@@ -59,7 +61,10 @@ class Hessian:
     def _penalty_times(self, vector: Vector) -> Vector:
         penalty = self.problem.penalty
         if isinstance(penalty, Custom):
-            return self.problem.smoothing * jax.jvp(jax.grad(penalty), (self.values,), (vector,))[1]
+            return (
+                self.problem.smoothing
+                * jax.jvp(jax.grad(penalty), (self.values,), (vector,))[1]
+            )
         return penalty.hinges.spread(self.stiffness * penalty.hinges.bends(vector), self.count)
 
     def _cells_times(self, cells: Float[Array, "simplices d+1 d+1"], vector: Vector) -> Vector:
@@ -71,7 +76,9 @@ class Hessian:
         return mass + self._penalty_times(vector) + self.pinned * vector
 
     def _probes(self) -> Float[Array, "probes vertices"]:
-        return jax.random.rademacher(jax.random.key(0), (_PROBES, self.count), self.values.dtype)
+        return jax.random.rademacher(
+            jax.random.key(0), (_PROBES, self.count), self.values.dtype
+        )
 
     def _diagonal(self) -> Vector:
         penalty = self.problem.penalty
@@ -91,13 +98,21 @@ class Hessian:
             where = banded.positions(self.rank[vertices], size)
             return flat.at[where].add(cells, mode="drop", wrap_negative_indices=False)
 
-        flat = add(jnp.zeros(blocks * size * 2 * size, info.dtype), self.problem.mesh.simplices, self.masses)
+        flat = add(
+            jnp.zeros(blocks * size * 2 * size, info.dtype),
+            self.problem.mesh.simplices,
+            self.masses,
+        )
         if isinstance(penalty, Custom):
             dense = lax.map(self._penalty_times, jnp.eye(size, dtype=info.dtype), batch_size=64)
             flat += jnp.pad(dense, [(0, 0), (size, 0)]).ravel()
         else:
             vertices, stencils = penalty.hinges
-            flat = add(flat, vertices, (self.stiffness[:, None] * stencils)[..., None] * stencils[:, None])
+            flat = add(
+                flat,
+                vertices,
+                (self.stiffness[:, None] * stencils)[..., None] * stencils[:, None],
+            )
         on_diagonal = banded.positions(jnp.arange(blocks * size)[:, None], size).ravel()
         pinned = jnp.ones(blocks * size, info.dtype).at[self.rank].set(self.pinned)
         diagonal = abs(flat[on_diagonal]) + info.tiny**0.5
@@ -132,7 +147,9 @@ class Hessian:
             scale = self.diagonal**0.5
 
             def estimate(probe: Vector) -> Float[Array, ""]:
-                return _arrays.matmul(self.solve(probe * scale, 1e-6), self._cells_times(cells, probe / scale))
+                return _arrays.matmul(
+                    self.solve(probe * scale, 1e-6), self._cells_times(cells, probe / scale)
+                )
 
             return lax.map(estimate, self._probes()).mean()
         where = banded.positions(self.rank[self.problem.mesh.simplices], self.size)

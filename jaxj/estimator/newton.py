@@ -55,6 +55,10 @@ def newton(problem: Problem, tol: Array) -> optax.GradientTransformationExtraArg
     """Newton steps, halved until the loss falls or changes by no more than its rounding."""
     noise = 16 * float(jnp.finfo(problem.sizes.dtype).eps)
     line_search = optax.scale_by_backtracking_linesearch(
-        max_backtracking_steps=60, decrease_factor=0.5, increase_factor=jnp.inf, atol=4 * noise, rtol=noise
+        max_backtracking_steps=60,
+        decrease_factor=0.5,
+        increase_factor=jnp.inf,
+        atol=4 * noise,
+        rtol=noise,
     )
     return optax.chain(scale_by_newton(problem, tol), line_search)

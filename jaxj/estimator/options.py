@@ -32,13 +32,22 @@ def check_number(value: Any, name: str, least: float, wanted: str) -> None:
         raise ValueError(f"{name} must be {wanted}, but is {value!r}.")
 
 
-def stopping(tol: Any, max_steps: Any, optimizer: Any, penalty: Any, dtype: np.dtype) -> Stopping:
+def check_count(value: Any, name: str, least: int) -> None:
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number ≥ {least}, but is {value!r}.")
+
+
+def stopping(
+    tol: Any, max_steps: Any, optimizer: Any, penalty: Any, dtype: np.dtype
+) -> Stopping:
     """Newton's last step squares its tolerance, so that it ends near machine precision."""
     double = dtype == np.float64
     if tol is None:
         tol = (1e-8 if optimizer is None else 1e-6) if double else 1e-3
     if max_steps is None:
-        max_steps = 10_000 if optimizer is not None else 500 if penalty == "total_variation" else 200
+        max_steps = (
+            10_000 if optimizer is not None else 500 if penalty == "total_variation" else 200
+        )
     xp = namespace(tol, max_steps)
     softness = np.asarray(1e-9 if double else 1e-5, dtype)
     return Stopping(xp.asarray(tol, dtype), xp.asarray(max_steps, np.int32), softness)

@@ -79,7 +79,9 @@ def fit(
 
     path = None
     if automatic:
-        with progress_bar(progress and not is_traced(setup), "Choosing the smoothing", "fits") as report:
+        with progress_bar(
+            progress and not is_traced(setup), "Choosing the smoothing", "fits"
+        ) as report:
             search = search_smoothing(problem, sample, start, stopping, optimizer, report)
         solution, path = search.latest, search.path
         setup = setup._replace(problem=setup.problem.with_smoothing(search.smoothing))
@@ -97,12 +99,17 @@ def fit(
 
 
 def _as_summary(
-    x: ArrayLike | Summary, mesh: Mesh | None, weights: ArrayLike | None, bounds: ArrayLike | None
+    x: ArrayLike | Summary,
+    mesh: Mesh | None,
+    weights: ArrayLike | None,
+    bounds: ArrayLike | None,
 ) -> Summary:
     if mesh is not None:
         check_mesh(mesh)
     if bounds is not None and (mesh is not None or isinstance(x, Summary)):
-        raise ValueError("bounds shapes the default mesh, so it cannot go with a mesh. Drop one.")
+        raise ValueError(
+            "bounds shapes the default mesh, so it cannot go with a mesh. Drop one."
+        )
     if isinstance(x, Summary):
         if weights is not None or not (mesh is None or same_mesh(mesh, x.mesh)):
             raise ValueError("A summary has its own mesh and weights. Pass them to summarize.")
@@ -120,7 +127,11 @@ def _normalized(summary: Summary) -> tuple[Mesh, Array, Array, Array, Array]:
     """The sums over their total, taken before they are rounded to the mesh's dtype."""
     xp, total = namespace(summary), summary.total_weight
     with np.errstate(all="ignore"):
-        parts = summary._moments / total, summary._histograms / total, summary._weights.sample_size(xp)
+        parts = (
+            summary._moments / total,
+            summary._histograms / total,
+            summary._weights.sample_size(xp),
+        )
     moments, histograms, size = (part.astype(summary.mesh.vertices.dtype) for part in parts)
     return summary.mesh, moments, histograms, size, summary._faults == 0
 
@@ -146,14 +157,27 @@ def _set_up(
 ) -> _Setup:
     whitening = whitening_of(mesh, moments, lax.stop_gradient(size))
     shift = whitening.log_scale + mesh._frame.log_scale
-    sizes, weights = jnp.exp(mesh._log_determinants() - shift), mesh._gather_corners(moments.sum(2))
-    problem = Problem(mesh, sizes, weights, make_penalty(penalty, mesh, whitening.factor), smoothing)
+    sizes, weights = (
+        jnp.exp(mesh._log_determinants() - shift),
+        mesh._gather_corners(moments.sum(2)),
+    )
+    problem = Problem(
+        mesh, sizes, weights, make_penalty(penalty, mesh, whitening.factor), smoothing
+    )
 
     deviations = jnp.linalg.norm(matmul(whitening.factor.T, mesh._frame.colouring), axis=0)
-    sample = Sample(moments, size, (resolution.typical_gaps(mesh, histograms) / deviations).max())
+    sample = Sample(
+        moments, size, (resolution.typical_gaps(mesh, histograms) / deviations).max()
+    )
     # A point on a facet gives the opposite corner a weight that is only rounding.
-    nearby = mesh._gather_corners(jnp.broadcast_to(moments.sum((1, 2))[:, None], mesh.simplices.shape))
-    starved = (weights <= 32 * jnp.finfo(weights.dtype).eps * nearby) & ~problem.unused & (smoothing == 0)
+    nearby = mesh._gather_corners(
+        jnp.broadcast_to(moments.sum((1, 2))[:, None], mesh.simplices.shape)
+    )
+    starved = (
+        (weights <= 32 * jnp.finfo(weights.dtype).eps * nearby)
+        & ~problem.unused
+        & (smoothing == 0)
+    )
     usable = clean & whitening.full_rank & (smoothing >= 0)
 
     # Student's t is a safe start for tails of any weight.
@@ -196,5 +220,7 @@ def _conclude(
 def _tidy(result: Fit, mesh: Mesh, fits: int | Array) -> Fit:
     """Hand back the caller's own mesh, and a path with no padding."""
     result.density.mesh = mesh
-    path = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[: int(fits)]), result.path)
+    path = jax.tree.map(
+        lambda column: jax.device_put(np.asarray(column)[: int(fits)]), result.path
+    )
     return dataclasses.replace(result, path=path)

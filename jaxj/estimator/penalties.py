@@ -33,7 +33,11 @@ class Hinges(NamedTuple):
 
     def spread(self, forces: Float[Array, " hinges"], count: int) -> Float[Array, " vertices"]:
         """The transpose of `bends`."""
-        return jnp.zeros(count, forces.dtype).at[self.vertices].add(self.stencils * forces[:, None])
+        return (
+            jnp.zeros(count, forces.dtype)
+            .at[self.vertices]
+            .add(self.stencils * forces[:, None])
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -90,7 +94,9 @@ def make_penalty(
     log_scale = jnp.log(jnp.diagonal(factor)).sum() + mesh._frame.log_scale
     if callable(kind):
         return Custom(mesh, log_scale, kind)
-    (near, _), (far, corner) = (jnp.divmod(side, mesh.dim + 1) for side in mesh._topology.hinges.T)
+    (near, _), (far, corner) = (
+        jnp.divmod(side, mesh.dim + 1) for side in mesh._topology.hinges.T
+    )
     base, apex = mesh.simplices[near], mesh.simplices[far, corner]
     local, gradients = mesh._local(), mesh._gradients()
     rest = (gradients[near, 1:] * (local[apex] - local[base[:, 0]])[:, None]).sum(-1)
@@ -98,7 +104,9 @@ def make_penalty(
     hinges = Hinges(jnp.column_stack([base, apex]), stencils)
 
     volumes = jnp.exp(mesh._log_volumes() - log_scale)
-    area_over_height = mesh.dim * volumes[far] * (matmul(gradients[far, corner], factor) ** 2).sum(1)
+    area_over_height = (
+        mesh.dim * volumes[far] * (matmul(gradients[far, corner], factor) ** 2).sum(1)
+    )
     if kind == "total_variation":
         return TotalVariation(hinges, area_over_height, jnp.zeros((), factor.dtype))
     return Curvature(hinges, area_over_height**2 / (volumes[near] + volumes[far]))

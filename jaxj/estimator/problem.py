@@ -42,5 +42,7 @@ class Problem:
         """Only total variation has a softness."""
         if not isinstance(self.penalty, TotalVariation):
             return self
-        penalty = dataclasses.replace(self.penalty, softness=jnp.asarray(softness, self.sizes.dtype))
+        penalty = dataclasses.replace(
+            self.penalty, softness=jnp.asarray(softness, self.sizes.dtype)
+        )
         return dataclasses.replace(self, penalty=penalty)

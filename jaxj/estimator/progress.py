@@ -14,8 +14,6 @@ def progress_bar(shown: bool, title: str, unit: str) -> Iterator[Callable[..., N
         yield lambda **figures: None
         return
 
-
-
     with tqdm(desc=title, unit=f" {unit}") as bar:
 
         def report(**figures: str) -> None:

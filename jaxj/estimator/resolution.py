@@ -35,9 +35,16 @@ def typical_gaps(mesh: Mesh, counts: Float[Array, "d bins"]) -> Float[Array, " d
     offsets = unit[:, None] * jnp.sinh(reach[:, None] * steps[None])
     below = lax.cummax(jnp.where(counts > 0, offsets, -jnp.inf), 1)[:, :-2]
     above = lax.cummin(jnp.where(counts > 0, offsets, jnp.inf), 1, reverse=True)[:, 2:]
-    gaps = jnp.pad(jnp.minimum(offsets[:, 1:-1] - below, above - offsets[:, 1:-1]), [(0, 0), (1, 1)])
+    gaps = jnp.pad(
+        jnp.minimum(offsets[:, 1:-1] - below, above - offsets[:, 1:-1]), [(0, 0), (1, 1)]
+    )
     # A bin at either end has only one neighbour.
-    gaps = gaps.at[:, 0].set(above[:, 0] - offsets[:, 0]).at[:, -1].set(offsets[:, -1] - below[:, -1])
+    gaps = (
+        gaps.at[:, 0]
+        .set(above[:, 0] - offsets[:, 0])
+        .at[:, -1]
+        .set(offsets[:, -1] - below[:, -1])
+    )
     gaps, counts = lax.sort_key_val(jnp.where(jnp.isfinite(gaps), gaps, 0), counts)
     shares = jnp.cumsum(counts, 1) / counts.sum(1, keepdims=True)
     return jnp.where(shares >= 0.79, gaps, jnp.inf).min(1)

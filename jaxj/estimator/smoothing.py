@@ -62,7 +62,9 @@ def _least_smoothing(problem: Problem, sample: Sample, values: Vector) -> Float[
 def _first_smoothing(problem: Problem, sample: Sample, start: Vector) -> Float[Array, ""]:
     """One heavy enough that the fit is nearly affine, or far smoother than n points need."""
     if isinstance(problem.penalty, Curvature | TotalVariation):
-        return jnp.maximum(30 * sample.size**-0.8, _RATIO * _least_smoothing(problem, sample, start))
+        return jnp.maximum(
+            30 * sample.size**-0.8, _RATIO * _least_smoothing(problem, sample, start)
+        )
     # The user's penalty has unknown units, so weigh it on a bowl in whitened coordinates.
     rise = abs(problem.penalty(start) - problem.penalty(jnp.full_like(start, start.max())))
     return 1 / jnp.where(rise > 0, rise, 1)
@@ -71,8 +73,13 @@ def _first_smoothing(problem: Problem, sample: Sample, start: Vector) -> Float[A
 @jax.jit
 def _begin(problem: Problem, sample: Sample, start: Vector) -> Search:
     blank, no = jnp.full(_MAX_FITS, jnp.nan, start.dtype), jnp.bool_(False)
-    smoothing, solution = _first_smoothing(problem, sample, start), Solution(start, no, jnp.int32(0))
-    return Search(SmoothingPath(blank, blank, blank), jnp.int32(0), smoothing, solution, start, no, no)
+    smoothing, solution = (
+        _first_smoothing(problem, sample, start),
+        Solution(start, no, jnp.int32(0)),
+    )
+    return Search(
+        SmoothingPath(blank, blank, blank), jnp.int32(0), smoothing, solution, start, no, no
+    )
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
@@ -91,19 +98,31 @@ def _advance(
     start = jnp.where(search.closing, search.best, search.latest.values)
     solution = minimize(problem, start, stopping, optimizer)
     values = solution.values
-    freedom = Hessian(problem.with_softness(stopping.softness), values).trace(sample.moments) - 1
+    freedom = (
+        Hessian(problem.with_softness(stopping.softness), values).trace(sample.moments) - 1
+    )
     log_mass = jnp.log(problem.mass(values))
-    score = (problem.vertex_weights * values).sum() - log_mass - _INFLATION * freedom / (sample.size - 1)
+    score = (
+        (problem.vertex_weights * values).sum()
+        - log_mass
+        - _INFLATION * freedom / (sample.size - 1)
+    )
     entry = SmoothingPath(search.smoothing, score, freedom)
     path = jax.tree.map(lambda column, cell: column.at[k].set(cell), search.path, entry)
 
     scores = jnp.where(jnp.isnan(path.score), -jnp.inf, path.score)
     peak, least = scores.argmax(), _least_smoothing(problem, sample, values)
     past_peak = (k > peak) & ((scores[peak] - score) * sample.size > _PATIENCE)
-    saturated = (k > peak + 1) & (freedom < 1.01 * path.degrees_of_freedom[k - 1]) & (freedom > 2 * problem.mesh.dim)
+    saturated = (
+        (k > peak + 1)
+        & (freedom < 1.01 * path.degrees_of_freedom[k - 1])
+        & (freedom > 2 * problem.mesh.dim)
+    )
     closing = past_peak | saturated | (search.smoothing <= 1.1 * least) | (k == _MAX_FITS - 2)
     closing |= ~jnp.isfinite(score)
-    following = jnp.where(closing, _top_of_parabola(path, peak), jnp.maximum(search.smoothing / _RATIO, least))
+    following = jnp.where(
+        closing, _top_of_parabola(path, peak), jnp.maximum(search.smoothing / _RATIO, least)
+    )
     return Search(
         path,
         k + 1,

@@ -43,7 +43,10 @@ class Summary:
             return NotImplemented
         if not same_mesh(self.mesh, other.mesh):
             raise ValueError("These summaries are on different meshes. Summarize on one mesh.")
-        parts = ([getattr(s, field.name) for field in dataclasses.fields(s)[1:]] for s in (self, other))
+        parts = (
+            [getattr(s, field.name) for field in dataclasses.fields(s)[1:]]
+            for s in (self, other)
+        )
         return Summary(self.mesh, *jax.tree.map(lambda a, b: a + b, *parts))
 
     def __radd__(self, other: int) -> "Summary":
@@ -55,7 +58,9 @@ class Summary:
 
 def same_mesh(a: Mesh, b: Mesh) -> bool:
     """Traced meshes can be compared only by shape."""
-    pairs = [(getattr(a, name), getattr(b, name)) for name in ("vertices", "_residual", "simplices")]
+    pairs = [
+        (getattr(a, name), getattr(b, name)) for name in ("vertices", "_residual", "simplices")
+    ]
     if a is b or is_traced(a, b):
         return all(first.shape == second.shape for first, second in pairs)
     return all(np.array_equal(*pair) for pair in pairs)
@@ -102,7 +107,10 @@ def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
     (_, query), weights, rows = mesh._query(chunk.x), chunk.weights, len(chunk.x)
     if xp is np:
         # Padding to a few sizes spares compilations, and scaling spares float32's range.
-        extra, scale = max(512, 1 << (rows - 1).bit_length()) - rows, weights.max(initial=1e-300)
+        extra, scale = (
+            max(512, 1 << (rows - 1).bit_length()) - rows,
+            weights.max(initial=1e-300),
+        )
         query, scaled = jax.tree.map(
             lambda part: np.pad(part, [(0, extra)] + [(0, 0)] * (part.ndim - 1)),
             (query, (weights / scale).astype(mesh.vertices.dtype)),

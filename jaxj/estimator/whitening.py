@@ -28,7 +28,9 @@ class Whitening(NamedTuple):
         return jnp.log(jnp.diagonal(self.factor)).sum()
 
 
-def whitening_of(mesh: Mesh, moments: Float[Array, "simplices d+1 d+1"], size: Array) -> Whitening:
+def whitening_of(
+    mesh: Mesh, moments: Float[Array, "simplices d+1 d+1"], size: Array
+) -> Whitening:
     """The sample mean and covariance, except that far outliers cannot stretch them."""
     corners = mesh._local()[mesh.simplices]
     centres = corners.mean(1)

@@ -65,7 +65,9 @@ def check_points(points: Float[np.ndarray, "n d"], name: str) -> None:
     check_finite(points, name)
     centred = points.astype(float) - points[0]
     spread = (centred - centred.mean(0)) / len(points) ** 0.5
-    check_full_rank(spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name)
+    check_full_rank(
+        spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name
+    )
 
 
 def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:

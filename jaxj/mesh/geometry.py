@@ -38,6 +38,18 @@ def barycentric_gradients(
     return xp.concatenate([-rest.sum(1, keepdims=True), rest], 1)
 
 
+def determinants(
+    corners: Float[np.ndarray, "simplices d+1 d"],
+) -> Float[np.ndarray, " simplices"]:
+    """|D_j|, which is d! times the volume. In two and three dimensions formulas beat LAPACK."""
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] == 2:
+        return abs(edges[:, 0, 0] * edges[:, 1, 1] - edges[:, 0, 1] * edges[:, 1, 0])
+    if edges.shape[1] == 3:
+        return abs(np.einsum("si,si->s", edges[:, 0], np.cross(edges[:, 1], edges[:, 2])))
+    return abs(np.linalg.det(edges))
+
+
 def is_flat(
     corners: Float[np.ndarray, "simplices d+1 d"], rounding: Float[np.ndarray, " simplices"]
 ) -> Bool[np.ndarray, " simplices"]:
@@ -47,6 +59,6 @@ def is_flat(
     rounding = rounding + 4 * np.finfo(float).eps * lengths.max(1)
     # The determinant is at most the least singular value times ‖edges‖^(d−1), and it
     # clears nearly every simplex far faster than a decomposition would.
-    flat = np.abs(np.linalg.det(edges)) <= rounding * lengths.sum(1) ** (edges.shape[-1] - 1)
+    flat = determinants(corners) <= rounding * lengths.sum(1) ** (edges.shape[-1] - 1)
     flat[flat] = np.linalg.svd(edges[flat], compute_uv=False)[:, -1] <= rounding[flat]
     return flat

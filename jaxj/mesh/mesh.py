@@ -221,7 +221,9 @@ class Mesh:
             )
         return values
 
-    def _gather_corners(self, amounts: Float[Any, "simplices d+1"]) -> Float[Array, " vertices"]:
+    def _gather_corners(
+        self, amounts: Float[Any, "simplices d+1"]
+    ) -> Float[Array, " vertices"]:
         """For each vertex, the sum of the amounts at the corners that are that vertex."""
         return jax.ops.segment_sum(amounts.ravel(), self.simplices.ravel(), len(self.vertices))
 

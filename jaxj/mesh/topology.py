@@ -23,10 +23,8 @@ class Topology:
     @classmethod
     def of(cls, simplices: Int[np.ndarray, "simplices d+1"], vertex_count: int) -> "Topology":
         hinges = find_hinges(simplices)
-        neighbours = np.full(simplices.size, -1)
-        neighbours[hinges] = hinges[:, ::-1] // simplices.shape[1]
         rank, bandwidth = _banded_order(simplices, hinges, vertex_count)
-        return cls(neighbours.reshape(simplices.shape), hinges, rank, bandwidth)
+        return cls(find_neighbours(simplices, hinges), hinges, rank, bandwidth)
 
 
 def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, "hinges 2"]:
@@ -43,6 +41,15 @@ def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, 
             "Remove the simplices that repeat or overlap."
         )
     return np.stack([order[:-1][shared], order[1:][shared]], 1)
+
+
+def find_neighbours(
+    simplices: Int[np.ndarray, "simplices d+1"], hinges: Int[np.ndarray, "hinges 2"]
+) -> Int[np.ndarray, "simplices d+1"]:
+    """The simplex across the facet opposite each corner, or −1."""
+    neighbours = np.full(simplices.size, -1)
+    neighbours[hinges] = hinges[:, ::-1] // simplices.shape[1]
+    return neighbours.reshape(simplices.shape)
 
 
 def _banded_order(

@@ -35,7 +35,7 @@ def upper_hull(
     beneath = np.append(points.mean(0), 3 * heights.min() - 10)
     lifted = np.vstack([np.column_stack([points, heights]), beneath])
     try:
-        hull = ConvexHull(lifted, qhull_options="Qt Q12")
+        hull = ConvexHull(lifted, qhull_options="Qt Q12 Q5")
     except QhullError:
         hull = ConvexHull(lifted, qhull_options="QJ")
     on_top = (hull.equations[:, -2] > 1e-13) & (hull.simplices < len(points)).all(1)

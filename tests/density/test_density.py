@@ -11,7 +11,10 @@ from tests.meshes import irregular, tilted_box, tolerance, with_hole
 
 @pytest.mark.parametrize("rates", [[3.0], [0.5, 40.0], [1.0, 2.0, 7.0]])
 def test_matches_independent_truncated_exponentials(dtype, rates, rng):
-    density, laws = tilted_box(np.negative(rates)), stats.truncexpon(rates, 0, 1 / np.array(rates))
+    density, laws = (
+        tilted_box(np.negative(rates)),
+        stats.truncexpon(rates, 0, 1 / np.array(rates)),
+    )
     x, tol = rng.random((5, 4, len(rates))), tolerance(dtype, 2e-5, 1e-12)
     assert density.log_prob(x).dtype == dtype
     assert_allclose(density.log_prob(x), laws.logpdf(x).sum(-1), rtol=tol, atol=tol)
@@ -96,7 +99,9 @@ def test_differentiates_and_batches_as_a_pytree(x64):
     def tilted(slope):
         return Density(mesh, slope * mesh.vertices[:, 0])
 
-    variances = jax.vmap(lambda density: density.covariance_matrix[0, 0])(jax.vmap(tilted)(slopes))
+    variances = jax.vmap(lambda density: density.covariance_matrix[0, 0])(
+        jax.vmap(tilted)(slopes)
+    )
     assert_allclose(jax.jit(jax.vmap(jax.grad(lambda s: tilted(s).mean[0])))(slopes), variances)
     assert_allclose(jax.grad(tilted(-2.0).log_prob)(0.4), -2)
     assert_allclose(jax.grad(tilted(-2.0).cdf)(0.4), tilted(-2.0).prob(0.4))

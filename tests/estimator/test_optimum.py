@@ -38,7 +38,10 @@ def test_unpenalized_vertex_masses_equal_the_data_weights(dtype, x):
 def test_penalties_reach_the_convex_solvers_optimum(dtype, penalty, x):
     mesh, smoothing = Mesh.grid(*MESH), 0.003
     result = jaxj.fit(x, mesh, smoothing=smoothing, penalty=penalty)
-    white = np.asarray(mesh.vertices, float) @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T, bias=True))).T
+    white = (
+        np.asarray(mesh.vertices, float)
+        @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T, bias=True))).T
+    )
     jumps, areas, volumes = convex.slope_jumps(white, np.asarray(mesh.simplices))
     psi = cp.Variable(len(white))
     roughness = cp.norm1(cp.multiply(areas, jumps @ psi))
@@ -84,7 +87,9 @@ def test_own_penalty_is_stationary(x64, x):
 
 
 @pytest.mark.parametrize(
-    "optimizer", [optax.lbfgs(), optax.adam(optax.cosine_decay_schedule(0.1, 5000))], ids=["lbfgs", "adam"]
+    "optimizer",
+    [optax.lbfgs(), optax.adam(optax.cosine_decay_schedule(0.1, 5000))],
+    ids=["lbfgs", "adam"],
 )
 def test_any_optimizer_agrees_with_newton(dtype, optimizer, x):
     mesh = Mesh.grid(*MESH)

@@ -1,0 +1,1 @@
+"""Log-concave maximum likelihood. Shapes change at every step, so the host drives it."""
