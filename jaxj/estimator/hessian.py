@@ -22,6 +22,7 @@ _MAX_BAND_WIDTH = 3200
 _PROBES = 12
 
 Vector = Float[Array, " vertices"]
+Cells = Float[Array, "simplices d+1 d+1"]  # a matrix over the vertices, as one term per simplex
 
 
 class Hessian:
@@ -67,7 +68,7 @@ class Hessian:
             )
         return penalty.hinges.spread(self.stiffness * penalty.hinges.bends(vector), self.count)
 
-    def _cells_times(self, cells: Float[Array, "simplices d+1 d+1"], vector: Vector) -> Vector:
+    def _cells_times(self, cells: Cells, vector: Vector) -> Vector:
         mesh = self.problem.mesh
         return mesh._gather_corners((cells * vector[mesh.simplices][:, None]).sum(-1))
 
@@ -141,7 +142,7 @@ class Hessian:
         limit = 100 if self.factor is not None else 5000
         return _conjugate_gradients(self.times, self._precondition, target, accuracy, limit)
 
-    def trace(self, cells: Float[Array, "simplices d+1 d+1"]) -> Float[Array, ""]:
+    def trace(self, cells: Cells) -> Float[Array, ""]:
         """tr(H⁻¹ C), where C is the sum of the cells. Without a factor, Hutchinson's estimate."""
         if self.factor is None:
             scale = self.diagonal**0.5

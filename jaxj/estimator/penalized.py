@@ -2,27 +2,24 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, describe_rows, is_traced, matmul, namespace
+from jaxj._arrays import ArrayLike, is_traced, namespace
 from jaxj.density import Density
-from jaxj.estimator import data, default_mesh, options, resolution
+from jaxj.estimator import data, default_mesh, options
 from jaxj.estimator.descent import Solution, differentiable, minimize
-from jaxj.estimator.hessian import Vector
-from jaxj.estimator.penalties import PenaltyFunction, make_penalty
-from jaxj.estimator.problem import Problem
+from jaxj.estimator.formulation import Formulation, formulate
+from jaxj.estimator.penalties import PenaltyFunction
 from jaxj.estimator.progress import progress_bar
 from jaxj.estimator.result import Fit, SmoothingPath, warn_unless
-from jaxj.estimator.smoothing import Sample, search_smoothing
+from jaxj.estimator.smoothing import search_smoothing
 from jaxj.estimator.summary import Summary, check_mesh, same_mesh, summarize_rows
-from jaxj.estimator.whitening import whitening_of
 from jaxj.mesh import Mesh
 
 
@@ -72,17 +69,15 @@ def fit(
     stopping = options.stopping(tol, max_steps, optimizer, penalty, dtype)
     automatic = isinstance(smoothing, str)
     given = namespace(smoothing).asarray(1 if automatic else smoothing, dtype)
-    setup = _set_up(*_normalized(summary), given, penalty)
-    if not is_traced(setup):
-        _raise_if_unsolvable(setup)
-    problem, sample, start = lax.stop_gradient(setup[:3]) if is_traced(setup) else setup[:3]
+    setup = formulate(summary, given, penalty)
+    problem, evidence, start = lax.stop_gradient(setup[:3]) if is_traced(setup) else setup[:3]
 
     path = None
     if automatic:
         with progress_bar(
             progress and not is_traced(setup), "Choosing the smoothing", "fits"
         ) as report:
-            search = search_smoothing(problem, sample, start, stopping, optimizer, report)
+            search = search_smoothing(problem, evidence, start, stopping, optimizer, report)
         solution, path = search.latest, search.path
         setup = setup._replace(problem=setup.problem.with_smoothing(search.smoothing))
     else:
@@ -123,88 +118,16 @@ def _as_summary(
     return summarize_rows(rows, mesh)
 
 
-def _normalized(summary: Summary) -> tuple[Mesh, Array, Array, Array, Array]:
-    """The sums over their total, taken before they are rounded to the mesh's dtype."""
-    xp, total = namespace(summary), summary.total_weight
-    with np.errstate(all="ignore"):
-        parts = (
-            summary._moments / total,
-            summary._histograms / total,
-            summary._weights.sample_size(xp),
-        )
-    moments, histograms, size = (part.astype(summary.mesh.vertices.dtype) for part in parts)
-    return summary.mesh, moments, histograms, size, summary._faults == 0
-
-
-class _Setup(NamedTuple):
-    problem: Problem
-    sample: Sample
-    start: Vector  # NaN if there is no solution
-    shift: Float[Array, ""]  # φ − ψ
-    usable: Bool[Array, ""]
-    starved: Bool[Array, " vertices"]  # those that would go to −inf
-
-
-@functools.partial(jax.jit, static_argnames="penalty")
-def _set_up(
-    mesh: Mesh,
-    moments: Float[Array, "simplices d+1 d+1"],
-    histograms: Float[Array, "d bins"],
-    size: Float[Array, ""],
-    clean: Bool[Array, ""],
-    smoothing: Float[Array, ""],
-    penalty: str | PenaltyFunction,
-) -> _Setup:
-    whitening = whitening_of(mesh, moments, lax.stop_gradient(size))
-    shift = whitening.log_scale + mesh._frame.log_scale
-    sizes, weights = (
-        jnp.exp(mesh._log_determinants() - shift),
-        mesh._gather_corners(moments.sum(2)),
-    )
-    problem = Problem(
-        mesh, sizes, weights, make_penalty(penalty, mesh, whitening.factor), smoothing
-    )
-
-    deviations = jnp.linalg.norm(matmul(whitening.factor.T, mesh._frame.colouring), axis=0)
-    sample = Sample(
-        moments, size, (resolution.typical_gaps(mesh, histograms) / deviations).max()
-    )
-    # A point on a facet gives the opposite corner a weight that is only rounding.
-    nearby = mesh._gather_corners(
-        jnp.broadcast_to(moments.sum((1, 2))[:, None], mesh.simplices.shape)
-    )
-    starved = (
-        (weights <= 32 * jnp.finfo(weights.dtype).eps * nearby)
-        & ~problem.unused
-        & (smoothing == 0)
-    )
-    usable = clean & whitening.full_rank & (smoothing >= 0)
-
-    # Student's t is a safe start for tails of any weight.
-    bowl = -(3 + mesh.dim) / 2 * jnp.log1p(whitening.squared_radii(mesh._local()) / 3)
-    start = jnp.where(usable & ~starved.any(), bowl - jnp.log(problem.mass(bowl)), jnp.nan)
-    return _Setup(problem, sample, start, shift, usable, starved)
-
-
-def _raise_if_unsolvable(setup: _Setup) -> None:
-    if not setup.usable:
-        raise ValueError(
-            "On this mesh the data are empty, invalid, or collinear to within rounding. Supply "
-            "distinct points that span every dimension, or a mesh that is closer around them."
-        )
-    if (starved := np.asarray(setup.starved)).any():
-        raise ValueError(
-            f"With smoothing=0 the likelihood has no maximum: there is no data near "
-            f"{describe_rows(starved, 'vertices')}. Use a positive smoothing, or a coarser mesh."
-        )
-
-
 _minimize = jax.jit(minimize, static_argnames="optimizer")
 
 
 @functools.partial(jax.jit, static_argnames="traced")
 def _conclude(
-    setup: _Setup, solution: Solution, path: SmoothingPath | None, softness: Array, traced: bool
+    setup: Formulation,
+    solution: Solution,
+    path: SmoothingPath | None,
+    softness: Array,
+    traced: bool,
 ) -> Fit:
     problem, values = setup.problem.with_softness(softness), solution.values
     if traced:

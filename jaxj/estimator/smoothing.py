@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxj._arrays import is_traced
 from jaxj.estimator.descent import Solution, Stopping, minimize
-from jaxj.estimator.hessian import Hessian, Vector
+from jaxj.estimator.hessian import Cells, Vector
 from jaxj.estimator.penalties import Curvature, TotalVariation
 from jaxj.estimator.problem import Problem
 from jaxj.estimator.result import SmoothingPath
@@ -28,10 +28,10 @@ _INFLATION = 1.4  # of the degrees of freedom: Gu and Wang's (2003) guard agains
 _PATIENCE = 6.0  # the fall in summed score that ends the search
 
 
-class Sample(NamedTuple):
+class Evidence(NamedTuple):
     """What the score needs of the data."""
 
-    moments: Float[Array, "simplices d+1 d+1"]
+    moments: Cells
     size: Float[Array, ""]
     gap: Float[Array, ""]  # between distinct values in the coarsest column, in its deviations
 
@@ -46,24 +46,24 @@ class Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-def _least_smoothing(problem: Problem, sample: Sample, values: Vector) -> Float[Array, ""]:
+def _least_smoothing(problem: Problem, evidence: Evidence, values: Vector) -> Float[Array, ""]:
     """The smoothing that damps a ripple from one distinct value to the next to about 10%.
 
     Without it, rounded data would score best with a spike on each tie.
     """
     density = (problem.vertex_weights * jnp.exp(values)).sum()
     if isinstance(problem.penalty, Curvature):
-        return 20 * density * (sample.gap / (2 * jnp.pi)) ** 4
+        return 20 * density * (evidence.gap / (2 * jnp.pi)) ** 4
     if isinstance(problem.penalty, TotalVariation):
-        return density * sample.gap**2 / 12
+        return density * evidence.gap**2 / 12
     return jnp.zeros_like(density)
 
 
-def _first_smoothing(problem: Problem, sample: Sample, start: Vector) -> Float[Array, ""]:
+def _first_smoothing(problem: Problem, evidence: Evidence, start: Vector) -> Float[Array, ""]:
     """One heavy enough that the fit is nearly affine, or far smoother than n points need."""
     if isinstance(problem.penalty, Curvature | TotalVariation):
         return jnp.maximum(
-            30 * sample.size**-0.8, _RATIO * _least_smoothing(problem, sample, start)
+            30 * evidence.size**-0.8, _RATIO * _least_smoothing(problem, evidence, start)
         )
     # The user's penalty has unknown units, so weigh it on a bowl in whitened coordinates.
     rise = abs(problem.penalty(start) - problem.penalty(jnp.full_like(start, start.max())))
@@ -71,22 +71,20 @@ def _first_smoothing(problem: Problem, sample: Sample, start: Vector) -> Float[A
 
 
 @jax.jit
-def _begin(problem: Problem, sample: Sample, start: Vector) -> Search:
+def _begin(problem: Problem, evidence: Evidence, start: Vector) -> Search:
     blank, no = jnp.full(_MAX_FITS, jnp.nan, start.dtype), jnp.bool_(False)
-    smoothing, solution = (
-        _first_smoothing(problem, sample, start),
-        Solution(start, no, jnp.int32(0)),
+    path, smoothing = (
+        SmoothingPath(blank, blank, blank),
+        _first_smoothing(problem, evidence, start),
     )
-    return Search(
-        SmoothingPath(blank, blank, blank), jnp.int32(0), smoothing, solution, start, no, no
-    )
+    return Search(path, jnp.int32(0), smoothing, Solution.at(start), start, no, no)
 
 
 @functools.partial(jax.jit, static_argnames="optimizer")
 def _advance(
     search: Search,
     problem: Problem,
-    sample: Sample,
+    evidence: Evidence,
     stopping: Stopping,
     optimizer: optax.GradientTransformation | None,
 ) -> Search:
@@ -96,23 +94,16 @@ def _advance(
         rough = Stopping(*map(jnp.maximum, stopping, (3e-2, 0, 1e-3)))
         stopping = jax.tree.map(functools.partial(jnp.where, search.closing), stopping, rough)
     start = jnp.where(search.closing, search.best, search.latest.values)
-    solution = minimize(problem, start, stopping, optimizer)
-    values = solution.values
-    freedom = (
-        Hessian(problem.with_softness(stopping.softness), values).trace(sample.moments) - 1
-    )
-    log_mass = jnp.log(problem.mass(values))
-    score = (
-        (problem.vertex_weights * values).sum()
-        - log_mass
-        - _INFLATION * freedom / (sample.size - 1)
-    )
+    solution = minimize(problem, start, stopping, optimizer, evidence.moments)
+    values, freedom = solution.values, solution.trace - 1
+    likelihood = (problem.vertex_weights * values).sum() - jnp.log(problem.mass(values))
+    score = likelihood - _INFLATION * freedom / (evidence.size - 1)
     entry = SmoothingPath(search.smoothing, score, freedom)
     path = jax.tree.map(lambda column, cell: column.at[k].set(cell), search.path, entry)
 
     scores = jnp.where(jnp.isnan(path.score), -jnp.inf, path.score)
-    peak, least = scores.argmax(), _least_smoothing(problem, sample, values)
-    past_peak = (k > peak) & ((scores[peak] - score) * sample.size > _PATIENCE)
+    peak, least = scores.argmax(), _least_smoothing(problem, evidence, values)
+    past_peak = (k > peak) & ((scores[peak] - score) * evidence.size > _PATIENCE)
     saturated = (
         (k > peak + 1)
         & (freedom < 1.01 * path.degrees_of_freedom[k - 1])
@@ -144,7 +135,7 @@ def _top_of_parabola(path: SmoothingPath, peak: Int[Array, ""]) -> Float[Array, 
 
 def search_smoothing(
     problem: Problem,
-    sample: Sample,
+    evidence: Evidence,
     start: Vector,
     stopping: Stopping,
     optimizer: optax.GradientTransformation | None,
@@ -153,9 +144,9 @@ def search_smoothing(
     """One compiled loop if anything is traced. Otherwise Python loops, and can `report`."""
 
     def advance(search: Search) -> Search:
-        return _advance(search, problem, sample, stopping, optimizer)
+        return _advance(search, problem, evidence, stopping, optimizer)
 
-    search = _begin(problem, sample, start)
+    search = _begin(problem, evidence, start)
     if is_traced(search, stopping):
         return lax.while_loop(lambda search: ~search.done, advance, search)
     while not search.done:

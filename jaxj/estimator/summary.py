@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxj._arrays import ArrayLike, is_traced, namespace
 from jaxj.estimator import data, resolution
 from jaxj.estimator.data import WeightSums
-from jaxj.estimator.rows import Chunk, Rows, Tally, on_host, reduce_rows
+from jaxj.estimator.rows import CHUNK, Chunk, Rows, Tally, on_host, reduce_rows
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import Query
 
@@ -106,11 +106,9 @@ def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
 def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
     (_, query), weights, rows = mesh._query(chunk.x), chunk.weights, len(chunk.x)
     if xp is np:
-        # Padding to a few sizes spares compilations, and scaling spares float32's range.
-        extra, scale = (
-            max(512, 1 << (rows - 1).bit_length()) - rows,
-            weights.max(initial=1e-300),
-        )
+        # Padding to two sizes spares compilations, and scaling spares float32's range.
+        small = rows <= CHUNK // 8 and not chunk.index[:1].any()
+        extra, scale = (CHUNK // 8 if small else CHUNK) - rows, weights.max(initial=1e-300)
         query, scaled = jax.tree.map(
             lambda part: np.pad(part, [(0, extra)] + [(0, 0)] * (part.ndim - 1)),
             (query, (weights / scale).astype(mesh.vertices.dtype)),

@@ -1,4 +1,4 @@
-"""J and its derivatives for NumPy arrays of any length, in float64, compiled once."""
+"""J and its derivatives for NumPy arrays of any length, in float64, with few compilations."""
 
 from collections.abc import Callable
 
@@ -9,17 +9,17 @@ from jaxtyping import Float
 
 from jaxj.special import J, second_derivatives
 
-_BLOCK = 512
 _first_derivatives = jax.jit(jax.grad(lambda y: J(y).sum()))
 
 
 def _in_blocks(
     kernel: Callable[[np.ndarray], Array], y: Float[np.ndarray, "m n"]
 ) -> np.ndarray:
-    padded = np.zeros((-(-len(y) // _BLOCK) * _BLOCK, y.shape[1]))
+    size = 512 if len(y) < 2**15 else 8192
+    padded = np.zeros((-(-len(y) // size) * size, y.shape[1]))
     padded[: len(y)] = y
     with jax.enable_x64(True):
-        blocks = [kernel(block) for block in padded.reshape(-1, _BLOCK, y.shape[1])]
+        blocks = [kernel(block) for block in padded.reshape(-1, size, y.shape[1])]
     return np.concatenate(blocks)[: len(y)]
 
 

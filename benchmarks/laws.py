@@ -1,0 +1,74 @@
+"""Known laws in one to three dimensions, each with a sampler and a density."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+
+class Law(NamedTuple):
+    name: str
+    dim: int
+    draw: Callable  # (rng, n) → (n, dim)
+    pdf: Callable  # (n, dim) → (n,)
+
+
+def product(name, *margins):
+    return Law(
+        name,
+        len(margins),
+        lambda rng, n: np.column_stack([margin.rvs(n, random_state=rng) for margin in margins]),
+        lambda x: np.prod([m.pdf(t) for m, t in zip(margins, x.T, strict=True)], 0),
+    )
+
+
+def mixture(name, shares, *parts):
+    def draw(rng, n):
+        draws = np.stack([part.rvs(n, random_state=rng).reshape(n, -1) for part in parts])
+        return draws[rng.choice(len(parts), n, p=shares), np.arange(n)]
+
+    return Law(name, parts[0].dim, draw, lambda x: np.dot(shares, [p.pdf(x) for p in parts]))
+
+
+def bent(name, dim):
+    """A normal law whose second coordinate is shifted by a parabola in the first."""
+
+    def shift(x):
+        return np.outer(x[:, 0] ** 2, np.arange(dim) == 1)
+
+    straight = product(name, *[stats.norm(0, scale) for scale in (1, 0.5, 1)[:dim]])
+
+    def draw(rng, n):
+        x = straight.draw(rng, n)
+        return x + shift(x)
+
+    return Law(name, dim, draw, lambda x: straight.pdf(x - shift(x)))
+
+
+normal, student = stats.multivariate_normal, stats.multivariate_t
+LAWS = [
+    product("normal", stats.norm()),
+    product("log-normal", stats.lognorm(0.8)),
+    mixture("two modes", [0.6, 0.4], normal(-1, 0.5), normal(1.5, 0.1)),
+    mixture("claw", [0.5] + [0.1] * 5, normal(0, 1), *(normal(k / 2, 0.01) for k in range(-2, 3))),
+    product("Student t₃", stats.t(3)),
+    product("beta(2, 5)", stats.beta(2, 5)),
+    product("uniform", stats.uniform()),
+    mixture("correlated normal", [1], normal([0, 0], [[1, 0.8], [0.8, 1]])),
+    product("gamma(2) × gamma(4)", stats.gamma(2), stats.gamma(4)),
+    mixture("three modes", [0.4, 0.3, 0.3], normal([0, 0], 0.5), normal([3, 1], [0.1, 0.6]), normal([0, 3], 0.15)),
+    mixture("Student t₃", [1], student([0, 0], df=3)),
+    bent("banana", 2),
+    product("uniform × exponential", stats.uniform(), stats.expon()),
+    mixture("normal", [1], normal([0, 0, 0])),
+    product("gamma(3)³", *[stats.gamma(3)] * 3),
+    mixture("two modes", [0.5, 0.5], normal([0, 0, 0], 1), normal([3, 2, 0], 0.3)),
+    mixture("Student t₄", [1], student([0, 0, 0], df=4)),
+    bent("banana", 3),
+]
+
+
+def total_variation(law, estimate, points):
+    """½ ∫ |f − g| = E_f (1 − g/f)₊, from draws of the law f and the estimate g at them."""
+    return np.maximum(1 - np.asarray(estimate) / law.pdf(points), 0).mean()
