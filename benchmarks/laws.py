@@ -51,13 +51,21 @@ LAWS = [
     product("normal", stats.norm()),
     product("log-normal", stats.lognorm(0.8)),
     mixture("two modes", [0.6, 0.4], normal(-1, 0.5), normal(1.5, 0.1)),
-    mixture("claw", [0.5] + [0.1] * 5, normal(0, 1), *(normal(k / 2, 0.01) for k in range(-2, 3))),
+    mixture(
+        "claw", [0.5] + [0.1] * 5, normal(0, 1), *(normal(k / 2, 0.01) for k in range(-2, 3))
+    ),
     product("Student t₃", stats.t(3)),
     product("beta(2, 5)", stats.beta(2, 5)),
     product("uniform", stats.uniform()),
     mixture("correlated normal", [1], normal([0, 0], [[1, 0.8], [0.8, 1]])),
     product("gamma(2) × gamma(4)", stats.gamma(2), stats.gamma(4)),
-    mixture("three modes", [0.4, 0.3, 0.3], normal([0, 0], 0.5), normal([3, 1], [0.1, 0.6]), normal([0, 3], 0.15)),
+    mixture(
+        "three modes",
+        [0.4, 0.3, 0.3],
+        normal([0, 0], 0.5),
+        normal([3, 1], [0.1, 0.6]),
+        normal([0, 3], 0.15),
+    ),
     mixture("Student t₃", [1], student([0, 0], df=3)),
     bent("banana", 2),
     product("uniform × exponential", stats.uniform(), stats.expon()),

@@ -15,8 +15,9 @@ from jaxj.mesh import Mesh, triangulate
 # By dimension: the vertices per axis for 2,000 points, and the fewest and the most.
 _RESOLUTION = {1: (96, 32, 256), 2: (40, 16, 56), 3: (15, 9, 18), 4: (8, 6, 9)}
 _BINS = 2048
-_REACH = 0.4  # how far the grid goes past the sample, in asinh of whitened units
-_GRADING = 0.5  # vertices crowd as this power of the marginal density
+_REACH = 0.4  # the furthest that the grid goes past the sample, in asinh of whitened units
+_TAIL_ROWS = 8  # the rows at each end whose spread sets that distance
+_GRADING = 0.6  # vertices crowd as this power of the marginal density
 _EVEN_SHARE = 0.25  # and this share of them is spread evenly in asinh
 
 
@@ -50,7 +51,7 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
             f"The default mesh serves up to {max(_RESOLUTION)} dimensions, and x has {dim} columns. "
             "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
         )
-    limits = _as_limits(bounds, dim)
+    limits = as_limits(bounds, dim)
     box = data.survey(rows, limits)
     # Rounding a bound to the data's dtype may have let a row just past it.
     limits = np.array([np.minimum(limits[0], box.lower), np.maximum(limits[1], box.upper)])
@@ -59,10 +60,13 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
         data.robust(rows, data.mean_and_covariance(rows, box), box.size), bounded.any(0)
     )
 
-    ends = np.arcsinh(reduce_rows(_extent, rows, ellipsoid.parameters(rows)).maxima)
-    at_bounds = np.arcsinh(abs(limits - ellipsoid.centre) / ellipsoid.colouring.diagonal())
-    ends = np.where(bounded, at_bounds, ends + _REACH) * [[-1], [1]]
-    histograms = reduce_rows(_histograms, rows, (ellipsoid.parameters(rows), ends)).sums
+    parameters, outward = ellipsoid.parameters(rows), np.array([[-1], [1]])
+    extremes = outward * np.arcsinh(reduce_rows(_extent, rows, parameters).maxima)
+    histograms = reduce_rows(_histograms, rows, (parameters, extremes)).sums
+    ends = extremes + outward * _reach(histograms, extremes, box.size)
+    at_bounds = np.arcsinh((limits - ellipsoid.centre) / ellipsoid.colouring.diagonal())
+    ends = np.where(bounded, at_bounds, ends)
+    histograms = reduce_rows(_histograms, rows, (parameters, ends)).sums
 
     usual, fewest, most = _RESOLUTION[dim]
     count = int(np.clip(round(usual * (box.size / 2000) ** (1 / (4 + dim))), fewest, most))
@@ -75,7 +79,7 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
     return Mesh._with_dtype(vertices.reshape(-1, dim), simplices, working_dtype(rows.x))
 
 
-def _as_limits(bounds: ArrayLike | None, dim: int) -> Float[np.ndarray, "2 d"]:
+def as_limits(bounds: ArrayLike | None, dim: int) -> Float[np.ndarray, "2 d"]:
     """The lower and the upper limits, infinite where there is none."""
     try:
         pairs = [(None, None)] if bounds is None else list(bounds)
@@ -133,6 +137,25 @@ def _histograms(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
             for index, share in zip(bins, ahead, strict=True)
         ]
     )
+
+
+def _reach(
+    histograms: list[Float[np.ndarray, " bins"]],
+    extremes: Float[np.ndarray, "2 d"],
+    size: float,
+) -> Float[np.ndarray, "2 d"]:
+    """How far to go past each end of the sample: the further, the sparser its last rows are.
+
+    Where the data stop short, so does the mesh, and then ψ need not bend down to make a cliff.
+    """
+    spread = np.empty_like(extremes)
+    for side, axis in np.ndindex(spread.shape):
+        inward = histograms[axis][:: 1 - 2 * side]
+        # The outermost bins are skipped, in case they hold a heap of ties.
+        counts = np.cumsum(inward[2:]) / inward.sum() * size
+        depth = (2 + np.interp(_TAIL_ROWS, counts, np.arange(len(counts)))) / _BINS
+        spread[side, axis] = depth * np.ptp(extremes[:, axis])
+    return np.minimum(spread * (1 + 10 * spread), _REACH)
 
 
 def _knots(

@@ -1,0 +1,111 @@
+"""The estimators with the interface of scikit-learn's `KernelDensity`. Needs scikit-learn."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import stats
+
+from jaxj._arrays import ArrayLike
+from jaxj._extras import requires
+from jaxj.estimator import data
+from jaxj.estimator.default_mesh import as_limits
+from jaxj.estimator.log_concave.single import fit_log_concave
+from jaxj.estimator.penalized import fit
+from jaxj.estimator.penalties import PenaltyFunction
+from jaxj.estimator.result import Fit
+from jaxj.mesh import Mesh
+
+with requires("sklearn", "jaxj.sklearn"):
+    from sklearn.base import BaseEstimator, DensityMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, validate_data
+
+__all__ = ["LogConcaveDensity", "PenalizedDensity"]
+
+
+class _Estimator(DensityMixin, BaseEstimator):
+    def _estimate(self, x: Float[np.ndarray, "n d"], weights: ArrayLike | None) -> Fit:
+        raise NotImplementedError
+
+    def fit(
+        self,
+        X: Float[ArrayLike, "n d"],
+        y: Any = None,
+        sample_weight: Float[ArrayLike, " n"] | None = None,
+    ) -> Self:
+        """Set `result_` to the `Fit`, and `density_` to its `Density`. y is ignored."""
+        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
+        self.result_ = self._estimate(x, sample_weight)
+        self.density_ = self.result_.density
+        rows = data.as_rows(x, sample_weight)
+        survey = data.survey(rows)
+        self._ellipsoid, self._size = data.mean_and_covariance(rows, survey), survey.size
+        self._limits = as_limits(getattr(self, "bounds", None), x.shape[1])
+        return self
+
+    def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
+        """The log-density of each row, with a finite stand-in outside the support.
+
+        One held-out row at −inf would tie every candidate in a model search. Such a row
+        scores as under a Cauchy law with the data's centre and spread, and with the weight of
+        one more row. Rows outside `bounds` stay at −inf. `density_.log_prob` has no stand-in.
+        """
+        check_is_fitted(self)
+        x = validate_data(self, X, dtype=np.float64, reset=False)
+        logs, (centre, colouring) = (
+            np.asarray(self.density_.log_prob(x), float),
+            self._ellipsoid,
+        )
+        cauchy = stats.multivariate_t(np.zeros_like(centre), df=1)
+        fallback = cauchy.logpdf((x - centre) @ np.linalg.inv(colouring))
+        fallback = fallback - np.log(colouring.diagonal()).sum() - np.log1p(self._size)
+        possible = ((self._limits[0] <= x) & (x <= self._limits[1])).all(1)
+        return np.where(np.isneginf(logs) & possible, fallback, logs)
+
+    def score(self, X: Float[ArrayLike, "n d"], y: Any = None) -> float:
+        """The sum of `score_samples`."""
+        return float(self.score_samples(X).sum())
+
+    def sample(
+        self, n_samples: int = 1, random_state: Any = None
+    ) -> Float[np.ndarray, "n_samples d"]:
+        """Exact draws. `random_state` is None, an integer or a NumPy `RandomState`."""
+        check_is_fitted(self)
+        key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+        return np.array(self.density_.sample(key, n_samples), float)
+
+
+class PenalizedDensity(_Estimator):
+    """`jaxj.fit` as an estimator. The arguments are its own."""
+
+    def __init__(
+        self,
+        *,
+        smoothing: float | str = "auto",
+        penalty: str | PenaltyFunction = "curvature",
+        mesh: Mesh | None = None,
+        bounds: ArrayLike | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.smoothing = smoothing
+        self.penalty = penalty
+        self.mesh = mesh
+        self.bounds = bounds
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def _estimate(self, x: Float[np.ndarray, "n d"], weights: ArrayLike | None) -> Fit:
+        return fit(x, weights=weights, **self.get_params(deep=False))
+
+
+class LogConcaveDensity(_Estimator):
+    """`jaxj.fit_log_concave` as an estimator. The argument is its own."""
+
+    def __init__(self, *, tol: float = 1e-5) -> None:
+        self.tol = tol
+
+    def _estimate(self, x: Float[np.ndarray, "n d"], weights: ArrayLike | None) -> Fit:
+        return fit_log_concave(x, weights=weights, tol=self.tol)

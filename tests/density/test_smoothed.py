@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxj
+from tests.meshes import table, tilted_box, tolerance
+
+
+def blurred_exponential(t, slope, deviation):
+    """The log-density of exp(slope · s) on [0, 1] plus a normal, by a Gauss rule in logs."""
+    s, weights = np.polynomial.legendre.leggauss(800)
+    terms = slope * (1 + s) / 2 + stats.norm.logpdf(t[:, None], (1 + s) / 2, deviation)
+    return np.logaddexp.reduce(terms + np.log(weights / 2 * slope / np.expm1(slope)), 1)
+
+
+def test_closed_form_on_a_line_stays_finite_far_out(dtype):
+    t = np.array([-30, -1, 0, 0.4, 1.2, 50])
+    law = jaxj.SmoothedDensity(tilted_box([3.0]), [[0.01]])
+    assert_allclose(
+        law.log_prob(t), blurred_exponential(t, 3, 0.1), tolerance(dtype, 3e-5, 1e-9)
+    )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_cubature_matches_a_product_of_closed_forms(x64, dim, rng):
+    slopes, deviations = [3, -5, 1][:dim], np.array([0.08, 0.15, 0.1][:dim])
+    law = jaxj.SmoothedDensity(tilted_box(slopes, 3), np.diag(deviations**2))
+    x = rng.uniform(-0.2, 1.2, (50, dim))
+    assert_allclose(
+        law.log_prob(x), sum(map(blurred_exponential, x.T, slopes, deviations)), atol=1e-5
+    )
+    assert np.isfinite(law.log_prob(np.full(dim, 1e3)))
+
+
+def test_restores_the_sample_covariance():
+    x, n = table("faithful"), 50_000
+    fit = jaxj.fit_log_concave(x, tol=1e-3)
+    law = jaxj.smooth_log_concave(fit, x)
+    assert_allclose(law.covariance_matrix, np.cov(x.T), rtol=1e-4)
+    assert_allclose(
+        np.cov(law.sample(jax.random.key(0), n).T), np.cov(x.T), rtol=4.5 * (2 / n) ** 0.5
+    )
+    with pytest.raises(ValueError, match="same x"):
+        jaxj.smooth_log_concave(fit, x / 2)

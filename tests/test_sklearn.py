@@ -1,0 +1,46 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from jaxj.sklearn import LogConcaveDensity, PenalizedDensity
+
+
+@pytest.mark.parametrize(
+    "estimator", [PenalizedDensity(smoothing=0.1), LogConcaveDensity(tol=0.1)]
+)
+def test_passes_the_api_checks(estimator):
+    assert {check["status"] for check in check_estimator(estimator, legacy=False)} == {"passed"}
+
+
+def test_a_search_survives_a_held_out_outlier(rng):
+    x = np.append(rng.normal(size=299), 40)[:, None]
+    grid = {"penalizeddensity__smoothing": [1e-8, 1e-3, 1e2]}
+    search = GridSearchCV(make_pipeline(StandardScaler(), PenalizedDensity()), grid, cv=3).fit(
+        x
+    )
+    assert np.isfinite(search.cv_results_["mean_test_score"]).all()
+    assert search.best_index_ == 1
+
+
+def test_scores_samples_and_pickles(rng):
+    x, weights = rng.normal(size=(80, 1)), rng.random(80)
+    model = pickle.loads(pickle.dumps(LogConcaveDensity().fit(x, sample_weight=weights)))
+    assert_allclose(
+        np.average(model.score_samples(x), weights=weights), model.result_.log_likelihood, 1e-5
+    )
+    assert -np.inf < model.score([[50]]) < model.score([[5]]) < model.score([[0]])
+    assert model.sample(5, random_state=0).shape == (5, 1)
+    assert_array_equal(model.sample(5, random_state=0), model.sample(5, random_state=0))
+
+
+def test_known_bounds_get_no_stand_in(rng):
+    model = PenalizedDensity(smoothing=0.1, bounds=(0, None)).fit(
+        rng.exponential(size=(200, 1))
+    )
+    assert np.isfinite(model.score_samples([[-1], [1], [1e3]])).tolist() == [False, True, True]
