@@ -51,9 +51,7 @@ LAWS = [
     product("normal", stats.norm()),
     product("log-normal", stats.lognorm(0.8)),
     mixture("two modes", [0.6, 0.4], normal(-1, 0.5), normal(1.5, 0.1)),
-    mixture(
-        "claw", [0.5] + [0.1] * 5, normal(0, 1), *(normal(k / 2, 0.01) for k in range(-2, 3))
-    ),
+    mixture("claw", [0.5] + [0.1] * 5, normal(0, 1), *(normal(k / 2, 0.01) for k in range(-2, 3))),
     product("Student t₃", stats.t(3)),
     product("beta(2, 5)", stats.beta(2, 5)),
     product("uniform", stats.uniform()),

@@ -1,7 +1,9 @@
 """What the benchmarks share: pinning, timing and Markdown tables."""
 
+import multiprocessing
 import os
 import time
+from pathlib import Path
 
 
 def pin_to_one_core():
@@ -23,6 +25,27 @@ def first_and_warm(call, repeats=5):
     """A result, the time of the first call, and the median time of the later ones."""
     result, first = timed(call)
     return result, first, sorted(timed(call)[1] for _ in range(repeats))[repeats // 2]
+
+
+def in_new_process(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def peak_megabytes():
+    """This process's peak resident memory. Unlike `getrusage`, it leaves out the parent's."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith("VmHWM")) / 1e3
+
+
+def yardstick():
+    """The seconds of one fixed Qhull call, by which times carry from machine to machine."""
+    import numpy as np
+    from scipy.spatial import ConvexHull
+
+    x = np.random.default_rng(0).normal(size=(1000, 2))
+    lifted = np.column_stack([x, -(x**2).sum(1)])
+    return first_and_warm(lambda: ConvexHull(lifted), 201)[2]
 
 
 def header(*names):

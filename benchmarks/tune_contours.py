@@ -73,9 +73,7 @@ def fixed_cases(nodes):
 def saddle_cases():
     """Clusters as above. The contour is placed before a node is repeated."""
     rows = list(
-        itertools.product(
-            [1, 2, 4, 10, 100], [1, 8, 60, 1000, 10000], [0.1, 0.7, 1, 1.5, 3, 30]
-        )
+        itertools.product([1, 2, 4, 10, 100], [1, 8, 60, 1000, 10000], [0.1, 0.7, 1, 1.5, 3, 30])
     )
     gaps = np.array([[0.0, q * g] for _, q, g in rows] * 2)
     counts = np.array([[p, q] for p, q, _ in rows] * 2)

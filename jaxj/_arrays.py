@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 ArrayLike: TypeAlias = Any
 """A JAX or NumPy array, a nested list, or anything else that NumPy can convert."""
@@ -57,9 +57,7 @@ def to_device(tree: Any, dtype: np.dtype) -> Any:
     """JAX arrays of `dtype` and int32. Host arrays stay concrete, even inside `jit`."""
 
     def convert(leaf: Array | np.ndarray) -> Array:
-        target = (
-            dtype if leaf.dtype.kind == "f" else np.int32 if leaf.dtype.kind == "i" else bool
-        )
+        target = dtype if leaf.dtype.kind == "f" else np.int32 if leaf.dtype.kind == "i" else bool
         if isinstance(leaf, Array):
             return leaf.astype(target)
         with jax.ensure_compile_time_eval():
@@ -94,6 +92,6 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2)[:total], results)
 
 
-def describe_rows(mask: np.ndarray, noun: str = "rows") -> str:
+def describe_rows(mask: Bool[Any, " n"], noun: str = "rows") -> str:
     """How many entries are flagged, and which is first, for an error message."""
     return f"{mask.sum()} of {len(mask)} {noun}, first at index {mask.argmax()}"

@@ -77,9 +77,7 @@ class _OnMesh(_Adapter):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         vertices = jax.lax.stop_gradient(self.law.mesh.vertices)
-        return constraints.independent(
-            constraints.interval(vertices.min(0), vertices.max(0)), 1
-        )
+        return constraints.independent(constraints.interval(vertices.min(0), vertices.max(0)), 1)
 
 
 @kl_divergence.register(_Categorical, _Categorical)

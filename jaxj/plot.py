@@ -43,13 +43,11 @@ def plot_density(
     """
     if not isinstance(density, Density):
         raise TypeError(
-            f"density must be a Density, not {type(density).__name__}. For a fit, pass its .density."
+            f"density must be a Density, not {type(density).__name__}. Pass a fit's .density."
         )
     dim = density.mesh.dim
     points = (
-        np.empty((0, dim))
-        if data is None
-        else np.asarray(as_points(data, dim)).reshape(-1, dim)
+        np.empty((0, dim)) if data is None else np.asarray(as_points(data, dim)).reshape(-1, dim)
     )
     if ax is None:
         _, ax = pyplot.subplots(layout="constrained")
@@ -61,7 +59,7 @@ def plot_density(
         return ax
     for axis in range(dim):
         t, logs = _curve(density) if dim == 1 else _marginal(density, axis, view[:, axis])
-        label = {"label": f"axis {axis}"} if dim > 1 else {}
+        label: dict[str, Any] = {"label": f"axis {axis}"} if dim > 1 else {}
         (line,) = ax.plot(t, logs if log else np.exp(logs), **label | style)
         if data is not None:
             heights = np.full(len(points), 0.02 + 0.03 * axis)
@@ -107,7 +105,9 @@ def _curve(density: Density) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray,
     count = max(2, 2000 // len(pairs))
     gaps = count * (1 + np.flatnonzero(t[pairs[1:, 0]] > t[pairs[:-1, 1]]))
     t, logs = (
-        np.insert(np.linspace(*ends[pairs].T, count, axis=1).ravel(), gaps, np.nan)
+        np.insert(
+            np.linspace(ends[pairs[:, 0]], ends[pairs[:, 1]], count, axis=1).ravel(), gaps, np.nan
+        )
         for ends in (t, np.asarray(density.values, float))
     )
     return t, logs
@@ -135,8 +135,7 @@ def _contours(
         np.asarray(density.values, float),
     )
     top, bottom = values[triangles.triangles].max() + 1e-6, values[triangles.triangles].min()
-    style = {"cmap": "Blues", "levels": 10} | style
-    marks = style.pop("levels")
+    marks, colours = style.pop("levels", 10), pyplot.get_cmap(style.pop("cmap", "Blues"))
     if np.ndim(marks) == 0:
         span = (max(min(bottom, top - 1), top - _DEPTH), top) if log else (0, np.exp(top))
         marks = ticker.MaxNLocator(marks).tick_values(*span)
@@ -144,10 +143,7 @@ def _contours(
     levels = marks.copy() if log else np.log(np.maximum(marks, np.finfo(float).tiny))
     # The lowest band takes in everything beneath it, so that the support shows.
     levels[0] = min(levels[0], bottom - 1)
-    if "colors" not in style:
-        shades = np.linspace(0.05, 0.9, len(levels) - 1)
-        style["colors"] = pyplot.get_cmap(style["cmap"])(shades)
-    del style["cmap"]
+    style.setdefault("colors", colours(np.linspace(0.05, 0.9, len(levels) - 1)))
     bands = ax.tricontourf(triangles, values, levels=levels, **style)
     bar = ax.figure.colorbar(bands, ax=ax, label="log-density" if log else "density")
     bar.set_ticks(levels[1:].tolist(), labels=[f"{mark:.4g}" for mark in marks[1:]])

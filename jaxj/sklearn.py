@@ -54,10 +54,7 @@ class _Estimator(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         x = validate_data(self, X, dtype=np.float64, reset=False)
-        logs, (centre, colouring) = (
-            np.asarray(self.density_.log_prob(x), float),
-            self._ellipsoid,
-        )
+        logs, (centre, colouring) = (np.asarray(self.density_.log_prob(x), float), self._ellipsoid)
         cauchy = stats.multivariate_t(np.zeros_like(centre), df=1)
         fallback = cauchy.logpdf((x - centre) @ np.linalg.inv(colouring))
         fallback = fallback - np.log(colouring.diagonal()).sum() - np.log1p(self._size)

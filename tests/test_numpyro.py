@@ -29,9 +29,7 @@ def test_nuts_recovers_logits():
     def model():
         free = numpyro.sample("free", distributions.Normal(0, 10).expand([2]).to_event())
         with numpyro.plate("rows", len(x)):
-            numpyro.sample(
-                "x", to_numpyro(ContinuousCategorical(jax.numpy.append(free, 0))), obs=x
-            )
+            numpyro.sample("x", to_numpyro(ContinuousCategorical(jax.numpy.append(free, 0))), obs=x)
 
     draws = posterior(model, "free")
     assert (draws.std(0) < 0.5).all()

@@ -21,9 +21,7 @@ def test_a_curve_follows_the_density_and_breaks_at_gaps(log):
     assert plot_density(density, ax, data=[0.5, 2.5], mesh=True, log=log, color="red") is ax
     t, heights = ax.lines[0].get_data()
     assert np.isnan(t).sum() == 1 and len(ax.lines) == 3
-    assert_allclose(
-        heights, density.log_prob(t) if log else density.prob(t), rtol=1e-4, atol=1e-6
-    )
+    assert_allclose(heights, density.log_prob(t) if log else density.prob(t), rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.parametrize("log", [False, True])

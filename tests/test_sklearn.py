@@ -11,9 +11,7 @@ from sklearn.utils.estimator_checks import check_estimator
 from jaxj.sklearn import LogConcaveDensity, PenalizedDensity
 
 
-@pytest.mark.parametrize(
-    "estimator", [PenalizedDensity(smoothing=0.1), LogConcaveDensity(tol=0.1)]
-)
+@pytest.mark.parametrize("estimator", [PenalizedDensity(smoothing=0.1), LogConcaveDensity(tol=0.1)])
 def test_passes_the_api_checks(estimator):
     assert {check["status"] for check in check_estimator(estimator, legacy=False)} == {"passed"}
 
@@ -21,9 +19,7 @@ def test_passes_the_api_checks(estimator):
 def test_a_search_survives_a_held_out_outlier(rng):
     x = np.append(rng.normal(size=299), 40)[:, None]
     grid = {"penalizeddensity__smoothing": [1e-8, 1e-3, 1e2]}
-    search = GridSearchCV(make_pipeline(StandardScaler(), PenalizedDensity()), grid, cv=3).fit(
-        x
-    )
+    search = GridSearchCV(make_pipeline(StandardScaler(), PenalizedDensity()), grid, cv=3).fit(x)
     assert np.isfinite(search.cv_results_["mean_test_score"]).all()
     assert search.best_index_ == 1
 
@@ -40,7 +36,5 @@ def test_scores_samples_and_pickles(rng):
 
 
 def test_known_bounds_get_no_stand_in(rng):
-    model = PenalizedDensity(smoothing=0.1, bounds=(0, None)).fit(
-        rng.exponential(size=(200, 1))
-    )
+    model = PenalizedDensity(smoothing=0.1, bounds=(0, None)).fit(rng.exponential(size=(200, 1)))
     assert np.isfinite(model.score_samples([[-1], [1], [1e3]])).tolist() == [False, True, True]

@@ -90,9 +90,7 @@ class ContinuousCategorical:
                 f"shape {other.shape}."
             )
         rank = max(other.ndim, self.logits.ndim)
-        return jax.lax.broadcast_to_rank(self.logits, rank), jax.lax.broadcast_to_rank(
-            other, rank
-        )
+        return jax.lax.broadcast_to_rank(self.logits, rank), jax.lax.broadcast_to_rank(other, rank)
 
     def __repr__(self) -> str:
         *batch, classes = getattr(self.logits, "shape", None) or (None,)
@@ -121,8 +119,6 @@ def _kl_divergence(p: Float[Array, "... k"], q: Float[Array, "... k"]) -> Float[
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _sample(
-    key: PRNGKeyArray, logits: Float[Array, "*batch k"], shape: tuple[int, ...]
-) -> Array:
+def _sample(key: PRNGKeyArray, logits: Float[Array, "*batch k"], shape: tuple[int, ...]) -> Array:
     logits = jnp.broadcast_to(logits, shape + logits.shape)
     return barycentric.sample(key, logits.reshape(-1, logits.shape[-1])).reshape(logits.shape)

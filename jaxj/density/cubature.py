@@ -15,9 +15,7 @@ def _gauss_jacobi(order: int, power: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def _conical_rule(
-    orders: list[int],
-) -> tuple[Float[np.ndarray, "k d+1"], Float[np.ndarray, " k"]]:
+def _conical_rule(orders: list[int]) -> tuple[Float[np.ndarray, "k d+1"], Float[np.ndarray, " k"]]:
     """Stroud's rule, with `orders[i]` nodes between corner i and the face of later corners."""
     nodes, weights = np.ones((1, 1)), np.ones(1)
     for power, order in enumerate(reversed(orders)):
@@ -57,7 +55,5 @@ def point_masses(
         members, (nodes, weights) = kind_of.ravel() == index, _conical_rule(kind.tolist())
         placed = nodes @ lifted[members]
         points.append(placed[..., :-1].reshape(-1, dim))
-        log_weights.append(
-            (placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel()
-        )
+        log_weights.append((placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel())
     return np.concatenate(points), np.concatenate(log_weights)

@@ -79,9 +79,7 @@ class Density:
         mesh, (shares, centres) = self.mesh, self._pieces()
         spread = centres - matmul(shares, centres)[None]
         arms = mesh._local()[mesh.simplices] - centres[:, None]
-        within = matmul(
-            arms.mT, matmul(barycentric_covariance(self.values[mesh.simplices]), arms)
-        )
+        within = matmul(arms.mT, matmul(barycentric_covariance(self.values[mesh.simplices]), arms))
         local = (shares[:, None, None] * (within + spread[:, None] * spread[..., None])).sum(0)
         result = matmul(mesh._frame.colouring.T, matmul(local, mesh._frame.colouring))
         return (result + result.T) / 2
@@ -98,9 +96,7 @@ class Density:
         """The exact differential entropy, in nats."""
         heights, log_sizes = self.values[self.mesh.simplices], self.mesh._log_determinants()
         log_shares = jax.nn.log_softmax(log_sizes + log_J(heights))
-        return matmul(
-            jnp.exp(log_shares), barycentric.entropy(heights) + log_sizes - log_shares
-        )
+        return matmul(jnp.exp(log_shares), barycentric.entropy(heights) + log_sizes - log_shares)
 
     def marginal(self, axis: int) -> Marginal:
         """The exact law of coordinate `axis`, with `log_prob(t)` and `prob(t)`."""
@@ -159,9 +155,7 @@ def _normalize(mesh: Mesh, values: Float[Array, " vertices"]) -> Float[Array, " 
 def _sample(key: PRNGKeyArray, density: Density, shape: tuple[int, ...]) -> Array:
     density = jax.lax.stop_gradient(density)
     mesh, (first, second) = density.mesh, jax.random.split(key)
-    chosen = jax.random.choice(
-        first, mesh.simplices, (math.prod(shape),), p=density._pieces()[0]
-    )
+    chosen = jax.random.choice(first, mesh.simplices, (math.prod(shape),), p=density._pieces()[0])
     weights = barycentric.sample(second, density.values[chosen])
     points = mesh._frame.from_local((weights[..., None] * mesh._local()[chosen]).sum(1))
     return mesh._clip(points).reshape(*shape, mesh.dim)

@@ -63,9 +63,7 @@ def _lower_quantile(segments: Segments, p: Float[Array, " n"]) -> Float[Array, "
 
 
 @jax.jit
-def cdf(
-    mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, " n"]
-) -> Float[Array, " n"]:
+def cdf(mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, " n"]) -> Float[Array, " n"]:
     """Each half is summed from its own end, so the result reaches 0 and 1 exactly."""
     segments = Segments.of(mesh, values)
     below, above = _lower_tail(segments, t), _lower_tail(segments.mirrored(), -t)

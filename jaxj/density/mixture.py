@@ -55,9 +55,7 @@ class Mixture:
         """The probability that each component drew x. Outside them all, the proportions."""
         joint = self._log_joint(x)
         prior = jnp.broadcast_to(jnp.log(self.proportions), joint.shape)
-        return jax.nn.softmax(
-            jnp.where((joint == -jnp.inf).all(-1, keepdims=True), prior, joint)
-        )
+        return jax.nn.softmax(jnp.where((joint == -jnp.inf).all(-1, keepdims=True), prior, joint))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()

@@ -38,10 +38,7 @@ class SmoothedDensity:
     _log_weights: Float[Array, " nodes"]
 
     def __init__(
-        self,
-        density: Density,
-        kernel_covariance: Float[ArrayLike, "d d"],
-        max_nodes: int = 2**19,
+        self, density: Density, kernel_covariance: Float[ArrayLike, "d d"], max_nodes: int = 2**19
     ) -> None:
         mesh, covariance = density.mesh, np.asarray(kernel_covariance, float)
         factor = np.linalg.cholesky(covariance).T
@@ -97,13 +94,9 @@ class SmoothedDensity:
 
 
 @jax.jit
-def _log_prob(
-    law: SmoothedDensity, x: Float[Array, "n d"], local: Float[Array, "n d"]
-) -> Array:
+def _log_prob(law: SmoothedDensity, x: Float[Array, "n d"], local: Float[Array, "n d"]) -> Array:
     def mixture(z: Float[Array, "block d"]) -> Float[Array, " block"]:
-        squares = sum(
-            (a[:, None] - b[None]) ** 2 for a, b in zip(z.T, law._centres, strict=True)
-        )
+        squares = sum((a[:, None] - b[None]) ** 2 for a, b in zip(z.T, law._centres, strict=True))
         return jax.nn.logsumexp(law._log_weights[None] - squares / 2, axis=1)
 
     z = matmul(local, law._standardize)

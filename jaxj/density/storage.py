@@ -28,9 +28,7 @@ def write(path: str | os.PathLike[str], mesh: Mesh, values: Float[Array, " verti
         )
     path = Path(path).resolve()
     if not path.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: create the folder {path.parent} first."
-        )
+        raise FileNotFoundError(f"Cannot save to {path}: create the folder {path.parent} first.")
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with temporary.open("xb") as file:
@@ -76,9 +74,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Mesh, Float[Array, " vertices"]]
     )
 
 
-def _unpack(
-    record: dict[str, np.ndarray], path: object
-) -> tuple[Mesh, Float[Array, " vertices"]]:
+def _unpack(record: dict[str, np.ndarray], path: object) -> tuple[Mesh, Float[Array, " vertices"]]:
     vertices, simplices, values = record["vertices"], record["simplices"], record["values"]
     checks.check_indices(simplices, *vertices.shape)
     if values.shape != vertices.shape[:1] or not np.isfinite(values).all():

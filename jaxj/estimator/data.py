@@ -31,9 +31,7 @@ class WeightSums(NamedTuple):
 
     def sample_size(self, xp: Any = np) -> Float[Any, ""]:
         """Whole weights count repeats. Others are worth Kish's effective sample size."""
-        return xp.where(
-            self.fractional > 0, self.total * (self.total / self.squares), self.total
-        )
+        return xp.where(self.fractional > 0, self.total * (self.total / self.squares), self.total)
 
 
 class Survey(NamedTuple):
@@ -80,9 +78,7 @@ def raise_faults(counts: np.ndarray, negated_firsts: np.ndarray, n: int, *more: 
     messages: Sequence[str] = (*FAULTS, *more)
     for count, first, message in zip(counts, -negated_firsts, messages, strict=True):
         if count:
-            raise ValueError(
-                message.format(f"{count:.0f} of {n} rows, first at row {first:.0f}")
-            )
+            raise ValueError(message.format(f"{count:.0f} of {n} rows, first at row {first:.0f}"))
 
 
 def _survey(xp: Any, chunk: Chunk, bounds: Float[Any, "2 d"]) -> Tally:
@@ -120,9 +116,7 @@ class Ellipsoid(NamedTuple):
 
     def parameters(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What `whiten` needs. On a device, the centre is split to spare its digits."""
-        high = (
-            self.centre if isinstance(rows.x, np.ndarray) else self.centre.astype(rows.x.dtype)
-        )
+        high = self.centre if isinstance(rows.x, np.ndarray) else self.centre.astype(rows.x.dtype)
         return high, self.centre - high, np.linalg.inv(self.colouring)
 
 

@@ -48,7 +48,7 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
         )
     if dim not in _RESOLUTION:
         raise ValueError(
-            f"The default mesh serves up to {max(_RESOLUTION)} dimensions, and x has {dim} columns. "
+            f"The default mesh serves up to {max(_RESOLUTION)} dimensions, and x has {dim}. "
             "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
         )
     limits = as_limits(bounds, dim)
@@ -70,7 +70,7 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
 
     usual, fewest, most = _RESOLUTION[dim]
     count = int(np.clip(round(usual * (box.size / 2000) ** (1 / (4 + dim))), fewest, most))
-    knots = [_knots(*axis, count, box.size) for axis in zip(histograms, *ends, strict=True)]
+    knots = [_knots(histograms[axis], ends[:, axis], count, box.size) for axis in range(dim)]
     grid = np.stack(np.meshgrid(*knots, indexing="ij"), -1)
     vertices = ellipsoid.centre + grid @ ellipsoid.colouring
     for side, axis in np.argwhere(bounded):
@@ -82,35 +82,29 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
 def as_limits(bounds: ArrayLike | None, dim: int) -> Float[np.ndarray, "2 d"]:
     """The lower and the upper limits, infinite where there is none."""
     try:
-        pairs = [(None, None)] if bounds is None else list(bounds)
+        pairs: list[Any] = [(None, None)] if bounds is None else list(bounds)
         if all(np.ndim(end) == 0 for end in pairs) and not (dim > 1 and pairs == [None] * dim):
             pairs = [pairs]
         table = np.array([(None, None) if pair is None else pair for pair in pairs], object)
         table = np.broadcast_to(table.reshape(len(table), 2), (dim, 2))
-        limits = np.where(np.equal(table, np.array(None)), [-np.inf, np.inf], table).astype(
-            float
-        )
+        limits = np.where(np.equal(table, np.array(None)), [-np.inf, np.inf], table).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"bounds must be one (lower, upper) pair, or one for each of the {dim} axes, with None "
             f"where there is no limit. It is {bounds!r}."
         ) from error
     if not (limits[:, 0] < limits[:, 1]).all():
-        raise ValueError(
-            f"Each (lower, upper) pair in bounds must increase, but got {bounds!r}."
-        )
+        raise ValueError(f"Each (lower, upper) pair in bounds must increase, but got {bounds!r}.")
     return limits.T
 
 
 def _unshear(ellipsoid: Ellipsoid, bounded: np.ndarray) -> Ellipsoid:
     """Coordinates in which each bounded column is one of the axes."""
     order, count = np.argsort(~bounded, kind="stable"), bounded.sum()
-    factor = np.linalg.qr(ellipsoid.colouring[:, order], mode="r")
+    factor = np.asarray(np.linalg.qr(ellipsoid.colouring[:, order], mode="r"))
     factor *= np.sign(factor.diagonal())[:, None]
     block = factor[:count, :count]
-    factor[:count] = np.diag(np.linalg.norm(block, axis=0)) @ np.linalg.solve(
-        block, factor[:count]
-    )
+    factor[:count] = np.diag(np.linalg.norm(block, axis=0)) @ np.linalg.solve(block, factor[:count])
     factor[:count, :count] = np.diag(block.diagonal())
     back = np.argsort(order)
     return Ellipsoid(ellipsoid.centre, factor[np.ix_(back, back)])
@@ -124,9 +118,7 @@ def _extent(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
 def _histograms(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
     """Linear binning, so that the mesh is continuous in the data."""
     lower, upper = parameters[1][..., None]
-    position = (
-        (xp.arcsinh(data.whiten(xp, chunk, parameters[0])) - lower) / (upper - lower) * _BINS
-    )
+    position = (xp.arcsinh(data.whiten(xp, chunk, parameters[0])) - lower) / (upper - lower) * _BINS
     bins = xp.clip(position.astype(int), 0, _BINS - 1)
     ahead = (position - bins) * chunk.weights[None]
     length = {"minlength" if xp is np else "length": _BINS + 1}
@@ -140,9 +132,7 @@ def _histograms(xp: Any, chunk: Chunk, parameters: Any) -> Tally:
 
 
 def _reach(
-    histograms: list[Float[np.ndarray, " bins"]],
-    extremes: Float[np.ndarray, "2 d"],
-    size: float,
+    histograms: list[Float[np.ndarray, " bins"]], extremes: Float[np.ndarray, "2 d"], size: float
 ) -> Float[np.ndarray, "2 d"]:
     """How far to go past each end of the sample: the further, the sparser its last rows are.
 
@@ -159,10 +149,10 @@ def _reach(
 
 
 def _knots(
-    histogram: Float[np.ndarray, " bins"], lower: float, upper: float, count: int, size: float
+    histogram: Float[np.ndarray, " bins"], ends: Float[np.ndarray, " 2"], count: int, size: float
 ) -> Float[np.ndarray, " count"]:
-    """Where to cut one axis, from a histogram of asinh(z) between `lower` and `upper`."""
-    u, step = np.linspace(lower, upper, _BINS + 1, retstep=True)
+    """Where to cut one axis, from a histogram of asinh(z) between its ends."""
+    u, step = np.linspace(ends[0], ends[1], _BINS + 1, retstep=True)
     blur = max(2 / count, 2 / size**0.5) / step
     density = gaussian_filter1d(histogram, min(blur, _BINS), truncate=6) / np.cosh(u)
     # The stretch is capped, or a lone far point would draw the knots to itself.

@@ -52,9 +52,7 @@ def minimize(
 
     def stage(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         softness = jnp.maximum(state[0] / 10, stopping.softness)
-        return softness, _iterate(
-            problem.with_softness(softness), state[1], stopping, None, cells
-        )
+        return softness, _iterate(problem.with_softness(softness), state[1], stopping, None, cells)
 
     def unfinished(state: tuple[Array, Solution]) -> Array:
         return (state[0] > 1.5 * stopping.softness) & state[1].converged

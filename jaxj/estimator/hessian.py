@@ -5,6 +5,7 @@ and they mend its rounding. Where the band is too wide, the diagonal stands in f
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,9 +49,7 @@ class Hessian:
             softening = (penalty.softness / sizes) ** 2
             if signs is not None:
                 softening += (bends / sizes - signs) * bends / sizes
-            self.stiffness = (
-                problem.smoothing * penalty.weights * jnp.maximum(softening, 0) / sizes
-            )
+            self.stiffness = problem.smoothing * penalty.weights * jnp.maximum(softening, 0) / sizes
         # Equal blocks waste the least padding.
         self.blocks = max(1, self.count // width)
         self.size = -(-self.count // self.blocks)
@@ -62,10 +61,7 @@ class Hessian:
     def _penalty_times(self, vector: Vector) -> Vector:
         penalty = self.problem.penalty
         if isinstance(penalty, Custom):
-            return (
-                self.problem.smoothing
-                * jax.jvp(jax.grad(penalty), (self.values,), (vector,))[1]
-            )
+            return self.problem.smoothing * jax.jvp(jax.grad(penalty), (self.values,), (vector,))[1]
         return penalty.hinges.spread(self.stiffness * penalty.hinges.bends(vector), self.count)
 
     def _cells_times(self, cells: Cells, vector: Vector) -> Vector:
@@ -77,9 +73,7 @@ class Hessian:
         return mass + self._penalty_times(vector) + self.pinned * vector
 
     def _probes(self) -> Float[Array, "probes vertices"]:
-        return jax.random.rademacher(
-            jax.random.key(0), (_PROBES, self.count), self.values.dtype
-        )
+        return jax.random.rademacher(jax.random.key(0), (_PROBES, self.count), self.values.dtype)
 
     def _diagonal(self) -> Vector:
         penalty = self.problem.penalty
@@ -110,9 +104,7 @@ class Hessian:
         else:
             vertices, stencils = penalty.hinges
             flat = add(
-                flat,
-                vertices,
-                (self.stiffness[:, None] * stencils)[..., None] * stencils[:, None],
+                flat, vertices, (self.stiffness[:, None] * stencils)[..., None] * stencils[:, None]
             )
         on_diagonal = banded.positions(jnp.arange(blocks * size)[:, None], size).ravel()
         pinned = jnp.ones(blocks * size, info.dtype).at[self.rank].set(self.pinned)
@@ -167,7 +159,7 @@ def _conjugate_gradients(
 ) -> Vector:
     """Unlike JAX's, this stops on the preconditioned residual, which no scaling of rows alters."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         count, solution, residual, direction, last_energy, first_energy, _ = state
         suggestion = precondition(residual)
         energy = (residual * suggestion).sum()

@@ -37,9 +37,7 @@ def check_count(value: Any, name: str, least: int) -> None:
         raise ValueError(f"{name} must be a whole number ≥ {least}, but is {value!r}.")
 
 
-def stopping(
-    tol: Any, max_steps: Any, optimizer: Any, penalty: Any, dtype: np.dtype
-) -> Stopping:
+def stopping(tol: Any, max_steps: Any, optimizer: Any, penalty: Any, dtype: np.dtype) -> Stopping:
     """Newton's last step squares its tolerance, so that it ends near machine precision."""
     double = dtype == np.float64
     if tol is None:
@@ -49,5 +47,5 @@ def stopping(
             10_000 if optimizer is not None else 500 if penalty == "total_variation" else 200
         )
     xp = namespace(tol, max_steps)
-    softness = np.asarray(1e-9 if double else 1e-5, dtype)
+    softness = xp.asarray(1e-9 if double else 1e-5, dtype)
     return Stopping(xp.asarray(tol, dtype), xp.asarray(max_steps, np.int32), softness)

@@ -94,17 +94,12 @@ def fit(
 
 
 def _as_summary(
-    x: ArrayLike | Summary,
-    mesh: Mesh | None,
-    weights: ArrayLike | None,
-    bounds: ArrayLike | None,
+    x: ArrayLike | Summary, mesh: Mesh | None, weights: ArrayLike | None, bounds: ArrayLike | None
 ) -> Summary:
     if mesh is not None:
         check_mesh(mesh)
     if bounds is not None and (mesh is not None or isinstance(x, Summary)):
-        raise ValueError(
-            "bounds shapes the default mesh, so it cannot go with a mesh. Drop one."
-        )
+        raise ValueError("bounds shapes the default mesh, so it cannot go with a mesh. Drop one.")
     if isinstance(x, Summary):
         if weights is not None or not (mesh is None or same_mesh(mesh, x.mesh)):
             raise ValueError("A summary has its own mesh and weights. Pass them to summarize.")
@@ -143,7 +138,5 @@ def _conclude(
 def _tidy(result: Fit, mesh: Mesh, fits: int | Array) -> Fit:
     """Hand back the caller's own mesh, and a path with no padding."""
     result.density.mesh = mesh
-    path = jax.tree.map(
-        lambda column: jax.device_put(np.asarray(column)[: int(fits)]), result.path
-    )
+    path = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[: int(fits)]), result.path)
     return dataclasses.replace(result, path=path)

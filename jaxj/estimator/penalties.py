@@ -33,11 +33,7 @@ class Hinges(NamedTuple):
 
     def spread(self, forces: Float[Array, " hinges"], count: int) -> Float[Array, " vertices"]:
         """The transpose of `bends`."""
-        return (
-            jnp.zeros(count, forces.dtype)
-            .at[self.vertices]
-            .add(self.stencils * forces[:, None])
-        )
+        return jnp.zeros(count, forces.dtype).at[self.vertices].add(self.stencils * forces[:, None])
 
 
 @jax.tree_util.register_dataclass
@@ -87,16 +83,12 @@ class Custom:
 Penalty: TypeAlias = Curvature | TotalVariation | Custom
 
 
-def make_penalty(
-    kind: str | PenaltyFunction, mesh: Mesh, factor: Float[Array, "d d"]
-) -> Penalty:
+def make_penalty(kind: str | PenaltyFunction, mesh: Mesh, factor: Float[Array, "d d"]) -> Penalty:
     """A penalty in the coordinates z for which the mesh's local ones are `factor @ z`."""
     log_scale = jnp.log(jnp.diagonal(factor)).sum() + mesh._frame.log_scale
     if callable(kind):
         return Custom(mesh, log_scale, kind)
-    (near, _), (far, corner) = (
-        jnp.divmod(side, mesh.dim + 1) for side in mesh._topology.hinges.T
-    )
+    (near, _), (far, corner) = (jnp.divmod(side, mesh.dim + 1) for side in mesh._topology.hinges.T)
     base, apex = mesh.simplices[near], mesh.simplices[far, corner]
     local, gradients = mesh._local(), mesh._gradients()
     rest = (gradients[near, 1:] * (local[apex] - local[base[:, 0]])[:, None]).sum(-1)

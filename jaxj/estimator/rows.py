@@ -63,9 +63,7 @@ def on_host(tree: Any) -> Any:
 def host_chunks(rows: Rows) -> Iterator[Chunk]:
     for start in range(0, max(len(rows.x), 1), CHUNK):
         x = rows.x[start : start + CHUNK]
-        weights = (
-            np.ones(len(x)) if rows.weights is None else rows.weights[start : start + CHUNK]
-        )
+        weights = np.ones(len(x)) if rows.weights is None else rows.weights[start : start + CHUNK]
         yield Chunk(x, np.asarray(weights, float), start + np.arange(len(x)))
 
 
@@ -93,9 +91,7 @@ def _reduce_on_devices(
 
     def shard(rows: Rows, parameters: Any) -> Tally:
         tally = _reduce_shard(reducer, rows, parameters, lax.axis_index(axes) * len(rows.x))
-        return Tally(
-            lax.psum(tally.sums, axes), lax.pmax(lax.stop_gradient(tally.maxima), axes)
-        )
+        return Tally(lax.psum(tally.sums, axes), lax.pmax(lax.stop_gradient(tally.maxima), axes))
 
     by_rows, whole = PartitionSpec(axes), PartitionSpec()
     if devices.explicit_axes:
@@ -106,18 +102,14 @@ def _reduce_on_devices(
     )(rows, parameters)
 
 
-def _reduce_shard(
-    reducer: Reducer, rows: Rows, parameters: Any, first_row: Array | int
-) -> Tally:
+def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Array | int) -> Tally:
     n = len(rows.x)
     size = min(n, CHUNK)
 
     def tally(start: Array | int) -> Tally:
         # The last chunk steps back to fit, and gives no weight to the rows that it repeats.
         begin = jnp.minimum(start, n - size)
-        x, weights = jax.tree.map(
-            lambda part: lax.dynamic_slice_in_dim(part, begin, size), rows
-        )
+        x, weights = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, begin, size), rows)
         weights = jnp.ones(size, x.dtype) if weights is None else weights
         index = begin + jnp.arange(size)
         chunk = Chunk(x, jnp.where(index >= start, weights, 0), first_row + index)
@@ -128,14 +120,10 @@ def _reduce_shard(
     sums, maxima = jax.eval_shape(tally, 0)
     empty = Tally(
         jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), sums),
-        jax.tree.map(
-            lambda like: jnp.full(like.shape, _lowest(like.dtype), like.dtype), maxima
-        ),
+        jax.tree.map(lambda like: jnp.full(like.shape, _lowest(like.dtype), like.dtype), maxima),
     )
     starts = jnp.arange(0, n, CHUNK)
-    return lax.scan(lambda total, start: (total.merge(tally(start), jnp), None), empty, starts)[
-        0
-    ]
+    return lax.scan(lambda total, start: (total.merge(tally(start), jnp), None), empty, starts)[0]
 
 
 def _lowest(dtype: np.dtype) -> float:

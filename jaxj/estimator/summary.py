@@ -14,7 +14,7 @@ from jaxj.estimator import data, resolution
 from jaxj.estimator.data import WeightSums
 from jaxj.estimator.rows import CHUNK, Chunk, Rows, Tally, on_host, reduce_rows
 from jaxj.mesh import Mesh
-from jaxj.mesh.mesh import Query
+from jaxj.mesh.location import Query
 
 
 @jax.tree_util.register_dataclass
@@ -44,8 +44,7 @@ class Summary:
         if not same_mesh(self.mesh, other.mesh):
             raise ValueError("These summaries are on different meshes. Summarize on one mesh.")
         parts = (
-            [getattr(s, field.name) for field in dataclasses.fields(s)[1:]]
-            for s in (self, other)
+            [getattr(s, field.name) for field in dataclasses.fields(s)[1:]] for s in (self, other)
         )
         return Summary(self.mesh, *jax.tree.map(lambda a, b: a + b, *parts))
 

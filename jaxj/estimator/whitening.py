@@ -28,9 +28,7 @@ class Whitening(NamedTuple):
         return jnp.log(jnp.diagonal(self.factor)).sum()
 
 
-def whitening_of(
-    mesh: Mesh, moments: Float[Array, "simplices d+1 d+1"], size: Array
-) -> Whitening:
+def whitening_of(mesh: Mesh, moments: Float[Array, "simplices d+1 d+1"], size: Array) -> Whitening:
     """The sample mean and covariance, except that far outliers cannot stretch them."""
     corners = mesh._local()[mesh.simplices]
     centres = corners.mean(1)
@@ -48,7 +46,7 @@ def whitening_of(
         cross = offsets[..., None] * (first + shares[:, None] * offsets / 2)[:, None]
         return mean, second + cross + cross.mT, trust[:, None, None]
 
-    def reweigh(radii: Float[Array, " simplices"], _: None) -> tuple[Array, None]:
+    def reweigh(radii: Float[Array, " simplices"], unused: None) -> tuple[Array, None]:
         cap = jnp.clip(size / 5, 2 * mesh.dim + 2, 30)
         _, scatters, trust = scatter(1 / jnp.maximum(1, radii / cap))
         # The cells' own size keeps the metric from shrinking onto a heap of ties.
@@ -57,7 +55,7 @@ def whitening_of(
         radii = (scatters * precision[None]).sum((1, 2)) / jnp.where(occupied, shares, 1)
         return jnp.where(occupied, radii, 0), None
 
-    radii, _ = lax.scan(reweigh, jnp.zeros_like(shares), length=20)
+    radii = lax.scan(reweigh, jnp.zeros_like(shares), length=20)[0]
     mean, scatters, trust = scatter(1 / jnp.maximum(1, radii / _OUTLYING))
     covariance = (trust * scatters).sum(0)
     factor = jnp.linalg.cholesky(covariance)

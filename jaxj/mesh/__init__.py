@@ -1,5 +1,5 @@
 """Vertices and simplices, constructors, point location, and exact integrals of exp ψ."""
 
-from jaxj.mesh.mesh import Location, Mesh
+from jaxj.mesh.mesh import Mesh
 
-__all__ = ["Location", "Mesh"]
+__all__ = ["Mesh"]

@@ -10,9 +10,7 @@ from jaxj.mesh.geometry import Geometry, is_flat
 def check_finite(points: Float[np.ndarray, "n d"], name: str) -> None:
     bad = ~np.isfinite(points).all(1)
     if bad.any():
-        raise ValueError(
-            f"{name} has NaN or inf in {describe_rows(bad)}. Drop or fill those rows."
-        )
+        raise ValueError(f"{name} has NaN or inf in {describe_rows(bad)}. Drop or fill those rows.")
 
 
 def check_orientation(shape: tuple[int, ...], name: str) -> None:
@@ -37,7 +35,7 @@ def check_full_rank(
             f"{name} is constant in column {(scales <= rounding).argmax()}, so it has no density. "
             "Drop that column, or supply more distinct points."
         )
-    factor = np.linalg.qr(spread / scales, mode="r")
+    factor = np.asarray(np.linalg.qr(spread / scales, mode="r"))
     for column in range(1, len(scales)):
         slopes = np.linalg.solve(factor[:column, :column], factor[:column, column])
         noise = (rounding / scales)[: column + 1] @ np.append(np.abs(slopes), 1)
@@ -65,9 +63,7 @@ def check_points(points: Float[np.ndarray, "n d"], name: str) -> None:
     check_finite(points, name)
     centred = points.astype(float) - points[0]
     spread = (centred - centred.mean(0)) / len(points) ** 0.5
-    check_full_rank(
-        spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name
-    )
+    check_full_rank(spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name)
 
 
 def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:
@@ -77,9 +73,7 @@ def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:
             f"{dim} dimensions, but has shape {simplices.shape}."
         )
     if simplices.dtype.kind not in "iu":
-        raise TypeError(
-            f"simplices must hold integers, not {simplices.dtype}. Use astype(int)."
-        )
+        raise TypeError(f"simplices must hold integers, not {simplices.dtype}. Use astype(int).")
     bad = ((simplices < 0) | (simplices >= vertex_count)).any(1)
     if bad.any():
         raise ValueError(

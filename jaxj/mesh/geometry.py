@@ -29,18 +29,14 @@ class Geometry(NamedTuple):
         return cls(xp.concatenate([normals, offsets], -1), heights, log_volumes)
 
 
-def barycentric_gradients(
-    corners: Float[Any, "simplices d+1 d"],
-) -> Float[Any, "simplices d+1 d"]:
+def barycentric_gradients(corners: Float[Any, "simplices d+1 d"]) -> Float[Any, "simplices d+1 d"]:
     """Row i is the gradient of the i-th barycentric coordinate."""
     xp = namespace(corners)
     rest = xp.linalg.inv(corners[:, 1:] - corners[:, :1]).mT
     return xp.concatenate([-rest.sum(1, keepdims=True), rest], 1)
 
 
-def determinants(
-    corners: Float[np.ndarray, "simplices d+1 d"],
-) -> Float[np.ndarray, " simplices"]:
+def determinants(corners: Float[np.ndarray, "simplices d+1 d"]) -> Float[np.ndarray, " simplices"]:
     """|D_j|, which is d! times the volume. In two and three dimensions formulas beat LAPACK."""
     edges = corners[:, 1:] - corners[:, :1]
     if edges.shape[1] == 2:

@@ -79,7 +79,7 @@ def find_simplices(
         coordinate = lax.select_n(tree.axes[node], *columns)
         return 2 * node + (coordinate > tree.splits[node]).astype(node.dtype)
 
-    def walk(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def walk(state: Any) -> Any:
         step, simplex, _, _ = state
         depth, facet = least_depth(simplex)
         onward = neighbours[simplex, facet]
@@ -96,7 +96,7 @@ def find_simplices(
     )
     reach = tolerance + slack
 
-    def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(state: Any) -> Any:
         """Visit one node, depth first. Node 0 means that the search is over."""
         node, best, best_depth = state
         box = tree.boxes[node]

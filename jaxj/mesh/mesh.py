@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,24 +16,11 @@ from jaxj._pytree import pytree
 from jaxj.mesh import checks, triangulate
 from jaxj.mesh.frame import Frame, split_digits
 from jaxj.mesh.geometry import Geometry
+from jaxj.mesh.grid import even_grid
+from jaxj.mesh.location import Location, Query, barycentric_coordinates
 from jaxj.mesh.locator import Tree, find_simplices
 from jaxj.mesh.topology import Topology
 from jaxj.special import J, log_J
-
-
-class Location(NamedTuple):
-    """Each point's simplex and barycentric coordinates. Outside, they are −1 and zeros."""
-
-    simplex: Int[Array, "*batch"]
-    barycentric: Float[Array, "*batch d+1"]
-
-
-class Query(NamedTuple):
-    """Points made ready for `Mesh._locate`, in float64 if they came from the host."""
-
-    points: Float[Array, "n d"]
-    local: Float[Array, "n d"]
-    slack: Float[Array, " n"]
 
 
 @pytree
@@ -63,9 +50,7 @@ class Mesh:
     _tree: Tree
 
     def __init__(
-        self,
-        vertices: Float[ArrayLike, "vertices d"],
-        simplices: Int[ArrayLike, "simplices d+1"],
+        self, vertices: Float[ArrayLike, "vertices d"], simplices: Int[ArrayLike, "simplices d+1"]
     ) -> None:
         if is_traced(simplices):
             raise TypeError(
@@ -87,17 +72,13 @@ class Mesh:
             # The second split settles ties in the rounding as `Density.load` will.
             high, residual = split_digits(vertices, dtype)
             high, residual = split_digits(high.astype(float) + residual, dtype)
-            derived = _derive_and_check(
-                high.astype(float) + residual, simplices, topology, dtype
-            )
+            derived = _derive_and_check(high.astype(float) + residual, simplices, topology, dtype)
         leaves = _arrays.to_device((high, simplices, residual, topology, derived), dtype)
         self.vertices, self.simplices, self._residual, self._topology, derived = leaves
         self._frame, self._fixed_local, self._geometry, self._tree = derived
 
     @classmethod
-    def _with_dtype(
-        cls, vertices: np.ndarray, simplices: np.ndarray, dtype: np.dtype
-    ) -> "Mesh":
+    def _with_dtype(cls, vertices: np.ndarray, simplices: np.ndarray, dtype: np.dtype) -> "Mesh":
         """A mesh that computes in `dtype`, from vertices that may be more precise."""
         mesh = object.__new__(cls)
         mesh._build(vertices, simplices, dtype)
@@ -122,31 +103,7 @@ class Mesh:
         shape: int | Sequence[int],
     ) -> "Mesh":
         """A box with `shape` evenly spaced vertices per axis, numbered in C order."""
-        lower, upper, counts = (
-            as_real(lower, "lower"),
-            as_real(upper, "upper"),
-            np.asarray(shape),
-        )
-        xp, sizes = _arrays.namespace(lower, upper), {lower.size, upper.size, counts.size}
-        if len(sizes - {1}) > 1 or max(lower.ndim, upper.ndim, counts.ndim) > 1:
-            raise ValueError(
-                f"lower, upper and shape need one entry per axis, but have shapes {lower.shape}, "
-                f"{upper.shape} and {counts.shape}."
-            )
-        if counts.dtype.kind not in "iu" or (counts < 2).any():
-            raise ValueError(
-                f"shape counts vertices, so it needs integers of 2 or more: {shape}."
-            )
-        lower, upper = (
-            xp.broadcast_to(xp.asarray(end), (max(sizes),)) for end in (lower, upper)
-        )
-        if xp is np and not (np.isfinite([lower, upper]).all() and (lower < upper).all()):
-            raise ValueError(
-                f"lower must be finite and below upper, but got {lower} and {upper}."
-            )
-        counts = np.broadcast_to(counts, max(sizes)).tolist()
-        axes = xp.meshgrid(*map(xp.linspace, lower, upper, counts), indexing="ij")
-        return cls(xp.stack(axes, -1).reshape(-1, len(axes)), triangulate.kuhn(counts))
+        return cls(*even_grid(lower, upper, shape))
 
     def submesh(self, keep: Bool[ArrayLike, " simplices"] | Int[ArrayLike, " kept"]) -> "Mesh":
         """The simplices picked by a mask or by indices, and the vertices that they use."""
@@ -221,9 +178,7 @@ class Mesh:
             )
         return values
 
-    def _gather_corners(
-        self, amounts: Float[Any, "simplices d+1"]
-    ) -> Float[Array, " vertices"]:
+    def _gather_corners(self, amounts: Float[Any, "simplices d+1"]) -> Float[Array, " vertices"]:
         """For each vertex, the sum of the amounts at the corners that are that vertex."""
         return jax.ops.segment_sum(amounts.ravel(), self.simplices.ravel(), len(self.vertices))
 
@@ -287,22 +242,14 @@ class Mesh:
         lower, upper = lax.stop_gradient(ends - 2 * jnp.finfo(ends.dtype).eps * abs(ends))
         in_box = ((points >= lower[None]) & (points <= -upper[None])).all(1)
         tree, planes = lax.stop_gradient((self._tree, self._geometry.planes))
+        neighbours = jnp.asarray(self._topology.neighbours)
         z = jnp.where(in_box[:, None], z, jnp.nan)
-        simplex = find_simplices(tree, planes, self._topology.neighbours, z, slack)
+        simplex = find_simplices(tree, planes, neighbours, z, slack)
         inside = (simplex >= 0)[:, None]
         corners = self._local()[self.simplices[simplex]]
-        offset = jnp.where(inside, query.local, corners[:, 0]) - corners[:, 0]
-        edges, gradients = corners[:, 1:] - corners[:, :1], self._fixed_gradients()[simplex, 1:]
-        # Iterative refinement keeps thin simplices accurate, and carries the first and
-        # second derivatives in the vertices.
-        rest = jnp.zeros_like(offset)
-        for _ in range(3):
-            residual = offset - (rest[..., None] * edges).sum(1)
-            rest = rest + (gradients * residual[:, None]).sum(-1)
-        raw = jnp.concatenate([1 - rest.sum(1, keepdims=True), rest], 1)
-        clipped = jnp.maximum(raw, 0)
-        clipped = lax.stop_gradient(clipped / clipped.sum(1, keepdims=True))
-        return Location(simplex, jnp.where(inside, clipped + (raw - lax.stop_gradient(raw)), 0))
+        z = jnp.where(inside, query.local, corners[:, 0])
+        coordinates = barycentric_coordinates(z, corners, self._fixed_gradients()[simplex])
+        return Location(simplex, jnp.where(inside, coordinates, 0))
 
     @jax.jit
     def _interpolate(self, values: Array, query: Query, outside: float) -> Float[Array, " n"]:

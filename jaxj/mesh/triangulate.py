@@ -66,9 +66,7 @@ def subdivide(
     cells = np.tril(np.ones((dim + 1, dim), int), -1)
     paths = (cells[:, None, None] + _staircases(dim)).reshape(-1, dim + 1, dim)
     paths = paths[(np.diff(paths, axis=2) <= 0).all((1, 2))]
-    ends = np.sort(simplices, axis=1)[
-        :, np.stack([(paths == 2).sum(2), (paths >= 1).sum(2)], -1)
-    ]
+    ends = np.sort(simplices, axis=1)[:, np.stack([(paths == 2).sum(2), (paths >= 1).sum(2)], -1)]
     ends = ends.reshape(-1, 2)
     children, is_new = ends[:, 0].copy(), ends[:, 0] != ends[:, 1]
     edges, numbers = np.unique(ends[is_new], axis=0, return_inverse=True)

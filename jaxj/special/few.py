@@ -56,9 +56,7 @@ def _contract(
     return matmul(weights.real.astype(u.dtype), u) + matmul(weights.imag.astype(u.dtype), v)
 
 
-def _rescale(
-    total: Float[Array, " batch"], distances: Float[Array, "n batch"]
-) -> scaled.Scaled:
+def _rescale(total: Float[Array, " batch"], distances: Float[Array, "n batch"]) -> scaled.Scaled:
     return scaled.Scaled(total, jnp.zeros_like(total)).over(scaled.product(distances))
 
 
@@ -70,9 +68,7 @@ def value(gaps: Float[Array, "n batch"]) -> scaled.Scaled:
     return _rescale(_contract(weights[None], u / norm, v / norm)[0], shift + gaps)
 
 
-def value_and_mean(
-    gaps: Float[Array, "n batch"],
-) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
+def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
     """J(−gaps) and ∇ log J, from J with each node repeated in turn, whose sum is J."""
     n = len(gaps)
     shift, powers, weights = _rule(n + 1, gaps.dtype)

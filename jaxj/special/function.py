@@ -44,9 +44,7 @@ def log_J(y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
     return _in_working_precision(functools.partial(differentiable, factor=LOG), y)
 
 
-def J_derivative(
-    y: Float[ArrayLike, "*batch n"], orders: Sequence[int]
-) -> Float[Array, "*batch"]:
+def J_derivative(y: Float[ArrayLike, "*batch n"], orders: Sequence[int]) -> Float[Array, "*batch"]:
     """The partial derivative of J with `orders[i]` differentiations in y_i.
 
     It equals Π orders[i]! times J with each y_i repeated `orders[i]` more times.

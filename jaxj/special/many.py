@@ -55,9 +55,7 @@ def _terms(
         size = jnp.exp(real - exponent * math.log(2)) / norm / (u * u + v * v)
         cos, sin = jnp.cos(imag), jnp.sin(imag)
         u, v = size * (cos * u + sin * v), size * (sin * u - cos * v)
-        return jnp.stack(
-            [constants[2] * u - constants[3] * v, constants[2] * v + constants[3] * u]
-        )
+        return jnp.stack([constants[2] * u - constants[3] * v, constants[2] * v + constants[3] * u])
 
     table = np.stack([points.real, points.imag, weights.real, weights.imag], 1)
     return mu, width, lax.map(term, table.astype(gaps.dtype))
@@ -68,9 +66,7 @@ def value(gaps: Float[Array, "n batch"]) -> scaled.Scaled:
     return value_and_mean(gaps)[0]
 
 
-def value_and_mean(
-    gaps: Float[Array, "n batch"],
-) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
+def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
     """J(−gaps) and ∇ log J, which is J with each node repeated in turn, over J."""
     mu, width, terms = _terms(gaps)
     distances = mu[None] + gaps
@@ -82,7 +78,7 @@ def value_and_mean(
         real, imag = 1 + stretched * point[0], stretched * point[1]
         return repeated + (u[None] * real + v[None] * imag) / (real * real + imag * imag), None
 
-    table = np.stack([points.real, points.imag], 1).astype(gaps.dtype)
+    table = jnp.asarray(np.stack([points.real, points.imag], 1).astype(gaps.dtype))
     repeated, _ = lax.scan(add, jnp.zeros_like(gaps), (table, terms), unroll=3)
     total = terms[:, 0].sum(0)
     mantissa, exponent = scaled.exp(mu)

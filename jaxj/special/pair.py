@@ -32,8 +32,6 @@ def _mean(gaps: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
     return jnp.where(gaps > 0, lower[None], 1 - lower[None])
 
 
-def value_and_mean(
-    gaps: Float[Array, "n batch"],
-) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
+def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
     """J(−gaps) and ∇ log J."""
     return value(gaps), _mean(gaps)

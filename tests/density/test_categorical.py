@@ -39,9 +39,7 @@ def test_float32_matches_arbitrary_precision(classes, distance, rng):
     law = ContinuousCategorical(p)
     assert_allclose(law.mean, np.array(mean, float), rtol=1e-5)
     assert_allclose(law.entropy(), float(entropy), rtol=1e-5)
-    assert_allclose(
-        law.kl_divergence(ContinuousCategorical(q)), float(kl), rtol=1e-3, atol=1e-8
-    )
+    assert_allclose(law.kl_divergence(ContinuousCategorical(q)), float(kl), rtol=1e-3, atol=1e-8)
 
 
 def test_kl_is_never_negative(rng):

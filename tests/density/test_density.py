@@ -99,9 +99,7 @@ def test_differentiates_and_batches_as_a_pytree(x64):
     def tilted(slope):
         return Density(mesh, slope * mesh.vertices[:, 0])
 
-    variances = jax.vmap(lambda density: density.covariance_matrix[0, 0])(
-        jax.vmap(tilted)(slopes)
-    )
+    variances = jax.vmap(lambda density: density.covariance_matrix[0, 0])(jax.vmap(tilted)(slopes))
     assert_allclose(jax.jit(jax.vmap(jax.grad(lambda s: tilted(s).mean[0])))(slopes), variances)
     assert_allclose(jax.grad(tilted(-2.0).log_prob)(0.4), -2)
     assert_allclose(jax.grad(tilted(-2.0).cdf)(0.4), tilted(-2.0).prob(0.4))

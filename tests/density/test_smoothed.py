@@ -18,9 +18,7 @@ def blurred_exponential(t, slope, deviation):
 def test_closed_form_on_a_line_stays_finite_far_out(dtype):
     t = np.array([-30, -1, 0, 0.4, 1.2, 50])
     law = jaxj.SmoothedDensity(tilted_box([3.0]), [[0.01]])
-    assert_allclose(
-        law.log_prob(t), blurred_exponential(t, 3, 0.1), tolerance(dtype, 3e-5, 1e-9)
-    )
+    assert_allclose(law.log_prob(t), blurred_exponential(t, 3, 0.1), tolerance(dtype, 3e-5, 1e-9))
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -27,15 +27,11 @@ def total_variation(density, law, t):
     return np.trapezoid(abs(density.prob(t) - law.pdf(t)), t) / 2
 
 
-@pytest.mark.parametrize(
-    ("scale", "shift"), [([1, 1], 1e7), ([1e6, 1e-3], 0), ([10, 10], 1.7e9)]
-)
+@pytest.mark.parametrize(("scale", "shift"), [([1, 1], 1e7), ([1e6, 1e-3], 0), ([10, 10], 1.7e9)])
 def test_units_and_offsets_change_nothing(dtype, scale, shift, plane):
     moved = plane * scale + shift
     expected = fit(plane).density.log_prob(plane) - np.log(scale).sum()
-    assert_allclose(
-        fit(moved).density.log_prob(moved), expected, atol=tolerance(dtype, 5e-3, 1e-5)
-    )
+    assert_allclose(fit(moved).density.log_prob(moved), expected, atol=tolerance(dtype, 5e-3, 1e-5))
 
 
 def test_time_stamps(dtype, line):
@@ -100,9 +96,7 @@ def test_any_container_gives_the_same_fit(line):
 def test_a_domain_with_a_hole(rng):
     x = rng.uniform(0, 3, (2000, 2))
     density = fit(x[abs(x - 1.5).max(1) > 0.5], with_hole().refine()).density
-    assert_allclose(
-        8 * density.prob([[0.5, 1.5], [1.5, 2.01], [1.5, 1.5]]), [1, 1, 0], rtol=0.2
-    )
+    assert_allclose(8 * density.prob([[0.5, 1.5], [1.5, 2.01], [1.5, 1.5]]), [1, 1, 0], rtol=0.2)
 
 
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])

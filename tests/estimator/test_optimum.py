@@ -82,7 +82,7 @@ def test_own_penalty_is_stationary(x64, x):
     result = jaxj.fit(x, mesh, penalty=ridge)
     values = result.density.values
     pull = jax.grad(lambda v: mesh.integrate_exp(v) + result.smoothing * ridge(mesh, v))(values)
-    assert result.converged and 0 < result.path.score.argmax()
+    assert result.converged and result.path.score.argmax() > 0
     assert_allclose(pull, convex.vertex_weights(mesh, x), atol=1e-12)
 
 

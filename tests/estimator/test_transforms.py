@@ -37,9 +37,7 @@ def test_a_batch_compiles_once_and_flags_bad_data(x):
     results = fit_each(xs, weights)
     assert results.converged.tolist() == [True] + 6 * [False]
     assert np.isnan(results.density.values[1:]).all()
-    assert_allclose(
-        results.density.values[0], fit(x, mesh, smoothing=0.01).density.values, 0, 1e-4
-    )
+    assert_allclose(results.density.values[0], fit(x, mesh, smoothing=0.01).density.values, 0, 1e-4)
 
 
 def test_a_second_eager_fit_compiles_nothing(x, caplog):
@@ -103,9 +101,7 @@ def test_sharded_rows_are_never_gathered(kind, rng, monkeypatch):
     expected = fit(x)
     monkeypatch.delattr(rows, "host_chunks")
     result = fit(sharded)
-    assert_allclose(
-        result.density.log_prob(x[:99]), expected.density.log_prob(x[:99]), atol=5e-3
-    )
+    assert_allclose(result.density.log_prob(x[:99]), expected.density.log_prob(x[:99]), atol=5e-3)
 
     mesh = jaxj.Mesh.grid(0, 1, 9)
     program = jax.jit(lambda x: fit(x, mesh, smoothing=0.01)).lower(sharded).compile()

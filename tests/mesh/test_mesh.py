@@ -24,9 +24,7 @@ def test_affine_functions_on_a_box(dim, dtype, rng):
     values, x = np.asarray(mesh.vertices) @ slope, 2 * rng.random((5, 7, dim))
     expected, tolerance = np.prod(np.expm1(2 * slope) / slope), 50 * np.finfo(dtype).eps
     assert_allclose(mesh.integrate_exp(values), expected, rtol=tolerance)
-    assert_allclose(
-        mesh.log_integrate_exp(values + 900), np.log(expected) + 900, rtol=tolerance
-    )
+    assert_allclose(mesh.log_integrate_exp(values + 900), np.log(expected) + 900, rtol=tolerance)
     assert_allclose(jax.jit(Mesh.interpolate)(mesh, values, x), x @ slope, atol=tolerance)
 
 

@@ -59,9 +59,7 @@ def test_many_nodes(n, dtype):
 
 @pytest.mark.parametrize("n", [2, 3, 6, 9])
 def test_arbitrary_nodes(n, dtype):
-    node = st.floats(-50, 50, width=32, allow_subnormal=False) | st.floats(
-        -(2.0**60), -1, width=32
-    )
+    node = st.floats(-50, 50, width=32, allow_subnormal=False) | st.floats(-(2.0**60), -1, width=32)
 
     @settings(max_examples=40)
     @given(st.lists(node, min_size=n, max_size=n))

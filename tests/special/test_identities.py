@@ -52,9 +52,7 @@ def test_dirichlet_representation(rng):
     assert abs(draws.mean() - J(Y)) < 4 * draws.std() / len(draws) ** 0.5
 
 
-@pytest.mark.parametrize(
-    "k", [(1, 0, 0), (2, 0, 0), (1, 1, 0), (3, 0, 0), (2, 1, 0), (1, 1, 1)]
-)
+@pytest.mark.parametrize("k", [(1, 0, 0), (2, 0, 0), (1, 1, 0), (3, 0, 0), (2, 1, 0), (1, 1, 1)])
 def test_dirichlet_moments(k):
     expected = np.prod([factorial(order) for order in k]) / factorial(2 + sum(k))
     assert_allclose(J_derivative(np.zeros(3), k), expected, rtol=1e-14)

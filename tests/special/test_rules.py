@@ -109,3 +109,11 @@ def test_results_follow_the_input_dtype(kind, x64):
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("nodes", [2, 4, 40])
+def test_value_and_gradient_lower_for_cuda(nodes):
+    program = jax.jit(jax.vmap(jax.value_and_grad(J)))
+    exported = jax.export.export(program, platforms=["cuda"])(jnp.zeros((5000, nodes)))
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()

@@ -26,9 +26,7 @@ def solve(sample: Sample, start: Start | None, report: Callable[[float], None]) 
     knots, values = np.array([0, len(x) - 1]), np.full(2, -np.log(x[-1] - x[0]))
     if start is not None:
         guess = np.union1d(knots, start.knots)
-        knots = np.union1d(
-            knots, guess[upper_hull(sample.points[guess], start.heights[guess])[0]]
-        )
+        knots = np.union1d(knots, guess[upper_hull(sample.points[guess], start.heights[guess])[0]])
         values = start.heights[knots]
     for _ in range(_MAX_ROUNDS):
         knots, values, settled, taken = _solve_on_knots(x, weights, knots, values)
@@ -75,10 +73,7 @@ def _solve_on_knots(
         cells = pair_masses(np.diff(t), _pairs(values))
         gradient, diagonal = shares - _at_ends(cells.sum(2)), _at_ends(cells[:, [0, 1], [0, 1]])
         # The ridge stands in for masses that underflow.
-        bands = [
-            diagonal * (1 + 1e-14) + 1e-100 * shares + 1e-300,
-            np.append(cells[:, 0, 1], 0),
-        ]
+        bands = [diagonal * (1 + 1e-14) + 1e-100 * shares + 1e-300, np.append(cells[:, 0, 1], 0)]
         step = solveh_banded(bands, gradient, lower=True)
         length, change = trusted_length(values, step), _bends(t, step)
         room = np.full(len(change), np.inf)
@@ -86,9 +81,7 @@ def _solve_on_knots(
         values = values + min(length, room.min(initial=1)) * step
         if room.min(initial=np.inf) < length:
             k = room.argmin() + 1
-            shares[[k + 1, k - 1]] += (
-                shares[k] * np.diff(t[k - 1 : k + 2]) / (t[k + 1] - t[k - 1])
-            )
+            shares[[k + 1, k - 1]] += shares[k] * np.diff(t[k - 1 : k + 2]) / (t[k + 1] - t[k - 1])
             knots, values, shares = (np.delete(part, k) for part in (knots, values, shares))
         else:
             settled = gradient @ step < 1e-16
@@ -96,15 +89,11 @@ def _solve_on_knots(
     return knots, values - np.log(mass), settled, steps
 
 
-def _best_additions(
-    x: np.ndarray, weights: np.ndarray, knots: Knots, heights: np.ndarray
-) -> Knots:
+def _best_additions(x: np.ndarray, weights: np.ndarray, knots: Knots, heights: np.ndarray) -> Knots:
     """A bend at t raises the likelihood at the rate ∫ (F − F_n) up to t."""
     gaps = np.diff(x)
     excess = _at_ends(corner_masses(gaps, _pairs(heights))) - weights
     rates = np.append(0, np.cumsum(np.cumsum(excess)[:-1] * gaps))
-    rates -= np.interp(
-        x, x[knots], rates[knots]
-    )  # they are zero at the knots, but for rounding
+    rates -= np.interp(x, x[knots], rates[knots])  # they are zero at the knots, but for rounding
     peaks = np.array([left + rates[left:right].argmax() for left, right in _pairs(knots)])
     return peaks[rates[peaks] > 1e-14 * np.diff(x[knots])]

@@ -25,9 +25,7 @@ class Envelope(NamedTuple):
     def of(cls, density: Density) -> "Envelope":
         mesh = density.mesh
         return cls(
-            mesh._exact_vertices(),
-            np.asarray(mesh.simplices),
-            np.asarray(density.values, float),
+            mesh._exact_vertices(), np.asarray(mesh.simplices), np.asarray(density.values, float)
         )
 
     def extrapolate(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
@@ -59,9 +57,7 @@ class Envelope(NamedTuple):
     def covariance(self) -> Float[np.ndarray, "d d"]:
         """In float64, since what matters is its small difference from the sample's."""
         corners = (self.vertices - self.vertices[self.values.argmax()])[self.simplices]
-        masses = pair_masses(
-            determinants(corners), self.values[self.simplices] - self.values.max()
-        )
+        masses = pair_masses(determinants(corners), self.values[self.simplices] - self.values.max())
         masses /= masses.sum()
         corners = corners - np.einsum("sij,sia->a", masses, corners)
         return (corners.mT @ masses @ corners).sum(0)

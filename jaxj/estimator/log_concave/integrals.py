@@ -12,9 +12,7 @@ from jaxj.special import J, second_derivatives
 _first_derivatives = jax.jit(jax.grad(lambda y: J(y).sum()))
 
 
-def _in_blocks(
-    kernel: Callable[[np.ndarray], Array], y: Float[np.ndarray, "m n"]
-) -> np.ndarray:
+def _in_blocks(kernel: Callable[[np.ndarray], Array], y: Float[np.ndarray, "m n"]) -> np.ndarray:
     size = 512 if len(y) < 2**15 else 8192
     padded = np.zeros((-(-len(y) // size) * size, y.shape[1]))
     padded[: len(y)] = y

@@ -21,7 +21,7 @@ Vector = Float[np.ndarray, " k"]
 PerHinge = Float[np.ndarray, " hinges"]
 
 
-class _Move(NamedTuple):
+class _Point(NamedTuple):
     values: Vector
     slacks: PerHinge
     multipliers: PerHinge
@@ -38,67 +38,66 @@ class InteriorPoint:
         self._bends = sparse.csr_array(
             (stencils.ravel(), knots.ravel(), starts), (len(knots), len(start))
         )
+        self._forces = self._bends.T
         self._system = _BandedSystem(tent.simplices, knots, stencils, len(start))
         self.values = self._normalized(start)
         slacks = np.maximum(self._bends @ self.values, 0) + scale
-        self._state = _Move(self.values, slacks, scale / max(len(slacks), 1) / slacks)
+        self._state = _Point(self.values, slacks, scale / max(len(slacks), 1) / slacks)
 
     def run(self, wanted: float) -> None:
         """Go on until `gap`, the likelihood still to gain, is at most `wanted`."""
-        (values, slacks, multipliers), bends, tent = self._state, self._bends, self.tent
-        forces, best = bends.T, self.values
+        best = self.values
         for _ in range(_MAX_STEPS):
-            cells = pair_masses(tent.sizes, values[tent.simplices])
-            gradient = (
-                np.bincount(tent.simplices.ravel(), np.einsum("sij->si", cells).ravel())
-                - self.weights
-            )
-            residual, duality = bends @ values - slacks, slacks @ multipliers
+            values, slacks, multipliers = self._state
             try:
-                solve = self._system.factorize(cells, multipliers / slacks)
+                imbalance, aim_at = self._linearize()
             except linalg.LinAlgError:
-                break
-
-            def aim_at(products: PerHinge | float) -> tuple[_Move, float, float]:
-                """Newton's step toward these slack-multiplier products, and the room for it."""
-                change = solve(
-                    forces @ ((products - multipliers * residual) / slacks) - gradient
-                )
-                slackening = bends @ change + residual
-                pull = (products - multipliers * slackening) / slacks - multipliers
-                return (
-                    _Move(change, slackening, pull),
-                    _room(slacks, slackening),
-                    _room(multipliers, pull),
-                )
-
-            move, primal, dual = aim_at(0)
-            gap = duality + abs((gradient - forces @ multipliers) @ move.values)
-            if (
-                gap < self.gap
-                and (residual + slacks >= -_FEASIBLE * (1 + np.ptp(values))).all()
-            ):
+                break  # rounding allows no further progress
+            move, duality = aim_at(0), slacks @ multipliers
+            gap = duality + abs(imbalance @ move.values)
+            if gap < self.gap and (self._bends @ values >= -_FEASIBLE * (1 + np.ptp(values))).all():
                 best, self.gap = values, gap
             if self.gap <= wanted or not np.isfinite(gap):
                 break
             if len(slacks):
-                reached = (slacks + primal * move.slacks) @ (
-                    multipliers + dual * move.multipliers
-                )
-                centre = max(duality * (reached / duality) ** 3, wanted / 4) / len(slacks)
-                move, primal, dual = aim_at(
-                    centre - primal * dual * move.slacks * move.multipliers
-                )
-            primal = min(primal, trusted_length(values, move.values))
-            values, slacks = values + primal * move.values, slacks + primal * move.slacks
-            multipliers = multipliers + dual * move.multipliers
-        self._state, self.values = _Move(values, slacks, multipliers), self._normalized(best)
+                # The further this predictor gets, the lower its corrector can aim.
+                _, ahead, pulled = self._advanced(move)
+                centre = max(duality * (ahead @ pulled / duality) ** 3, wanted / 4) / len(slacks)
+                move = aim_at(centre - (ahead - slacks) * (pulled - multipliers))
+            self._state = self._advanced(move, trusted_length(values, move.values))
+        self.values = self._normalized(best)
+
+    def _linearize(self) -> tuple[Vector, Callable[[PerHinge | float], _Point]]:
+        """The Lagrangian's gradient, and Newton's step toward any slack-multiplier products."""
+        (values, slacks, multipliers), simplices = self._state, self.tent.simplices
+        cells = pair_masses(self.tent.sizes, values[simplices])
+        gradient = (
+            np.bincount(simplices.ravel(), np.einsum("sij->si", cells).ravel()) - self.weights
+        )
+        residual = self._bends @ values - slacks
+        solve = self._system.factorize(cells, multipliers / slacks)
+
+        def aim_at(products: PerHinge | float) -> _Point:
+            change = solve(self._forces @ ((products - multipliers * residual) / slacks) - gradient)
+            slackening = self._bends @ change + residual
+            return _Point(
+                change, slackening, (products - multipliers * slackening) / slacks - multipliers
+            )
+
+        return gradient - self._forces @ multipliers, aim_at
+
+    def _advanced(self, move: _Point, limit: float = 1) -> _Point:
+        values, slacks, multipliers = self._state
+        primal, dual = min(limit, _room(slacks, move.slacks)), _room(multipliers, move.multipliers)
+        return _Point(
+            values + primal * move.values,
+            slacks + primal * move.slacks,
+            multipliers + dual * move.multipliers,
+        )
 
     def _normalized(self, values: Vector) -> Vector:
         values = values - values.max()
-        return values - np.log(
-            corner_masses(self.tent.sizes, values[self.tent.simplices]).sum()
-        )
+        return values - np.log(corner_masses(self.tent.sizes, values[self.tent.simplices]).sum())
 
 
 def _room(positive: PerHinge, change: PerHinge) -> float:
@@ -116,10 +115,7 @@ class _BandedSystem:
         stencils: Float[np.ndarray, "hinges d+2"],
         count: int,
     ) -> None:
-        self.upper, (i, j) = (
-            np.triu_indices(simplices.shape[1]),
-            np.triu_indices(knots.shape[1]),
-        )
+        self.upper, (i, j) = (np.triu_indices(simplices.shape[1]), np.triu_indices(knots.shape[1]))
         first = np.append(simplices[:, self.upper[0]], knots[:, i])
         second = np.append(simplices[:, self.upper[1]], knots[:, j])
         graph = sparse.csr_array((np.ones(len(first), bool), (first, second)), (count, count))
@@ -129,9 +125,7 @@ class _BandedSystem:
         offsets = abs(first - second)
         self.shape = count, offsets.max() + 1
         positions = np.minimum(first, second) * self.shape[1] + offsets
-        self.cell_positions, positions = np.split(
-            positions, [len(simplices) * len(self.upper[0])]
-        )
+        self.cell_positions, positions = np.split(positions, [len(simplices) * len(self.upper[0])])
         products, starts = (
             (stencils[:, i] * stencils[:, j]).ravel(),
             np.arange(len(knots) + 1) * len(i),
@@ -147,9 +141,7 @@ class _BandedSystem:
         np.add.at(flat, self.cell_positions, cells[:, *self.upper].ravel())
         bands = flat.reshape(self.shape).T
         bands[0] = bands[0] * (1 + 1e-14) + 1e-100
-        factor = linalg.cholesky_banded(
-            bands, overwrite_ab=True, lower=True, check_finite=False
-        )
-        return lambda b: linalg.cho_solve_banded(
-            (factor, True), b[self.order], check_finite=False
-        )[self.rank]
+        factor = linalg.cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
+        return lambda b: linalg.cho_solve_banded((factor, True), b[self.order], check_finite=False)[
+            self.rank
+        ]

@@ -17,7 +17,6 @@ from jaxj.estimator.log_concave.sample import Estimate, Sample, checked_rows
 from jaxj.estimator.options import check_count, check_number
 from jaxj.estimator.progress import progress_bar
 from jaxj.estimator.result import brief, warn_unless
-from jaxj.estimator.rows import Rows
 
 _NEGLIGIBLE = 1e-8  # a point with less responsibility may leave a component's support
 _WINDOW = 3
@@ -112,7 +111,8 @@ def fit_log_concave_mixture(
     check_number(tol, "tol", 0, "a finite number ≥ 0")
     x, weights = checked_rows(x, weights)
     weights = np.ones(len(x)) if weights is None else weights.astype(float)
-    counted, starts = weights > 0, [None] * components
+    counted = weights > 0
+    starts: list[Envelope | None] = [None] * components
     if isinstance(init, MixtureFit):
         starts = _envelopes(init, components, x.shape[1])
         init = np.asarray(init.density.responsibilities(x))
@@ -137,9 +137,7 @@ def fit_log_concave_mixture(
             proportions = np.average(shares, 0, weights)
             tried = [
                 _Component(*each)
-                for each in zip(
-                    samples, (o.estimate for o in outcomes), proportions, strict=True
-                )
+                for each in zip(samples, (o.estimate for o in outcomes), proportions, strict=True)
             ]
             joint = np.column_stack([component.log_joint(x) for component in tried])
             likelihood = np.average(logsumexp(joint[counted], axis=1), weights=weights[counted])
@@ -168,9 +166,7 @@ def _sample_of(
     x: np.ndarray, weights: Float[np.ndarray, " n"], shares: Float[np.ndarray, " n"]
 ) -> Sample:
     try:
-        return Sample.of(
-            checked_rows(*Rows(x, np.where(shares > _NEGLIGIBLE, weights * shares, 0)))
-        )
+        return Sample.of(checked_rows(x, np.where(shares > _NEGLIGIBLE, weights * shares, 0)))
     except ValueError:
         raise _Collapse(
             f"A component has too few points to span {x.shape[1]} dimensions. Use fewer "

@@ -55,9 +55,7 @@ class _WorkingSet:
         sphere = data.Ellipsoid(np.zeros(dim), np.eye(dim))
         centre, colouring = data.robust(rows, data.improve(rows, sphere)[0], count)
         # It is strictly convex, and only linear far out, where an outlier may be.
-        self.bowl = np.sqrt(
-            4 + (((sample.points - centre) @ np.linalg.inv(colouring)) ** 2).sum(1)
-        )
+        self.bowl = np.sqrt(4 + (((sample.points - centre) @ np.linalg.inv(colouring)) ** 2).sum(1))
 
     def jitter(self, heights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         """Heights in general position, which leave Qhull no tie to break."""
@@ -117,9 +115,7 @@ def solve(
         if len(points) > working.additions:
             knots = working.true_knots(knots, heights)
         members, weights = working.share_weights(working.extend(knots, heights), heights)
-        moved = descent.descend(
-            points[members], weights, working.jitter(heights[members]), rate
-        )
+        moved = descent.descend(points[members], weights, working.jitter(heights[members]), rate)
         candidate = _pose(sample, members, working.jitter(moved), rate)
         candidate.solver.run(max(min(gain, 1e-2) / 100, tol / 100, _FINAL_GAP))
         gain = candidate.likelihood - best.likelihood

@@ -80,9 +80,7 @@ class Sample(NamedTuple):
             distinct[-1] = order[-1]
         else:
             # This order depends neither on the order of the rows nor on an affine map.
-            outward = np.argsort(
-                ((points[distinct] - points.mean(0)) ** 2).sum(1), kind="stable"
-            )
+            outward = np.argsort(((points[distinct] - points.mean(0)) ** 2).sum(1), kind="stable")
             distinct, of_row[counted] = distinct[outward], np.argsort(outward)[of_row[counted]]
         merged = np.bincount(of_row[counted], weights[counted] / weights.max())
         rounding = rounding[distinct] * (1 if dtype == np.float64 else 16)
@@ -104,9 +102,7 @@ class Sample(NamedTuple):
             simplices = simplices[~is_flat(corners, resolution)]
         used, numbers = np.unique(simplices, return_inverse=True)
         knots = estimate.knots[used]
-        mesh = Mesh._with_dtype(
-            self.originals[knots], numbers.reshape(simplices.shape), self.dtype
-        )
+        mesh = Mesh._with_dtype(self.originals[knots], numbers.reshape(simplices.shape), self.dtype)
         # The values are normalized already, and `Density` would compile for each new shape.
         values = to_device(self.log_prob(estimate)[knots], self.dtype)
         return assemble(Density, mesh=mesh, values=values)

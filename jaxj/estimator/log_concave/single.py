@@ -65,8 +65,7 @@ def fit_log_concave(
         0.0,
     )
     return Fit(
-        sample.density(outcome.estimate),
-        *to_device(tuple(map(np.asarray, figures)), sample.dtype),
+        sample.density(outcome.estimate), *to_device(tuple(map(np.asarray, figures)), sample.dtype)
     )
 
 
@@ -90,10 +89,7 @@ def solve(
 
 
 def smooth_log_concave(
-    fit: Fit | Density,
-    x: Float[ArrayLike, "n d"],
-    *,
-    weights: Float[ArrayLike, " n"] | None = None,
+    fit: Fit | Density, x: Float[ArrayLike, "n d"], *, weights: Float[ArrayLike, " n"] | None = None
 ) -> SmoothedDensity:
     """Convolve a log-concave fit with the normal law that restores the sample covariance.
 
@@ -130,11 +126,7 @@ def _density_of(fit: Fit | Density, name: str, dim: int) -> Density:
     density = fit.density if isinstance(fit, Fit) else fit
     if not isinstance(density, Density):
         raise TypeError(f"{name} must be a fit or a Density, not {type(fit).__name__}.")
-    if (
-        density.mesh.dim != dim
-        or density.values.ndim != 1
-        or not np.isfinite(density.values).all()
-    ):
+    if density.mesh.dim != dim or density.values.ndim != 1 or not np.isfinite(density.values).all():
         raise ValueError(
             f"{name} must be one finite density in {dim} dimensions, as x is, not {density}."
         )

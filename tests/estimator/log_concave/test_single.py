@@ -83,9 +83,7 @@ def test_matches_a_convex_solver_over_every_triangulation(x64):
                 integrals.append(sum(pieces[k] for k in chosen))
     best = 1 + convex.maximize(weights @ psi - cp.max(cp.hstack(integrals)))
     assert len(integrals) > 10
-    assert_allclose(
-        fit_log_concave(x, weights=weights, tol=1e-8).log_likelihood, best, atol=1e-7
-    )
+    assert_allclose(fit_log_concave(x, weights=weights, tol=1e-8).log_likelihood, best, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -180,11 +178,7 @@ def test_errors_name_the_cause(rng):
         (lambda: fit_log_concave(x[:, :1] * [1, 2]), ValueError, "collinear"),
         (lambda: fit_log_concave(x.T), ValueError, "transpose"),
         (lambda: fit_log_concave([1, np.nan, 2]), ValueError, "first at row 1"),
-        (
-            lambda: fit_log_concave(rng.normal(size=(99, 12))),
-            ValueError,
-            "Reduce the dimension",
-        ),
+        (lambda: fit_log_concave(rng.normal(size=(99, 12))), ValueError, "Reduce the dimension"),
         (lambda: fit_log_concave(x, tol=-1), ValueError, "tol must be"),
         (lambda: fit_log_concave(x, init=fit_log_concave([0, 1])), ValueError, "2 dimensions"),
         (lambda: jax.jit(fit_log_concave)(x), TypeError, "cannot run under jit"),
