@@ -17,7 +17,7 @@ with requires("plot", "jaxj.plot"):
 __all__ = ["plot_density"]
 
 _DEPTH = 9  # how far below its peak a log-density is still in view
-_DEPTH_IF_LINEAR = 7
+_DEPTH_IF_LINEAR = 5
 
 
 def plot_density(
@@ -91,8 +91,13 @@ def _view(
     density: Density, points: Float[np.ndarray, "n d"], depth: float
 ) -> Float[np.ndarray, "2 d"]:
     values, simplices = np.asarray(density.values), np.asarray(density.mesh.simplices)
-    visible = simplices[values[simplices].max(1) >= values[simplices].max() - depth]
-    shown = np.vstack([density.mesh._exact_vertices()[visible.ravel()], points])
+    floor = values[simplices].max() - depth
+    # Follow each edge down from its higher end, as far as the floor.
+    ends = np.stack(np.broadcast_arrays(simplices[:, :, None], simplices[:, None])).reshape(2, -1)
+    high, low = ends[:, (values[ends[0]] >= values[ends[1]]) & (values[ends[0]] > floor)]
+    share = np.minimum((values[high] - floor) / (values[high] - values[low] + 1e-9), 1)[:, None]
+    vertices = density.mesh._exact_vertices()
+    shown = np.vstack([(1 - share) * vertices[high] + share * vertices[low], points])
     margin = 0.02 * np.ptp(shown, axis=0)
     return np.array([shown.min(0) - margin, shown.max(0) + margin])
 
@@ -150,5 +155,5 @@ def _contours(
     if mesh:
         ax.triplot(triangles, color="0.3", linewidth=0.3, alpha=0.6)
     if len(points):
-        size = np.clip(2000 / len(points), 0.5, 8)
+        size = np.clip(1500 / len(points), 0.5, 8)
         ax.scatter(points[:, 0], points[:, 1], size, color="darkorange", linewidths=0)

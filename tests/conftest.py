@@ -14,6 +14,12 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True, scope="module")
+def compile_quickly(request):
+    """Compiling is most of the suite's time. J's own tests keep XLA's full optimization."""
+    jax.config.update("jax_disable_most_optimizations", request.path.parent.name != "special")
+
+
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
 def dtype(request):
     """Runs a test under JAX's default precision, and again under x64."""

@@ -12,8 +12,14 @@ from jaxj.estimator.data import Ellipsoid
 from jaxj.estimator.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.mesh import Mesh, triangulate
 
-# By dimension: the vertices per axis for 2,000 points, and the fewest and the most.
-_RESOLUTION = {1: (96, 32, 256), 2: (40, 16, 56), 3: (15, 9, 18), 4: (8, 6, 9)}
+# By dimension: the ideal vertices per axis for 2,000 points, and the counts on offer. There
+# are few of those, so that samples of similar size share one compiled fit.
+_RESOLUTION = {
+    1: (110, (96, 160, 256)),
+    2: (40, (24, 32, 40, 48, 56)),
+    3: (15, (9, 12, 15, 18)),
+    4: (8, (6, 7, 8, 9)),
+}
 _BINS = 2048
 _REACH = 0.4  # the furthest that the grid goes past the sample, in asinh of whitened units
 _TAIL_ROWS = 8  # the rows at each end whose spread sets that distance
@@ -68,8 +74,9 @@ def build(rows: Rows, bounds: ArrayLike | None) -> Mesh:
     ends = np.where(bounded, at_bounds, ends)
     histograms = reduce_rows(_histograms, rows, (parameters, ends)).sums
 
-    usual, fewest, most = _RESOLUTION[dim]
-    count = int(np.clip(round(usual * (box.size / 2000) ** (1 / (4 + dim))), fewest, most))
+    usual, counts = _RESOLUTION[dim]
+    ideal = usual * (box.size / 2000) ** (1 / (4 + dim))
+    count = min(counts, key=lambda offer: abs(offer - ideal))
     knots = [_knots(histograms[axis], ends[:, axis], count, box.size) for axis in range(dim)]
     grid = np.stack(np.meshgrid(*knots, indexing="ij"), -1)
     vertices = ellipsoid.centre + grid @ ellipsoid.colouring

@@ -25,6 +25,7 @@ from jaxj.estimator.result import SmoothingPath
 _MAX_FITS = 32
 _RATIO = 4.0
 _INFLATION = 1.6  # of the degrees of freedom: Gu and Wang's (2003) guard against spikes
+_RIPPLE = 0.01
 _PATIENCE = 6.0  # the fall in summed score that ends the search
 
 
@@ -47,15 +48,16 @@ class Search(NamedTuple):
 
 
 def _least_smoothing(problem: Problem, evidence: Evidence, values: Vector) -> Float[Array, ""]:
-    """The smoothing that damps a ripple from one distinct value to the next to about 10%.
+    """The smoothing that damps a ripple from one distinct value to the next to `_RIPPLE`.
 
-    Without it, rounded data would score best with a spike on each tie.
+    Without it, rounded data would score best with a spike on each tie. Under the curvature
+    penalty, a ripple of wavenumber k has the height 2 · density / (smoothing · k⁴).
     """
     density = (problem.vertex_weights * jnp.exp(values)).sum()
     if isinstance(problem.penalty, Curvature):
-        return 20 * density * (evidence.gap / (2 * jnp.pi)) ** 4
+        return 2 * density * (evidence.gap / (2 * jnp.pi)) ** 4 / _RIPPLE
     if isinstance(problem.penalty, TotalVariation):
-        return density * evidence.gap**2 / 12
+        return density * evidence.gap**2 / 6
     return jnp.zeros_like(density)
 
 
@@ -98,11 +100,15 @@ def _advance(
     values, freedom = solution.values, solution.trace - 1
     likelihood = (problem.vertex_weights * values).sum() - jnp.log(problem.mass(values))
     score = likelihood - _INFLATION * freedom / (evidence.size - 1)
+    least = _least_smoothing(problem, evidence, values)
+    if isinstance(problem.penalty, Curvature):
+        # Ripples on the ties add their height to the score, and more on a coarse mesh.
+        score -= 1.5 * _RIPPLE * least / search.smoothing
     entry = SmoothingPath(search.smoothing, score, freedom)
     path = jax.tree.map(lambda column, cell: column.at[k].set(cell), search.path, entry)
 
     scores = jnp.where(jnp.isnan(path.score), -jnp.inf, path.score)
-    peak, least = scores.argmax(), _least_smoothing(problem, evidence, values)
+    peak = scores.argmax()
     past_peak = (k > peak) & ((scores[peak] - score) * evidence.size > _PATIENCE)
     saturated = (
         (k > peak + 1)

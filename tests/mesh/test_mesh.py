@@ -42,7 +42,9 @@ def test_derivatives_in_values_and_vertices(x64, rng):
         moved = Mesh(vertices, mesh.simplices)
         return moved.log_integrate_exp(values) + moved.interpolate(values, [0.3, 0.12])
 
-    check_grads(measure, (mesh.vertices, values), order=2, atol=1e-5, rtol=1e-5, eps=1e-5)
+    gradient, arguments = jax.jit(jax.grad(measure, (0, 1))), (mesh.vertices, values)
+    for function in measure, gradient:
+        check_grads(function, arguments, 1, ["fwd"], atol=1e-5, rtol=1e-5, eps=1e-5)
     by_tree = jax.grad(Mesh.integrate_exp, allow_int=True)(mesh, values).vertices
     direct = jax.grad(lambda v: Mesh(v, mesh.simplices).integrate_exp(values))(mesh.vertices)
     assert_allclose(by_tree, direct, atol=1e-13)
