@@ -20,11 +20,17 @@ def is_traced(*trees: Any) -> bool:
 
 def as_real(x: ArrayLike, name: str) -> Float[Array | np.ndarray, "..."]:
     """A floating array. Host data stays on the host, so that float64 keeps its digits."""
+    if isinstance(x, np.ma.MaskedArray):
+        x = np.where(x.mask, np.nan, x.data)
     if not isinstance(x, Array):
         traced = isinstance(x, list | tuple) and is_traced(x)
         x = jnp.asarray(x) if traced else np.asarray(x)
     if jnp.issubdtype(x.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but is complex. Pass its real part.")
+    if x.dtype.kind in "mM":
+        raise TypeError(
+            f"{name} holds dates or durations. Convert them to a number of seconds or days."
+        )
     if jnp.issubdtype(x.dtype, jnp.floating):
         return x
     try:

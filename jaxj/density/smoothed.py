@@ -1,5 +1,6 @@
 """A `Density` convolved with a normal law."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -41,7 +42,7 @@ class SmoothedDensity:
         self, density: Density, kernel_covariance: Float[ArrayLike, "d d"], max_nodes: int = 2**19
     ) -> None:
         mesh, covariance = density.mesh, np.asarray(kernel_covariance, float)
-        factor = np.linalg.cholesky(covariance).T
+        factor = _checked_factor(covariance, mesh.dim)
         standardize = np.linalg.inv(factor @ np.asarray(mesh._frame.whitening, float))
         simplices = np.asarray(mesh.simplices)
         corners = (np.asarray(mesh._fixed_local, float) @ standardize)[simplices]
@@ -91,6 +92,13 @@ class SmoothedDensity:
 
     def __repr__(self) -> str:
         return f"Smoothed{self.density!r}"
+
+
+def _checked_factor(covariance: Float[np.ndarray, "d d"], dim: int) -> Float[np.ndarray, "d d"]:
+    if covariance.shape == (dim, dim) and np.isfinite(covariance).all():
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(covariance).T
+    raise ValueError(f"kernel_covariance must be a positive definite {dim} × {dim} matrix.")
 
 
 @jax.jit

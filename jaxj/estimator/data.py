@@ -26,8 +26,9 @@ class WeightSums(NamedTuple):
 
     @classmethod
     def of(cls, xp: Any, weights: Float[Any, " n"]) -> "WeightSums":
-        fractional = (weights != xp.round(weights)).sum().astype(weights.dtype)
-        return cls(weights.sum(), (weights**2).sum(), fractional)
+        # A float too large to have a fraction is no sign of a count.
+        is_count = (weights == xp.round(weights)) & (weights < 2.0**53)
+        return cls(weights.sum(), (weights**2).sum(), (~is_count).sum().astype(weights.dtype))
 
     def sample_size(self, xp: Any = np) -> Float[Any, ""]:
         """Whole weights count repeats. Others are worth Kish's effective sample size."""
@@ -105,6 +106,10 @@ def survey(rows: Rows, bounds: Float[np.ndarray, "2 d"] | None = None) -> Survey
     raise_faults(counts, firsts, len(rows.x), outside)
     if weights.total == 0:
         raise ValueError("Every weight is zero, so there is no data. Give some rows weight.")
+    if not 0 < weights.squares < np.inf:
+        raise ValueError(
+            "The weights are too small or large to square. Divide them by their maximum."
+        )
     return Survey(float(weights.sample_size()), -negated_lower, upper)
 
 

@@ -74,7 +74,9 @@ def _formulate(
     roughness = make_penalty(penalty, mesh, whitening.factor)
     problem = Problem(mesh, sizes, weights, roughness, smoothing)
 
-    deviations = jnp.linalg.norm(matmul(whitening.factor.T, mesh._frame.colouring), axis=0)
+    units = abs(mesh._frame.colouring).max(0)  # kept apart, since their squares may underflow
+    colouring = matmul(whitening.factor.T, mesh._frame.colouring / units[None])
+    deviations = units * jnp.linalg.norm(colouring, axis=0)
     evidence = Evidence(moments, size, (gaps / deviations).max())
     # A point on a facet gives the opposite corner a weight that is only rounding.
     shares = jnp.broadcast_to(moments.sum((1, 2))[:, None], mesh.simplices.shape)

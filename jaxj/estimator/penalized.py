@@ -1,24 +1,14 @@
 """`fit`: the penalized maximum likelihood estimator."""
 
-import dataclasses
-import functools
-
-import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
-from jax import Array, lax
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_traced, namespace
-from jaxj.density import Density
-from jaxj.estimator import data, default_mesh, options
-from jaxj.estimator.descent import Solution, differentiable, minimize
-from jaxj.estimator.formulation import Formulation, formulate
+from jaxj._arrays import ArrayLike, is_traced
+from jaxj.estimator import data, default_mesh
+from jaxj.estimator.options import Options
 from jaxj.estimator.penalties import PenaltyFunction
-from jaxj.estimator.progress import progress_bar
-from jaxj.estimator.result import Fit, SmoothingPath, warn_unless
-from jaxj.estimator.smoothing import search_smoothing
+from jaxj.estimator.result import Fit, warn_unless
+from jaxj.estimator.solve import solve
 from jaxj.estimator.summary import Summary, check_mesh, same_mesh, summarize_rows
 from jaxj.mesh import Mesh
 
@@ -63,32 +53,13 @@ def fit(
         >>> print(result.converged, f"{result.density.prob(0.0):.1f}")
         True 0.4
     """
-    options.check(smoothing, penalty, optimizer, tol, max_steps)
+    options = Options(smoothing, penalty, optimizer, tol, max_steps, progress)
     summary = _as_summary(x, mesh, weights, bounds)
-    dtype = summary.mesh.vertices.dtype
-    stopping = options.stopping(tol, max_steps, optimizer, penalty, dtype)
-    automatic = isinstance(smoothing, str)
-    given = namespace(smoothing).asarray(1 if automatic else smoothing, dtype)
-    setup = formulate(summary, given, penalty)
-    problem, evidence, start = lax.stop_gradient(setup[:3]) if is_traced(setup) else setup[:3]
-
-    path = None
-    if automatic:
-        with progress_bar(
-            progress and not is_traced(setup), "Choosing the smoothing", "fits"
-        ) as report:
-            search = search_smoothing(problem, evidence, start, stopping, optimizer, report)
-        solution, path = search.latest, search.path
-        setup = setup._replace(problem=setup.problem.with_smoothing(search.smoothing))
-    else:
-        solution = _minimize(problem, start, stopping, optimizer)
-    result = _conclude(setup, solution, path, stopping.softness, is_traced(setup))
-    if not is_traced(result):
-        result = _tidy(result, summary.mesh, search.fits if automatic else 0)
+    result = solve(summary, options)
     warn_unless(
         result.converged,
-        "The fit did not converge. Raise max_steps or smoothing, loosen tol, use the default "
-        "optimizer, or enable jax_enable_x64.",
+        "The fit did not converge. Raise max_steps, loosen tol, use the default optimizer or a "
+        "less extreme smoothing, or enable jax_enable_x64.",
     )
     return result
 
@@ -111,32 +82,3 @@ def _as_summary(
     if not is_traced(rows):
         data.mean_and_covariance(rows, data.survey(rows))
     return summarize_rows(rows, mesh)
-
-
-_minimize = jax.jit(minimize, static_argnames="optimizer")
-
-
-@functools.partial(jax.jit, static_argnames="traced")
-def _conclude(
-    setup: Formulation,
-    solution: Solution,
-    path: SmoothingPath | None,
-    softness: Array,
-    traced: bool,
-) -> Fit:
-    problem, values = setup.problem.with_softness(softness), solution.values
-    if traced:
-        values = differentiable(problem, values)
-    density = Density(problem.mesh, values)
-    log_likelihood = (problem.vertex_weights * density.values).sum()
-    converged = solution.converged & jnp.isfinite(log_likelihood)
-    if path is not None:
-        path = path._replace(score=path.score - lax.stop_gradient(setup.shift))
-    return Fit(density, converged, solution.steps, log_likelihood, problem.smoothing, path)
-
-
-def _tidy(result: Fit, mesh: Mesh, fits: int | Array) -> Fit:
-    """Hand back the caller's own mesh, and a path with no padding."""
-    result.density.mesh = mesh
-    path = jax.tree.map(lambda column: jax.device_put(np.asarray(column)[: int(fits)]), result.path)
-    return dataclasses.replace(result, path=path)

@@ -27,7 +27,9 @@ def total_variation(density, law, t):
     return np.trapezoid(abs(density.prob(t) - law.pdf(t)), t) / 2
 
 
-@pytest.mark.parametrize(("scale", "shift"), [([1, 1], 1e7), ([1e6, 1e-3], 0), ([10, 10], 1.7e9)])
+@pytest.mark.parametrize(
+    ("scale", "shift"), [([1, 1], 1e7), ([1e6, 1e-3], 0), ([10, 10], 1.7e9), ([1e-25, 1e25], 0)]
+)
 def test_units_and_offsets_change_nothing(dtype, scale, shift, plane):
     moved = plane * scale + shift
     expected = fit(plane).density.log_prob(plane) - np.log(scale).sum()
@@ -86,6 +88,12 @@ def test_zero_weights_drop_rows_and_whole_weights_repeat_them(dtype, line, rng):
     assert_allclose(result.density.values, expected.density.values, rtol=tol, atol=tol)
 
 
+def test_the_scale_of_weights_that_are_not_counts_changes_nothing(line, rng):
+    weights = rng.random(N)
+    small, large = (fit(line, weights=scale * weights).smoothing for scale in (1e-30, 1e30))
+    assert_allclose(small, large, rtol=1e-2)
+
+
 def test_any_container_gives_the_same_fit(line):
     whole = np.round(1000 * line).astype(int)
     expected = fit(whole.astype(float)[:, None]).density.values
@@ -141,6 +149,8 @@ def spoil(x, rows, value):
         (lambda x: fit(spoil(x, 4, np.inf)), "1 of 500 rows, first at row 4"),
         (lambda x: fit(x, weights=spoil(np.ones(N), 3, -1)), "negative.*1 of 500.*row 3"),
         (lambda x: fit(x, weights=np.zeros(N)), "Every weight is zero"),
+        (lambda x: fit(x, weights=np.full(N, 1e-200)), "Divide them"),
+        (lambda x: fit(np.ma.masked_equal(x, x[6, 0])), "first at row 6"),
         (lambda x: fit(x, weights=[1, 2]), "one entry per row"),
         (lambda x: fit(spoil(x, 5, 10), Mesh.grid([-9, -9], 9, 3)), "outside the mesh.*row 5"),
         (lambda x: fit(spoil(x, 5, 10), bounds=(-9, 9)), "outside bounds.*row 5"),

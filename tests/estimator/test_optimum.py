@@ -117,3 +117,13 @@ def test_running_out_of_steps_is_reported(x):
     with pytest.warns(jaxj.ConvergenceWarning, match="max_steps"):
         result = jaxj.fit(x, Mesh.grid(*MESH), smoothing=0, max_steps=1)
     assert not result.converged and result.steps == 1
+
+
+def test_a_problem_too_stiff_for_float32_is_solved_or_flagged(x):
+    mesh = Mesh.grid(*MESH)
+    result = jaxj.fit(x, mesh, smoothing=1e8)
+    # The limit is exp(a · x) with the sample's mean, which is 1/(1 − exp(−a)) − 1/a.
+    slopes = np.linalg.lstsq(np.c_[mesh.vertices, np.ones(16)], result.density.values)[0][:2]
+    assert result.converged and result.density.values.dtype == np.float32
+    assert_allclose(-1 / np.expm1(-slopes) - 1 / slopes, x.mean(0), atol=1e-5)
+    assert not jax.jit(lambda x: jaxj.fit(x, mesh, smoothing=1e8))(x).converged

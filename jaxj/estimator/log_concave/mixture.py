@@ -108,7 +108,7 @@ def fit_log_concave_mixture(
     """
     check_count(components, "components", 1)
     check_count(max_rounds, "max_rounds", 1)
-    check_number(tol, "tol", 0, "a finite number ≥ 0")
+    check_number(tol, "tol")
     x, weights = checked_rows(x, weights)
     weights = np.ones(len(x)) if weights is None else weights.astype(float)
     counted = weights > 0

@@ -43,7 +43,7 @@ def fit_log_concave(
         >>> print(f"{fit_log_concave([0, 1]).density.prob(0.3):.3f}")
         1.000
     """
-    check_number(tol, "tol", 0, "a finite number ≥ 0")
+    check_number(tol, "tol")
     sample = Sample.of(checked_rows(x, weights))
     envelope = (
         None if init is None else Envelope.of(_density_of(init, "init", sample.points.shape[1]))
