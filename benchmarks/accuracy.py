@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 import jaxj
-from benchmarks.laws import LAWS, total_variation
+from benchmarks.laws import HARDEST, LAWS, total_variation
 from benchmarks.measure import header, row
 
 TARGET_MEAN, TARGET_WORST = 0.6, 1.0  # of the ratio to gaussian_kde, at n = 2,000
@@ -33,10 +33,10 @@ def cross_validated_kde(x):
     return stats.gaussian_kde(x.T, factors[np.argmax(scores)])
 
 
-def errors(law, n, seed):
+def errors(law, n, seed, bounds=None):
     rng = np.random.default_rng(seed)
     x, points = law.draw(rng, n), law.draw(rng, 4000)
-    result = jaxj.fit(x)
+    result = jaxj.fit(x, bounds=bounds)
     assert result.converged
     estimates = (
         result.density.prob(points),
@@ -46,7 +46,18 @@ def errors(law, n, seed):
     return [total_variation(law, estimate, points) for estimate in estimates]
 
 
+def hardest():
+    header("n = 2000", "over `gaussian_kde`", "the same, given `bounds`")
+    for law in HARDEST:
+        means = (
+            np.mean([errors(law, 2000, seed, bounds) for seed in range(10)], 0)
+            for bounds in (None, (0, 1))
+        )
+        row(law.name, *(f"{ours / kde:.2f}" for ours, kde, _ in means))
+
+
 def main():
+    hardest()
     for n in map(int, sys.argv[1:] or [200, 2000, 20_000]):
         header(f"n = {n}", "d", "error", "over `gaussian_kde`", "over cross-validated KDE")
         ratios = []

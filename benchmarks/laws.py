@@ -74,6 +74,9 @@ LAWS = [
     bent("banana", 3),
 ]
 
+# On [0, 1], with short tails and no sharp feature: the kind on which a kernel estimate wins.
+HARDEST = [product("beta(2, 2)", stats.beta(2, 2)), product("triangular", stats.triang(0.5))]
+
 
 def total_variation(law, estimate, points):
     """½ ∫ |f − g| = E_f (1 − g/f)₊, from draws of the law f and the estimate g at them."""

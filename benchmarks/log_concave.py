@@ -48,7 +48,8 @@ def compare(package, name, target, **options):
         return
     jax.clear_caches()
     ours, first, warm = first_and_warm(lambda: jaxj.fit_log_concave(x, **options), 3)
-    target = target or (1 if theirs.seconds > 0.5 else None)
+    if package != "fmlogcondens" and theirs.seconds > 0.5:
+        target = target or 1
     row(
         name,
         f"{theirs.seconds:.2f}" + "*" * (not theirs.measured),

@@ -1,4 +1,4 @@
-"""The smoothed log-concave density's cubature, against the same with a far larger budget.
+"""The smoothed log-concave density's cubature, against a larger one on a refined mesh.
 
 Usage: python -m benchmarks.smoothed
 """
@@ -21,7 +21,9 @@ def main():
         law = jaxj.smooth_log_concave(jaxj.fit_log_concave(x, tol=1e-3), x)
         points = law.sample(jax.random.key(0), 200)
         logs, _, seconds = first_and_warm(lambda law=law, points=points: law.log_prob(points), 1)
-        finer = jaxj.SmoothedDensity(law.density, law.kernel_covariance, max_nodes=2**24)
+        mesh = law.density.mesh.refine()
+        density = jaxj.Density(mesh, law.density.log_prob(mesh.vertices))
+        finer = jaxj.SmoothedDensity(density, law.kernel_covariance, max_nodes=2**24)
         errors = abs(logs - finer.log_prob(points))
         row(name, f"{np.median(errors):.0e}", f"{errors.max():.0e}", f"{seconds / 0.2:.2f}")
 
