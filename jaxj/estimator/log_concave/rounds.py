@@ -23,7 +23,7 @@ from jaxj.mesh.triangulate import upper_hull
 
 MAX_ROUNDS = 300
 _MAX_RATE = 0.03
-_FLAT = 3e-3  # a knot that bends less than this many bowls is dropped
+_FLAT = 3e-3  # a knot that bends less than this many bowls is dropped, or fewer for a small tol
 _FINAL_GAP = 1e-11
 
 Members = Int[np.ndarray, " m"]
@@ -61,9 +61,9 @@ class _WorkingSet:
         """Heights in general position, which leave Qhull no tie to break."""
         return heights + (1e-9 + 1e-11 * np.ptp(heights)) * self.rng.random(len(heights))
 
-    def true_knots(self, knots: Members, heights: Heights) -> Members:
+    def true_knots(self, knots: Members, heights: Heights, flat: float) -> Members:
         """A slightly convex addition sinks the flat vertices beneath the hull."""
-        lifted = self.jitter(heights[knots] + _FLAT * self.bowl[knots])
+        lifted = self.jitter(heights[knots] + flat * self.bowl[knots])
         return knots[np.unique(upper_hull(self.sample.points[knots], lifted)[0])]
 
     def extend(self, knots: Members, heights: Heights) -> Members:
@@ -108,12 +108,14 @@ def solve(
 
     # The fewer of the points a round can try, the more rounds it takes to halve the shortfall.
     least_window = max(2, round((len(points) / working.additions) ** 0.5 / 1.5))
+    # In the plane most points lie on flat pieces, whose triangulation long steps only scramble.
+    boldness = 0.025 if points.shape[1] == 2 else 0.1
     while not converged and len(history) <= (max_rounds or MAX_ROUNDS):
         # Heights that are off by δ cost about δ²/2 in likelihood.
-        rate = min(_MAX_RATE, max(rate / 3, max(gain, tol / 10, 1e-12) ** 0.5 / 10))
+        rate = min(_MAX_RATE, max(rate / 3, boldness * max(gain, tol / 10, 1e-12) ** 0.5))
         heights, knots = best.heights, best.solver.tent.knots
         if len(points) > working.additions:
-            knots = working.true_knots(knots, heights)
+            knots = working.true_knots(knots, heights, np.clip(tol**0.5, _FLAT / 30, _FLAT))
         members, weights = working.share_weights(working.extend(knots, heights), heights)
         moved = descent.descend(points[members], weights, working.jitter(heights[members]), rate)
         candidate = _pose(sample, members, working.jitter(moved), rate)
