@@ -70,18 +70,8 @@ def main():
     rng = np.random.default_rng(0)
     table_one, ours, expm = build_table_one(), batched(jaxj.J), batched(by_expm)
 
-    header(
-        "d",
-        "jaxj",
-        "float32",
-        "Table 1",
-        "speed-up",
-        "target",
-        "expm",
-        "exp(y)",
-        "compile",
-        "scratch",
-    )
+    beside = "Table 1", "speed-up", "target", "expm", "exp(y)"
+    header("d", "jaxj", "float32", *beside, "compile", "scratch")
     for d in (1, 2, 3, 5, 40, 1000):
         y = 2 * rng.normal(size=(ROWS if d < 100 else ROWS // 32, d + 1))
         on_device = jnp.asarray(y)

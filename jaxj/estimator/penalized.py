@@ -49,6 +49,7 @@ def fit(
         progress: Show a progress bar for the smoothing search, outside `jit`.
 
     Examples:
+        >>> import numpy as np
         >>> result = fit(np.random.default_rng(0).normal(size=1000))
         >>> print(result.converged, f"{result.density.prob(0.0):.1f}")
         True 0.4

@@ -24,7 +24,7 @@ from jaxj.estimator.result import SmoothingPath
 
 _MAX_FITS = 32
 _RATIO = 4.0
-_INFLATION = 1.6  # of the degrees of freedom: Gu and Wang's (2003) guard against spikes
+_INFLATION = 1.6  # of the degrees of freedom, since plain leave-one-out undersmooths
 _RIPPLE = 0.01
 _PATIENCE = 6.0  # the fall in summed score that ends the search
 

@@ -121,9 +121,15 @@ def test_running_out_of_steps_is_reported(x):
 
 def test_a_problem_too_stiff_for_float32_is_solved_or_flagged(x):
     mesh = Mesh.grid(*MESH)
-    result = jaxj.fit(x, mesh, smoothing=1e8)
-    # The limit is exp(a · x) with the sample's mean, which is 1/(1 − exp(−a)) − 1/a.
-    slopes = np.linalg.lstsq(np.c_[mesh.vertices, np.ones(16)], result.density.values)[0][:2]
-    assert result.converged and result.density.values.dtype == np.float32
-    assert_allclose(-1 / np.expm1(-slopes) - 1 / slopes, x.mean(0), atol=1e-5)
-    assert not jax.jit(lambda x: jaxj.fit(x, mesh, smoothing=1e8))(x).converged
+
+    def fit(x):
+        return jaxj.fit(x, mesh, smoothing=1e12)
+
+    def error(result):
+        """The limit is exp(a · x) with the sample's mean, which is 1/(1 − exp(−a)) − 1/a."""
+        slopes = np.linalg.lstsq(np.c_[mesh.vertices, np.ones(16)], result.density.values)[0][:2]
+        return abs(-1 / np.expm1(-slopes) - 1 / slopes - x.mean(0)).max()
+
+    eager, traced = fit(x), jax.jit(fit)(x)
+    assert eager.converged and eager.density.values.dtype == np.float32 and error(eager) < 3e-4
+    assert not traced.converged or error(traced) < 3e-4

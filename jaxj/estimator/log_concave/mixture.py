@@ -123,55 +123,54 @@ def fit_log_concave_mixture(
     with progress_bar(progress, "Fitting the mixture", "rounds") as show:
         while not converged and len(history) < max_rounds:
             try:
-                samples = [_sample_of(x, weights, column) for column in shares.T]
+                pairs = zip(shares.T, starts, strict=True)
+                tried = [_refit(x, weights, column, start, tol) for column, start in pairs]
             except _Collapse as collapse:
                 if not history:
                     raise ValueError(str(collapse)) from None
                 advice = str(collapse)
                 break
-            # One round of the search is enough, since the weights are about to change.
-            outcomes = [
-                single.solve(*pair, tol / 10, lambda _: None, 1)
-                for pair in zip(samples, starts, strict=True)
-            ]
-            proportions = np.average(shares, 0, weights)
-            tried = [
-                _Component(*each)
-                for each in zip(samples, (o.estimate for o in outcomes), proportions, strict=True)
-            ]
             joint = np.column_stack([component.log_joint(x) for component in tried])
             likelihood = np.average(logsumexp(joint[counted], axis=1), weights=weights[counted])
             if history and not likelihood > history[-1]:
-                converged = True
+                converged = history[-1] - likelihood <= max(tol, 1e-6)
+                advice = "A round lowered the likelihood and was discarded. Try another init."
                 break
-            kept, shares = tried, seeding.normalized(joint, np.log(proportions))
+            kept, proportions = tried, [component.proportion for component in tried]
+            shares = seeding.normalized(joint, np.log(proportions))
             starts = [component.envelope for component in kept]
             history.append(likelihood)
             show(likelihood=f"{likelihood:.6f}")
             converged = len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tol
     warn_unless(converged, f"EM did not converge. {advice}")
     densities = [component.sample.density(component.estimate) for component in kept]
-    mixture = Mixture(densities, [component.proportion for component in kept])
-    return MixtureFit(
-        mixture,
-        *to_device((np.asarray(converged), np.array(history), shares), kept[0].sample.dtype),
-    )
+    mixture = Mixture(densities, proportions)
+    figures = np.asarray(converged), np.array(history), shares
+    return MixtureFit(mixture, *to_device(figures, kept[0].sample.dtype))
 
 
 class _Collapse(Exception):
-    pass
+    """A component's likelihood has no maximum."""
 
 
-def _sample_of(
-    x: np.ndarray, weights: Float[np.ndarray, " n"], shares: Float[np.ndarray, " n"]
-) -> Sample:
+def _refit(
+    x: Float[np.ndarray, "n d"],
+    weights: Float[np.ndarray, " n"],
+    shares: Float[np.ndarray, " n"],
+    start: Envelope | None,
+    tol: float,
+) -> _Component:
+    """The M-step. One round of the search is enough, since the weights are about to change."""
     try:
-        return Sample.of(checked_rows(x, np.where(shares > _NEGLIGIBLE, weights * shares, 0)))
+        rows = checked_rows(x, np.where(shares > _NEGLIGIBLE, weights * shares, 0))
     except ValueError:
         raise _Collapse(
             f"A component has too few points to span {x.shape[1]} dimensions. Use fewer "
             "components, or another init."
         ) from None
+    sample = Sample.of(rows)
+    outcome = single.solve(sample, start, tol / 10, lambda _: None, max_rounds=1)
+    return _Component(sample, outcome.estimate, np.average(shares, weights=weights))
 
 
 def _envelopes(earlier: MixtureFit, components: int, dim: int) -> list[Envelope | None]:
