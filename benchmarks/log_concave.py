@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.log_concave [--recorded] [exact] [approximate] [tol] [large] [clusters]
 
 With --recorded, or where a package is not installed, its recorded time is scaled and
-marked with a star. A full run of LogConcDEAD takes about half an hour.
+marked with a star. A full run of LogConcDEAD takes about twenty minutes.
 """
 
 from benchmarks.measure import pin_to_one_core

@@ -3,13 +3,14 @@
 Run as `python -m benchmarks.special`. It needs a C compiler.
 """
 
-from benchmarks.measure import first_and_warm, header, pin_to_one_core, row
+from benchmarks.measure import first_and_warm, header, pin_to_one_core, row, timed
 
 pin_to_one_core()
 
 import ctypes
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -79,7 +80,10 @@ def main():
         scratch = ours.lower(on_device).compile().memory_analysis().temp_size_in_bytes
         baseline = ["", "", ""]
         if d in TARGETS:
-            theirs = nanoseconds(table_one, y)[0]
+            # The two take turns, so that a change in the machine's load falls on both.
+            calls = partial(ours, on_device), partial(table_one, y)
+            turns = [[timed(call)[1] for call in calls] for _ in range(15)]
+            time, theirs = 1e9 * np.median(turns, 0) / len(y)
             baseline = [f"{theirs:.0f}", f"{theirs / time:.1f}×", f"{TARGETS[d]}×"]
         row(
             d,
