@@ -41,8 +41,9 @@ def test_a_batch_compiles_once_and_flags_bad_data(x):
 
 
 def test_a_second_eager_fit_compiles_nothing(x, caplog):
+    fit(x[:333])
     with jax.log_compiles():
-        fit(x[:333])
+        jax.jit(lambda x: x + 1)(x)  # shows that a compilation would be seen
         assert "Compiling" in caplog.text
         caplog.clear()
         fit(3 * x[-333:] + 1)
