@@ -19,7 +19,7 @@ from jaxj.mesh.geometry import Geometry
 from jaxj.mesh.grid import even_grid
 from jaxj.mesh.location import Location, Query, barycentric_coordinates
 from jaxj.mesh.locator import Tree, find_simplices
-from jaxj.mesh.topology import Topology
+from jaxj.mesh.topology import Topology, renumber
 from jaxj.special import J, log_J
 
 
@@ -115,8 +115,7 @@ class Mesh:
                 f"keep must pick at least one of the {count} simplices, by a mask of that "
                 "length or by their indices."
             )
-        used, simplices = np.unique(np.asarray(self.simplices)[keep], return_inverse=True)
-        simplices = simplices.reshape(-1, self.dim + 1)
+        used, simplices = renumber(np.asarray(self.simplices)[keep])
         return self._with_dtype(self._exact_vertices()[used], simplices, self.vertices.dtype)
 
     def refine(self) -> "Mesh":

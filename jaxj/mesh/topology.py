@@ -27,6 +27,14 @@ class Topology:
         return cls(find_neighbours(simplices, hinges), hinges, rank, bandwidth)
 
 
+def renumber(
+    simplices: Int[np.ndarray, "simplices d+1"],
+) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, "simplices d+1"]]:
+    """The vertices in use, in order, and the simplices as indices into those."""
+    used, numbers = np.unique(simplices, return_inverse=True)
+    return used, numbers.reshape(simplices.shape)
+
+
 def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, "hinges 2"]:
     """For each interior facet, the two corners opposite it, as indices into `simplices.flat`."""
     size = simplices.shape[1]

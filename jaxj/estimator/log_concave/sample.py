@@ -14,6 +14,7 @@ from jaxj.estimator.rows import Rows
 from jaxj.mesh import Mesh
 from jaxj.mesh.frame import Frame, split_digits
 from jaxj.mesh.geometry import is_flat
+from jaxj.mesh.topology import renumber
 
 
 class Estimate(NamedTuple):
@@ -100,9 +101,9 @@ class Sample(NamedTuple):
             corners = self.points[estimate.knots[simplices]]
             resolution = np.finfo(np.float32).eps * abs(corners).sum(2).min(1)
             simplices = simplices[~is_flat(corners, resolution)]
-        used, numbers = np.unique(simplices, return_inverse=True)
+        used, simplices = renumber(simplices)
         knots = estimate.knots[used]
-        mesh = Mesh._with_dtype(self.originals[knots], numbers.reshape(simplices.shape), self.dtype)
+        mesh = Mesh._with_dtype(self.originals[knots], simplices, self.dtype)
         # The values are normalized already, and `Density` would compile for each new shape.
         values = to_device(self.log_prob(estimate)[knots], self.dtype)
         return assemble(Density, mesh=mesh, values=values)

@@ -113,13 +113,12 @@ def smooth_log_concave(
     covariance = colouring.T @ colouring * survey.size / (survey.size - 1)
     kernel = covariance - Envelope.of(density).covariance()
     try:
-        np.linalg.cholesky(kernel)
-    except np.linalg.LinAlgError:
+        return SmoothedDensity(density, kernel)
+    except ValueError:  # the kernel is not positive definite
         raise ValueError(
             "The fit is more spread out than the data, so it is not their log-concave fit. Pass "
             "the same x and weights as to fit_log_concave."
         ) from None
-    return SmoothedDensity(density, kernel)
 
 
 def _density_of(fit: Fit | Density, name: str, dim: int) -> Density:

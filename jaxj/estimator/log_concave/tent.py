@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from jaxj.estimator.log_concave.sample import Sample
 from jaxj.mesh.geometry import barycentric_gradients, determinants, is_flat
-from jaxj.mesh.topology import find_hinges, find_neighbours
+from jaxj.mesh.topology import find_hinges, find_neighbours, renumber
 from jaxj.mesh.triangulate import upper_hull
 
 _MAX_WALK = 500
@@ -36,8 +36,8 @@ class Tent(NamedTuple):
             ~is_flat(sample.points[simplices], 4 * sample.rounding[simplices].max(1))
         ]
         corners = sample.points[simplices]
-        knots, numbers = np.unique(simplices, return_inverse=True)
-        simplices, sizes = numbers.reshape(simplices.shape), determinants(corners)
+        knots, simplices = renumber(simplices)
+        sizes = determinants(corners)
         gradients, hinges = barycentric_gradients(corners), find_hinges(simplices)
         return cls(knots, sample.points[knots], simplices, sizes, gradients, hinges)
 
