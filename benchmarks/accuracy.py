@@ -1,4 +1,4 @@
-"""The automatic fit's total-variation error beside kernel estimates, on known laws.
+"""The automatic fit's total-variation error over that of three peers, on known laws.
 
 Usage: python -m benchmarks.accuracy [n ...]
 """
@@ -9,12 +9,13 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
+from sklearn.mixture import GaussianMixture
 
 import jaxj
-from benchmarks.laws import HARDEST, LAWS, total_variation
+from benchmarks.laws import GENTLE, LAWS, MARRON_WAND, total_variation
 from benchmarks.measure import header, row
 
-TARGET_MEAN, TARGET_WORST = 0.6, 1.0  # of the ratio to gaussian_kde, at n = 2,000
+TARGET = 0.55
 REPEATS = {1: 10, 2: 3, 3: 2}
 
 
@@ -33,43 +34,48 @@ def cross_validated_kde(x):
     return stats.gaussian_kde(x.T, factors[np.argmax(scores)])
 
 
-def errors(law, n, seed, bounds=None):
+def gaussian_mixture(x):
+    """The best by BIC, with components added until two more have not helped."""
+    models = []
+    while len(models) < 3 or min(model.bic(x) for model in models[-2:]) == min(
+        model.bic(x) for model in models
+    ):
+        model = GaussianMixture(len(models) + 1, tol=1e-4, max_iter=300, random_state=0)
+        models.append(model.fit(x))
+    return min(models, key=lambda model: model.bic(x))
+
+
+def errors(law, n, seed):
     rng = np.random.default_rng(seed)
     x, points = law.draw(rng, n), law.draw(rng, 4000)
-    result = jaxj.fit(x, bounds=bounds)
+    result = jaxj.fit(x)
     assert result.converged
     estimates = (
         result.density.prob(points),
         stats.gaussian_kde(x.T)(points.T),
         cross_validated_kde(x)(points.T),
+        np.exp(gaussian_mixture(x).score_samples(points)),
     )
     return [total_variation(law, estimate, points) for estimate in estimates]
 
 
-def hardest():
-    header("n = 2000", "over `gaussian_kde`", "the same, given `bounds`")
-    for law in HARDEST:
-        means = (
-            np.mean([errors(law, 2000, seed, bounds) for seed in range(10)], 0)
-            for bounds in (None, (0, 1))
-        )
-        row(law.name, *(f"{ours / kde:.2f}" for ours, kde, _ in means))
+def table(title, laws, n):
+    header(f"{title}, n = {n}", "d", "error", "`gaussian_kde`", "CV kernel", "`GaussianMixture`")
+    ratios = []
+    for law in laws:
+        seeds = range(REPEATS[law.dim] if n <= 2000 else -(-REPEATS[law.dim] // 3))
+        ours, *theirs = np.mean([errors(law, n, seed) for seed in seeds], 0)
+        ratios.append(ours / np.array(theirs))
+        row(law.name, law.dim, f"{ours:.3f}", *(f"{ratio:.2f}" for ratio in ratios[-1]))
+    row("geometric mean", "", "", *(f"{ratio:.2f}" for ratio in stats.gmean(ratios, 0)))
 
 
 def main():
-    hardest()
-    for n in map(int, sys.argv[1:] or [200, 2000, 20_000]):
-        header(f"n = {n}", "d", "error", "over `gaussian_kde`", "over cross-validated KDE")
-        ratios = []
-        for law in LAWS:
-            seeds = range(REPEATS[law.dim] if n <= 2000 else -(-REPEATS[law.dim] // 3))
-            ours, *theirs = np.mean([errors(law, n, seed) for seed in seeds], 0)
-            ratios.append(ours / np.array(theirs))
-            row(law.name, law.dim, f"{ours:.3f}", *(f"{ratio:.2f}" for ratio in ratios[-1]))
-        summaries = ("geometric mean", stats.gmean, TARGET_MEAN), ("worst", np.max, TARGET_WORST)
-        for name, summarize, target in summaries:
-            label = f"{name} (target {target})" if n == 2000 else name
-            row(label, "", "", *(f"{ratio:.2f}" for ratio in summarize(ratios, 0)))
+    print(f"Target at n = 2,000: a geometric mean of {TARGET} over gaussian_kde on the mixed laws.")
+    for n in map(int, sys.argv[1:] or [2000]):
+        table("Mixed laws", LAWS, n)
+        table("Gentle ends", GENTLE, n)
+        table("Marron–Wand", MARRON_WAND, n)
 
 
 if __name__ == "__main__":

@@ -74,8 +74,54 @@ LAWS = [
     bent("banana", 3),
 ]
 
-# On [0, 1], with short tails and no sharp feature: the kind on which a kernel estimate wins.
-HARDEST = [product("beta(2, 2)", stats.beta(2, 2)), product("triangular", stats.triang(0.5))]
+
+def normals(name, *terms):
+    """From (share, mean, deviation) triples."""
+    shares = np.array([share for share, _, _ in terms])
+    return mixture(name, shares / shares.sum(), *(normal(m, s**2) for _, m, s in terms))
+
+
+# The fifteen mixtures of Marron and Wand (1992).
+MARRON_WAND = [
+    normals("Gaussian", (1, 0, 1)),
+    normals("skewed", (1, 0, 1), (1, 1 / 2, 2 / 3), (3, 13 / 12, 5 / 9)),
+    normals("strongly skewed", *((1, 3 * ((2 / 3) ** k - 1), (2 / 3) ** k) for k in range(8))),
+    normals("kurtotic", (2, 0, 1), (1, 0, 0.1)),
+    normals("outlier", (1, 0, 1), (9, 0, 0.1)),
+    normals("bimodal", (1, -1, 2 / 3), (1, 1, 2 / 3)),
+    normals("separated bimodal", (1, -1.5, 0.5), (1, 1.5, 0.5)),
+    normals("skewed bimodal", (3, 0, 1), (1, 1.5, 1 / 3)),
+    normals("trimodal", (9, -1.2, 0.6), (9, 1.2, 0.6), (2, 0, 0.25)),
+    normals("claw", (5, 0, 1), *((1, k / 2 - 1, 0.1) for k in range(5))),
+    normals(
+        "double claw",
+        (171.5, -1, 2 / 3),
+        (171.5, 1, 2 / 3),
+        *((1, (k - 3) / 2, 0.01) for k in range(7)),
+    ),
+    normals(
+        "asymmetric claw",
+        (15.5, 0, 1),
+        *((2.0 ** (1 - k), k + 0.5, 2.0**-k / 10) for k in range(-2, 3)),
+    ),
+    normals(
+        "asymmetric double claw",
+        *((138, side, 2 / 3) for side in (-1, 1)),
+        *((1, -k / 2, 0.01) for k in (1, 2, 3)),
+        *((7, k / 2, 0.07) for k in (1, 2, 3)),
+    ),
+    normals(
+        "smooth comb", *((2 ** (5 - k), (65 - 96 / 2**k) / 21, 32 / 63 / 2**k) for k in range(6))
+    ),
+    normals(
+        "discrete comb",
+        *((6, (12 * k - 15) / 7, 2 / 7) for k in range(3)),
+        *((1, 2 * k / 7, 1 / 21) for k in (8, 9, 10)),
+    ),
+]
+
+# On [0, 1], with short tails and no sharp feature: the kind that suits a kernel estimate best.
+GENTLE = [product("beta(2, 2)", stats.beta(2, 2)), product("triangular", stats.triang(0.5))]
 
 
 def total_variation(law, estimate, points):

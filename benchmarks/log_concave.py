@@ -25,6 +25,7 @@ from benchmarks.measure import (
     in_new_process,
     peak_megabytes,
     row,
+    run_parts,
     timed,
     yardstick,
 )
@@ -38,7 +39,14 @@ EXACT_TARGETS = {
     "normal_d2_n2000": 100,
     "normal_d3_n500": 10,
 }
-APPROXIMATE_TARGETS = {"normal_d3_n500": 3, "normal_d2_n10000": 1, "normal_d2_n1000": None}
+APPROXIMATE_TARGETS = {"normal_d3_n500": 3}
+
+
+def time_fit(x, options):
+    result, first, warm = first_and_warm(
+        lambda: jaxj.fit_log_concave(x, **options), 3 if len(x) < 2000 else 1
+    )
+    return float(result.log_likelihood), first, warm
 
 
 def compare(package, name, target, **options):
@@ -46,18 +54,17 @@ def compare(package, name, target, **options):
     theirs = peers.result(package, name, x, "--recorded" not in sys.argv)
     if theirs is None:
         return
-    jax.clear_caches()
-    ours, first, warm = first_and_warm(lambda: jaxj.fit_log_concave(x, **options), 3)
+    likelihood, first, warm = in_new_process(time_fit, x, options)
     if package != "fmlogcondens" and theirs.seconds > 0.5:
         target = target or 1
     row(
         name,
-        f"{theirs.seconds:.2f}" + "*" * (not theirs.measured),
+        f"{theirs.seconds:.3g}" + "*" * (not theirs.measured),
         f"{first:.1f}",
-        f"{warm:.2f}",
+        f"{warm:.3g}",
         f"{theirs.seconds / warm:.3g}×",
         f"{target}×" if target else "",
-        f"{ours.log_likelihood - theirs.log_likelihood:+.0e}",
+        f"{likelihood - theirs.log_likelihood:+.0e}",
     )
 
 
@@ -72,8 +79,8 @@ def exact():
 
 def approximate():
     header("fmlogcondens, `tol=1e-3`", *COLUMNS)
-    for name, target in APPROXIMATE_TARGETS.items():
-        compare("fmlogcondens", name, target, tol=1e-3)
+    for name in SETS:
+        compare("fmlogcondens", name, APPROXIMATE_TARGETS.get(name, 1), tol=1e-3)
 
 
 def tol():
@@ -100,8 +107,17 @@ def large_fit(n, dim, tol):
 
 
 def large():
-    header("n", "d", "tol", "first call, s", "peak MB (target 2,000)", "likelihood", "converged")
-    for case in (100_000, 2, 1e-3), (100_000, 2, 1e-5), (200, 5, 1e-5):
+    header(
+        "n",
+        "d",
+        "tol",
+        "first call, s (target 600)",
+        "peak MB (target 4,000)",
+        "likelihood",
+        "converged",
+    )
+    sizes = {2: (10**4, 10**5, 10**6), 3: (1000, 10_000), 4: (1000, 10_000)}
+    for case in [(n, dim, 1e-3) for dim in sizes for n in sizes[dim]]:
         row(*case, *in_new_process(large_fit, *case))
 
 
@@ -123,6 +139,4 @@ def clusters():
 
 if __name__ == "__main__":
     print(f"Yardstick: {1e3 * yardstick():.1f} ms")
-    parts = exact, approximate, tol, large, clusters
-    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
-        part()
+    run_parts(exact, approximate, tol, large, clusters)

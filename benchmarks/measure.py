@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import time
 from pathlib import Path
 
@@ -46,6 +47,12 @@ def yardstick():
     x = np.random.default_rng(0).normal(size=(1000, 2))
     lifted = np.column_stack([x, -(x**2).sum(1)])
     return first_and_warm(lambda: ConvexHull(lifted), 201)[2]
+
+
+def run_parts(*parts):
+    """Those named on the command line, or else all."""
+    for part in [part for part in parts if part.__name__ in sys.argv] or parts:
+        part()
 
 
 def header(*names):

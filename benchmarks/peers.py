@@ -68,15 +68,26 @@ def result(package, name, x, live):
         )
     _, first, counts = np.unique(x, axis=0, return_index=True, return_counts=True)
     order = np.argsort(first) if x.shape[1] > 1 else slice(None)
-    with tempfile.NamedTemporaryFile() as table:
-        np.savetxt(table.name, np.column_stack([counts / len(x), x[first]])[order])
-        program = f"""
-            library({package}); set.seed(0); table <- as.matrix(read.table("{table.name}"))
-            w <- table[, 1]; x <- table[, -1, drop = FALSE]
-            seconds <- system.time({_CALLS[package]})[["elapsed"]]
-            cat("\\n", seconds, format(sum(w * logs), digits = 12))
+    program = f"""
+        w <- table[, 1]; x <- table[, -1, drop = FALSE]
+        seconds <- system.time({_CALLS[package]})[["elapsed"]]
+        result <- c(seconds, sum(w * logs))
+    """
+    return Result(
+        *run_r(package, program, np.column_stack([counts / len(x), x[first]])[order]), True
+    )
+
+
+def run_r(package, program, table):
+    """The numbers that an R program leaves in `result`, given the matrix `table`."""
+    with tempfile.NamedTemporaryFile() as file:
+        np.savetxt(file.name, table)
+        script = f"""
+            library({package}); set.seed(0); table <- as.matrix(read.table("{file.name}"))
+            {program}
+            cat("\\nRESULT", format(result, digits = 12))
         """
         output = subprocess.run(
-            ["Rscript", "-e", program], capture_output=True, text=True, check=True
+            ["Rscript", "-e", script], capture_output=True, text=True, check=True
         )
-    return Result(*map(float, output.stdout.split()[-2:]), True)
+    return np.array(output.stdout.split("RESULT")[-1].replace("NA ", "nan ").split(), float)

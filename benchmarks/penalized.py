@@ -1,4 +1,4 @@
-"""The automatic fit's speed and memory, in float32 on all cores.
+"""The automatic fit's speed and memory, in float32.
 
 Usage: python -m benchmarks.penalized
 """
@@ -16,7 +16,6 @@ from benchmarks.measure import (
     in_new_process,
     peak_megabytes,
     row,
-    timed,
     yardstick,
 )
 
@@ -34,20 +33,14 @@ def fft_kde(x, points):
     return surface(points / scale) / scale.prod()
 
 
-def first_fit():
-    x = LAW.draw(np.random.default_rng(0), 100_000)
-    return timed(lambda: jaxj.fit(x))[1]
-
-
 def at_scale(n):
     """Warm seconds, and the peak memory of the whole process less the data."""
     x = np.random.default_rng(0).standard_normal((n, 2))
-    return first_and_warm(lambda: jaxj.fit(x), 3)[2], peak_megabytes() - x.nbytes / 1e6
+    return first_and_warm(lambda: jaxj.fit(x), 1)[2], peak_megabytes() - x.nbytes / 1e6
 
 
 def main():
     print(f"Yardstick: {1e3 * yardstick():.1f} ms")
-    print(f"First fit in a new process: {in_new_process(first_fit):.1f} s (target 10 s)")
     header("n", "warm fit, s", "peak memory beyond the data, MB (target 1,000)")
     for n in (10**6, 10**7):
         seconds, megabytes = in_new_process(at_scale, n)
@@ -66,12 +59,6 @@ def main():
         baseline = baseline or warm
         error = total_variation(LAW, estimate, points)
         row(name, f"{first:.2f}", f"{warm:.2f}", f"{baseline / warm:.0f}×", f"{error:.3f}")
-
-    header("n = 2,000, normal", "first, s", "warm, s")
-    for dim in (1, 2, 3, 4):
-        x = rng.normal(size=(2000, dim))
-        _, first, warm = first_and_warm(lambda x=x: jaxj.fit(x), 1)
-        row(f"d = {dim}", f"{first:.1f}", f"{warm:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,9 +1,9 @@
 """Value and gradient of J on one core, beside the paper's Table 1 in C and beside expm.
 
-Run as `python -m benchmarks.special`. It needs a C compiler.
+Usage: python -m benchmarks.special [real_nodes] [complex_nodes]. It needs a C compiler.
 """
 
-from benchmarks.measure import first_and_warm, header, pin_to_one_core, row, timed
+from benchmarks.measure import first_and_warm, header, pin_to_one_core, row, run_parts, timed
 
 pin_to_one_core()
 
@@ -19,7 +19,7 @@ import mpmath as mp
 import numpy as np
 
 import jaxj
-from tests.oracle import exact_J, exact_mean
+from tests.oracle import complex_error, exact_J, exact_mean, hard_complex_nodes
 
 ROWS = 131_072
 TARGETS = {1: 3, 2: 5, 3: 8, 5: 20}
@@ -65,9 +65,20 @@ def nanoseconds(method, y):
     return 1e9 * warm / len(y), first - warm
 
 
-def main():
-    jax.config.update("jax_enable_x64", True)
-    mp.mp.dps = 30
+def complex_nodes():
+    header("complex nodes", "worst error, complex128", "complex64", "ns per row")
+    rng = np.random.default_rng(0)
+    for n in 2, 4, 8, 12, 20:
+        rows = hard_complex_nodes(n, 3 if n <= 8 else 1, rng)
+        worst = [
+            max(map(complex_error, each, np.asarray(jaxj.J(each))))
+            for each in (rows, rows.astype(np.complex64))
+        ]
+        y = jnp.asarray(2 * rng.normal(size=(4096, n, 2)) @ [1, 1j])
+        row(n, *(f"{error:.0f}" for error in worst), f"{nanoseconds(jaxj.J, y)[0]:.0f}")
+
+
+def real_nodes():
     rng = np.random.default_rng(0)
     table_one, ours, expm = build_table_one(), batched(jaxj.J), batched(by_expm)
 
@@ -104,4 +115,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    mp.mp.dps = 30
+    run_parts(real_nodes, complex_nodes)

@@ -1,4 +1,4 @@
-"""Search for the constants in `jaxj/special/contours.py`.
+"""Search for the constants in `jaxj/special/quadrature/contours.py`.
 
 For each case this prints the smallest rule whose worst error is within budget. The error
 is the truncation, measured in extended precision against a rule of 400 points, plus the
@@ -10,7 +10,7 @@ import itertools
 import numpy as np
 from scipy.optimize import brentq, minimize
 
-from jaxj.special.contours import Contour
+from jaxj.special.quadrature.contours import Contour
 
 GAPS = [0.3, 1, 2, 3.5, 6, 10, 16, 25, 40, 100, 1e4]
 TRUNCATION_BUDGET = 3.0

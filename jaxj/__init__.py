@@ -1,25 +1,27 @@
 """Exact integrals of log-linear functions over simplices, and densities built on them.
 
-Each layer imports only from those before it: `special` (J), `mesh`, `density`, `estimator`.
 The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are first used.
 """
 
 import importlib
 from types import ModuleType
 
+from jaxj.data.summary import Summary, summarize
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
-from jaxj.estimator.default_mesh import default_mesh
-from jaxj.estimator.log_concave.mixture import MixtureFit, fit_log_concave_mixture
-from jaxj.estimator.log_concave.single import fit_log_concave, smooth_log_concave
-from jaxj.estimator.penalized import fit
-from jaxj.estimator.result import ConvergenceWarning, Fit
-from jaxj.estimator.summary import Summary, summarize
+from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
+from jaxj.log_concave.estimator import fit_log_concave, smooth_log_concave
+from jaxj.log_concave.inference.roc import RocCurve, roc_curve
+from jaxj.log_concave.inference.two_sample import TwoSampleResult, two_sample_test
+from jaxj.log_concave.mixture import MixtureFit, fit_log_concave_mixture
 from jaxj.mesh import Mesh
+from jaxj.penalized.estimator import fit
+from jaxj.penalized.selection.default_mesh import default_mesh
 from jaxj.special import J, J_derivative, log_J
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AtomWarning",
     "ContinuousCategorical",
     "ConvergenceWarning",
     "Density",
@@ -29,19 +31,23 @@ __all__ = [
     "Mesh",
     "Mixture",
     "MixtureFit",
+    "RocCurve",
     "SmoothedDensity",
     "Summary",
+    "TwoSampleResult",
     "default_mesh",
     "fit",
     "fit_log_concave",
     "fit_log_concave_mixture",
     "log_J",
+    "roc_curve",
     "smooth_log_concave",
     "summarize",
+    "two_sample_test",
 ]
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("numpyro", "plot", "sklearn"):
+    if name in ("estimator", "numpyro", "plot", "sklearn"):
         return importlib.import_module(f"jaxj.{name}")
     raise AttributeError(f"module 'jaxj' has no attribute {name!r}")

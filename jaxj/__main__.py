@@ -19,18 +19,21 @@ def main() -> None:
     print(f"Old Faithful: {len(x)} eruptions (Azzalini and Bowman 1990; Härdle 1991)")
     start = time.perf_counter()
     result = jaxj.fit(x)
-    seconds, density = time.perf_counter() - start, result.density
+    seconds = time.perf_counter() - start
+    density = result.density
     print(f"Fitted {density} in {seconds:.1f} s, compilation included")
     print(f"  converged            {result.converged}, after {result.steps} Newton steps")
-    print(f"  smoothing            {result.smoothing:.2g}, chosen by leave-one-out likelihood")
+    print(f"  effective size       {result.effective_size:.0f}")
     print(f"  mean log-likelihood  {result.log_likelihood:.4f}")
     for name, (length, wait) in ("mean", density.mean), ("mode", density.mode):
         print(f"  {name:21}an eruption of {length:.2f} min, a wait of {wait:.1f} min")
+    for note in result.notes:
+        print(f"  {note}")
 
     try:
         from jaxj.plot import plot_density
     except ImportError:
-        print('For a plot, install matplotlib: pip install "jaxj[plot]"')
+        print('For a plot, install matplotlib: pip install ".[plot]", in the clone')
         return
     from matplotlib.figure import Figure
 

@@ -1,16 +1,30 @@
-"""Turning what users pass into arrays, and telling traced arrays from concrete ones."""
+"""Array types, and the few operations that NumPy and JAX spell differently.
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+Much of jaxj is written once for both. `xp` is NumPy for concrete arrays, where it has float64
+and compiles nothing, and `jax.numpy` under `jit`, `vmap` and `grad`.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-ArrayLike: TypeAlias = Any
-"""A JAX or NumPy array, a nested list, or anything else that NumPy can convert."""
+Tree = TypeVar("Tree")
+
+
+class SupportsArray(Protocol):
+    """A DataFrame, a Series, or anything else that converts itself to NumPy."""
+
+    def __array__(self) -> np.ndarray: ...
+
+
+AnyArray: TypeAlias = Array | np.ndarray
+ArrayLike: TypeAlias = Array | np.ndarray | SupportsArray | Sequence | float
 
 
 def is_traced(*trees: Any) -> bool:
@@ -18,86 +32,106 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_real(x: ArrayLike, name: str) -> Float[Array | np.ndarray, "..."]:
-    """A floating array. Host data stays on the host, so that float64 keeps its digits."""
-    if isinstance(x, np.ma.MaskedArray):
-        x = np.where(x.mask, np.nan, x.data)
-    if not isinstance(x, Array):
-        traced = isinstance(x, list | tuple) and is_traced(x)
-        x = jnp.asarray(x) if traced else np.asarray(x)
-    if jnp.issubdtype(x.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} must be real, but is complex. Pass its real part.")
-    if x.dtype.kind in "mM":
-        raise TypeError(
-            f"{name} holds dates or durations. Convert them to a number of seconds or days."
-        )
-    if jnp.issubdtype(x.dtype, jnp.floating):
-        return x
-    try:
-        return x.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must hold only numbers: {error}") from error
+def is_on_host(*trees: Any) -> bool:
+    """Whether NumPy can read every leaf where it lies."""
+
+    def readable(leaf: Any) -> bool:
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        if not isinstance(leaf, Array):
+            return True
+        return leaf.is_fully_replicated and next(iter(leaf.devices())).platform == "cpu"
+
+    return all(map(readable, jax.tree.leaves(trees)))
 
 
-def as_float(x: ArrayLike, name: str) -> Float[Array, "..."]:
-    """A floating JAX array."""
-    return jnp.asarray(as_real(x, name))
+def namespace(*trees: Any) -> ModuleType:
+    """NumPy, unless something is traced."""
+    return jnp if is_traced(*trees) else np
 
 
-def working_dtype(x: Array | np.ndarray) -> np.dtype:
+def library_of(*arrays: Any) -> ModuleType:
+    """NumPy, unless any is a JAX array, traced or not."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
+
+
+def working_dtype(x: AnyArray) -> np.dtype:
     """The dtype in which JAX will compute with x: its own, but at least float32."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if x.itemsize > 4 else np.float32))
 
 
-def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """a @ b in full precision, which a GPU does not give float32 by default."""
-    return jnp.matmul(a, b, precision="highest")
+def to_host(tree: Any) -> Any:
+    """NumPy arrays, with floats in float64."""
 
-
-def namespace(*trees: Any) -> Any:
-    """NumPy, which has float64 and compiles nothing, unless something is traced."""
-    return jnp if is_traced(*trees) else np
-
-
-def to_device(tree: Any, dtype: np.dtype) -> Any:
-    """JAX arrays of `dtype` and int32. Host arrays stay concrete, even inside `jit`."""
-
-    def convert(leaf: Array | np.ndarray) -> Array:
-        target = dtype if leaf.dtype.kind == "f" else np.int32 if leaf.dtype.kind == "i" else bool
-        if isinstance(leaf, Array):
-            return leaf.astype(target)
-        with jax.ensure_compile_time_eval():
-            return jax.device_put(np.asarray(leaf, target))
+    def convert(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(convert, tree)
 
 
-def as_points(x: ArrayLike, dim: int) -> Float[Array | np.ndarray, "*batch d"]:
-    """Points with their coordinates last. In one dimension that axis may be left out."""
-    x = as_real(x, "x")
-    if dim == 1 and x.shape[-1:] != (1,):
-        x = x[..., None]
-    if x.shape[-1:] != (dim,):
-        advice = "Pass its transpose." if x.shape[:1] == (dim,) else "Put the coordinates last."
-        raise ValueError(f"x must have shape (..., {dim}), but has shape {x.shape}. {advice}")
-    return x
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
+    """Floats as `dtype` and signed integers as int32, each leaf staying where it is."""
+    targets = {"f": np.dtype(dtype), "i": np.dtype(np.int32)}
+
+    def convert(leaf: Any) -> AnyArray:
+        array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+        with np.errstate(over="ignore", invalid="ignore"):
+            target = targets.get(array.dtype.kind, array.dtype)
+            return (
+                array
+                if isinstance(array, Array) and array.dtype == target
+                else array.astype(target)
+            )
+
+    return jax.tree.map(convert, tree)
 
 
-def map_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """Apply a row-wise function to `size` rows at a time, so that its temporaries are small."""
-    total = len(jax.tree.leaves(rows)[0])
-    if total <= size:
-        return function(rows)
-    count = -(-total // size)
-
-    def split(part: Array) -> Array:
-        padding = [(0, count * size - total)] + [(0, 0)] * (part.ndim - 1)
-        return jnp.pad(part, padding).reshape(count, size, *part.shape[1:])
-
-    results = jax.lax.map(function, jax.tree.map(split, rows))
-    return jax.tree.map(lambda part: jax.lax.collapse(part, 0, 2)[:total], results)
+def to_device(tree: Any, dtype: np.dtype) -> Any:
+    """`cast`, as JAX arrays. Host arrays stay concrete, even inside `jit`."""
+    leaves, structure = jax.tree.flatten(cast(tree, dtype))
+    with jax.ensure_compile_time_eval():
+        placed = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, Array)]))
+    merged = [leaf if isinstance(leaf, Array) else next(placed) for leaf in leaves]
+    return jax.tree.unflatten(structure, merged)
 
 
-def describe_rows(mask: Bool[Any, " n"], noun: str = "rows") -> str:
-    """How many entries are flagged, and which is first, for an error message."""
-    return f"{mask.sum()} of {len(mask)} {noun}, first at index {mask.argmax()}"
+def held_still(tree: Tree) -> Tree:
+    """`stop_gradient`, which leaves NumPy arrays as they are."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def matmul(a: AnyArray, b: AnyArray) -> Any:
+    """a @ b in full precision, which a GPU does not give float32 by default."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return jnp.matmul(a, b, precision="highest")
+
+
+def dot(a: Float[AnyArray, "... k"], b: Float[AnyArray, "... k"]) -> Float[Any, "..."]:
+    """The sum of products along a short last axis, in the form that each library does fastest."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return np.einsum("...k,...k->...", a, b)
+    return (a * b).sum(-1)
+
+
+def combine(shares: Float[AnyArray, "... k"], rows: Float[AnyArray, "... k d"]) -> Any:
+    """Σ shares[i] · rows[i], for each entry of a batch."""
+    return dot(shares[..., None, :], rows.mT)
+
+
+def add_up(amounts: Float[AnyArray, "..."], slots: Int[AnyArray, "..."], count: int) -> Any:
+    """For each of `count` slots, the sum of the amounts that belong to it."""
+    if isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray):
+        return np.bincount(slots.ravel(), amounts.ravel(), count).astype(float, copy=False)
+    return jax.ops.segment_sum(amounts.ravel(), slots.ravel(), count)
+
+
+def log_sum_exp(logs: Float[AnyArray, "... k"]) -> Float[Any, "..."]:
+    """log Σ exp, along the last axis."""
+    if not isinstance(logs, np.ndarray):
+        return jax.nn.logsumexp(logs, -1)
+    top = logs.max(-1, initial=-np.inf)
+    top = np.where(np.isfinite(top), top, 0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top[..., None]).sum(-1))

@@ -13,6 +13,7 @@ from jaxj.density import ContinuousCategorical, Density
 
 with requires("numpyro", "jaxj.numpyro"):
     from numpyro.distributions import Distribution, constraints, kl_divergence
+    from numpyro.distributions.batch_util import promote_batch_shape
 
 __all__ = ["to_numpyro"]
 
@@ -22,6 +23,9 @@ def to_numpyro(distribution: ContinuousCategorical | Density) -> Distribution:
 
     A `Density` has event shape (d,), even for d = 1. Its support is declared as the mesh's
     bounding box, and its log-density is −inf in any part of that box beyond the mesh.
+
+    Draws carry pathwise gradients, but for a `Density` in two or more dimensions. That declares
+    `has_rsample` false, and as a guide it needs `TraceGraph_ELBO`.
     """
     if isinstance(distribution, ContinuousCategorical):
         shape = distribution.logits.shape
@@ -46,7 +50,17 @@ class _Adapter(Distribution):
     def sample(
         self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()
     ) -> Float[Array, "... k"]:
-        return self.law.sample(key, sample_shape)
+        draw = self.law.rsample if self.has_rsample else self.law.sample
+        return draw(key, sample_shape)
+
+    def rsample(
+        self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "... k"]:
+        return self.law.rsample(key, sample_shape)
+
+    @property
+    def mode(self) -> Float[Array, "... k"]:
+        return self.law.mode
 
     def log_prob(
         self, value: Float[ArrayLike, "... k"], intermediates: Any = None
@@ -71,13 +85,61 @@ class _Adapter(Distribution):
 
 class _Categorical(_Adapter):
     support = constraints.simplex
+    has_rsample = True
+
+    def cdf(self, value: Any) -> Any:
+        raise NotImplementedError(
+            "A law on the simplex has no cdf. Use a Density in one dimension."
+        )
+
+    icdf = cdf
 
 
 class _OnMesh(_Adapter):
+    """It has a batch shape only where NumPyro has stacked the densities of several steps."""
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.event_shape == (1,)
+
+    def log_prob(
+        self, value: Float[ArrayLike, "... d"], intermediates: Any = None
+    ) -> Float[Array, "..."]:
+        steps = self.law.values.shape[:-1]
+        if not steps:
+            return self.law.log_prob(value)
+        # The steps are the leading axes of the batch, and plates inside a step come after them.
+        points = jnp.asarray(value)
+        first = max(0, points.ndim - 1 - len(self.batch_shape))
+        points = jax.lax.broadcast_to_rank(points, first + len(self.batch_shape) + 1)
+        shape = (*points.shape[:first], *steps, *points.shape[first + len(steps) :])
+        evaluate: Any = Density.log_prob
+        for _ in steps:
+            evaluate = jax.vmap(evaluate, (0, first), first)
+        return evaluate(self.law, jnp.broadcast_to(points, shape))
+
+    def cdf(self, value: Float[ArrayLike, "... 1"]) -> Float[Array, "..."]:
+        return self.law.cdf(value)
+
+    def icdf(self, q: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self.law.icdf(q)
+
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> constraints.Constraint:
         vertices = jax.lax.stop_gradient(self.law.mesh.vertices)
-        return constraints.independent(constraints.interval(vertices.min(0), vertices.max(0)), 1)
+        return constraints.independent(constraints.interval(vertices.min(-2), vertices.max(-2)), 1)
+
+
+@promote_batch_shape.register(_Categorical)
+def _promote_categorical(wrapped: _Categorical) -> _Categorical:
+    """NumPyro's `scan` stacks the law of each step, and then asks for the batch shape of that."""
+    shape = wrapped.law.logits.shape
+    return _Categorical(wrapped.law, shape[:-1], shape[-1:])
+
+
+@promote_batch_shape.register(_OnMesh)
+def _promote_on_mesh(wrapped: _OnMesh) -> _OnMesh:
+    return _OnMesh(wrapped.law, wrapped.law.values.shape[:-1], wrapped.event_shape)
 
 
 @kl_divergence.register(_Categorical, _Categorical)

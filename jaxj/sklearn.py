@@ -1,5 +1,6 @@
 """The estimators with the interface of scikit-learn's `KernelDensity`. Needs scikit-learn."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax
@@ -9,13 +10,14 @@ from scipy import stats
 
 from jaxj._arrays import ArrayLike
 from jaxj._extras import requires
-from jaxj.estimator import data
-from jaxj.estimator.default_mesh import as_limits
-from jaxj.estimator.log_concave.single import fit_log_concave
-from jaxj.estimator.penalized import fit
-from jaxj.estimator.penalties import PenaltyFunction
-from jaxj.estimator.result import Fit
+from jaxj.data.bounds import Bounds
+from jaxj.density import Density
+from jaxj.fitting.result import Fit
+from jaxj.geometry.whitening import Ellipsoid
+from jaxj.log_concave.estimator import fit_log_concave
 from jaxj.mesh import Mesh
+from jaxj.penalized.estimator import fit
+from jaxj.penalized.penalties import PenaltyFunction
 
 with requires("sklearn", "jaxj.sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
@@ -39,10 +41,10 @@ class _Estimator(DensityMixin, BaseEstimator):
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.result_ = self._estimate(x, sample_weight)
         self.density_ = self.result_.density
-        rows = data.as_rows(x, sample_weight)
-        survey = data.survey(rows)
-        self._ellipsoid, self._size = data.mean_and_covariance(rows, survey), survey.size
-        self._limits = as_limits(getattr(self, "bounds", None), x.shape[1])
+        weights = None if sample_weight is None else np.asarray(sample_weight, float)
+        self._ellipsoid = Ellipsoid.of(x, weights)
+        limits = Bounds.of(getattr(self, "bounds", None), False, x.shape[1]).limits
+        self._limits = np.where(self.density_.mesh.periodic, [[-np.inf], [np.inf]], limits)
         return self
 
     def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
@@ -54,10 +56,10 @@ class _Estimator(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         x = validate_data(self, X, dtype=np.float64, reset=False)
-        logs, (centre, colouring) = (np.asarray(self.density_.log_prob(x), float), self._ellipsoid)
-        cauchy = stats.multivariate_t(np.zeros_like(centre), df=1)
-        fallback = cauchy.logpdf((x - centre) @ np.linalg.inv(colouring))
-        fallback = fallback - np.log(colouring.diagonal()).sum() - np.log1p(self._size)
+        logs = np.asarray(self.density_.log_prob(x), float)
+        cauchy = stats.multivariate_t(np.zeros(x.shape[1]), df=1)
+        fallback = cauchy.logpdf(self._ellipsoid.whiten(x)) - self._ellipsoid.log_scale
+        fallback -= np.log1p(np.asarray(self.result_.effective_size, float))
         possible = ((self._limits[0] <= x) & (x <= self._limits[1])).all(1)
         return np.where(np.isneginf(logs) & possible, fallback, logs)
 
@@ -71,7 +73,13 @@ class _Estimator(DensityMixin, BaseEstimator):
         """Exact draws. `random_state` is None, an integer or a NumPy `RandomState`."""
         check_is_fitted(self)
         key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
-        return np.array(self.density_.sample(key, n_samples), float)
+        # Drawn around the data's centre, so that float32 keeps the digits of a large offset.
+        mesh = self.density_.mesh
+        centre = self._ellipsoid.centre
+        vertices = mesh.mapping.vertices()
+        centred = Mesh(vertices - centre, mesh.simplices, dtype=mesh.dtype)
+        draws = Density(centred, self.density_.values).sample(key, n_samples)
+        return (centre + np.asarray(draws, float)).clip(vertices.min(0), vertices.max(0))
 
 
 class PenalizedDensity(_Estimator):
@@ -84,6 +92,8 @@ class PenalizedDensity(_Estimator):
         penalty: str | PenaltyFunction = "curvature",
         mesh: Mesh | None = None,
         bounds: ArrayLike | None = None,
+        periodic: bool | Sequence[bool] = False,
+        effective_size: float | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -91,6 +101,8 @@ class PenalizedDensity(_Estimator):
         self.penalty = penalty
         self.mesh = mesh
         self.bounds = bounds
+        self.periodic = periodic
+        self.effective_size = effective_size
         self.tol = tol
         self.max_steps = max_steps
 

@@ -8,16 +8,40 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from jaxj.special import integrals
+
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
 
+def set_quick_compilation(is_quick):
+    """XLA optimizes less, and under jax 0.10 it uses its older and quicker code generator."""
+    jax.config.update("jax_disable_most_optimizations", is_quick)
+    if jax.__version_info__ < (0, 11):
+        # With the first flag, XLA reads the variable again for each program.
+        emitters = f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
+        os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {emitters}"
+
+
+set_quick_compilation(True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def compile_quickly(request):
     """Compiling is most of the suite's time. J's own tests keep XLA's full optimization."""
-    jax.config.update("jax_disable_most_optimizations", request.path.parent.name != "special")
+    set_quick_compilation(request.path.parent.name != "special")
+
+
+@pytest.fixture
+def full_optimization():
+    """XLA as users have it, with nothing left over that was compiled otherwise."""
+    set_quick_compilation(False)
+    jax.clear_caches()
+    integrals._program.cache_clear()
+    yield
+    set_quick_compilation(True)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

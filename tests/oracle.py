@@ -1,8 +1,10 @@
 """J in arbitrary precision, by methods that share nothing with the package's."""
 
 import collections
+import itertools
 
 import mpmath as mp
+import numpy as np
 
 
 def exact_J(y):
@@ -49,3 +51,32 @@ def exact_covariance(y):
             [float(exact_derivative(y, [i, j]) / total - mean[i] * mean[j]) for j in nodes]
             for i in nodes
         ]
+
+
+def exact_complex_J(y):
+    """The table of divided differences, with ties moved apart by far less than rounding."""
+    with mp.workdps(60 + 45 * len(y)):
+        nodes = [mp.mpc(complex(node)) + mp.mpf(10) ** -40 * i for i, node in enumerate(y)]
+        row = [mp.exp(node) for node in nodes]
+        for k in range(1, len(nodes)):
+            row = [(row[i + 1] - row[i]) / (nodes[i + k] - nodes[i]) for i in range(len(row) - 1)]
+        return row[0]
+
+
+def complex_error(y, value):
+    """In units of eps × (|J| + Σ |y_i ∂J/∂y_i|)."""
+    truth = exact_complex_J(y)
+    scale = abs(truth) + sum(abs(complex(node) * exact_complex_J([*y, node])) for node in y)
+    info = np.finfo(y.dtype)
+    return float(abs(complex(value) - truth) / (float(info.eps) * scale + float(info.tiny)))
+
+
+def hard_complex_nodes(n, repeats, rng):
+    """Spread, tied, nearly tied and evenly spaced nodes, with imaginary parts up to 1,000."""
+    rows = []
+    for width, height in itertools.product([0, 1, 30] * repeats, [1e-3, 1, 6, 30, 200, 1000]):
+        spread = width * rng.uniform(-1, 0.3, n) + 1j * height * rng.uniform(-1, 1, n)
+        tied = rng.choice(spread[:3], n)
+        even = 1j * height * np.linspace(-1, 1, n) - width * rng.random()
+        rows += [spread, tied, tied + 1e-4 * rng.normal(size=n), even]
+    return np.array(rows)

@@ -30,15 +30,14 @@ def test_page_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
     "module", sorted({getattr(jaxj, name).__module__ for name in jaxj.__all__})
 )
 def test_docstring_examples(module):
-    assert doctest.testmod(importlib.import_module(module)).failed == 0
+    source = importlib.import_module(module)
+    results = doctest.testmod(source)
+    assert results.failed == 0
+    assert results.attempted == inspect.getsource(source).count(">>> ")
 
 
-def test_every_public_name_is_in_the_reference():
+def test_the_reference_renders_every_public_name():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in jaxj.__all__:
-        assert f"`{name}" in reference
-        if inspect.isclass(member := getattr(jaxj, name)):
-            for attribute in vars(member):
-                assert attribute.startswith("_") or re.search(rf"[`.]{attribute}\b", reference), (
-                    attribute
-                )
+    rendered = set(re.findall(r"^\.\. auto\w+:: (\S+)$", reference, re.MULTILINE))
+    for module in jaxj, jaxj.numpyro, jaxj.plot, jaxj.sklearn:
+        assert {f"{module.__name__}.{name}" for name in module.__all__} <= rendered

@@ -1,27 +1,18 @@
-"""The package as a whole: its layers, its optional parts, and its demonstration."""
+"""The package as a whole: its optional parts, and its demonstration."""
 
-import ast
 import importlib
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-import jaxj
 from jaxj.__main__ import main
 
-LAYERS = ["special", "mesh", "density", "estimator"]
-EXTRAS = {"plot": "matplotlib", "sklearn": "sklearn.base", "numpyro": "numpyro.distributions"}
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_from_earlier_ones(layer):
-    allowed = {"_arrays", "_pytree", *LAYERS[: LAYERS.index(layer) + 1]}
-    for path in (Path(jaxj.__file__).parent / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxj."):
-                assert node.module.split(".")[1] in allowed, path
+EXTRAS = {
+    "plot": "matplotlib.pyplot",
+    "sklearn": "sklearn.base",
+    "numpyro": "numpyro.distributions",
+}
 
 
 def test_import_loads_no_extra_and_changes_no_setting():

@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 
-from jaxj import Density, Mesh
-from jaxj.plot import plot_density
+from jaxj import Density, Mesh, fit
+from jaxj.plot import plot_corner, plot_density
 from tests.meshes import tilted_box, with_hole
 
 
@@ -24,16 +26,47 @@ def test_a_curve_follows_the_density_and_breaks_at_gaps(log):
     assert_allclose(heights, density.log_prob(t) if log else density.prob(t), rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("log", [False, True])
+def area_of(paths):
+    rings = [ring for path in paths for ring in path.to_polygons()]
+    return sum((x[:-1] * y[1:] - x[1:] * y[:-1]).sum() / 2 for x, y in map(np.transpose, rings))
+
+
+def test_contours_hold_their_masses_and_nothing_is_painted_beyond():
+    mesh = Mesh.grid([0, 0], [30, 30], 4)
+    ax = plot_density(Density(mesh, -mesh.vertices.sum(1)), masses=[0.5, 0.9])
+    outer, inner = (area_of([path]) for path in ax.collections[0].get_paths())
+    assert_allclose([inner, inner + outer], stats.gamma(2).ppf([0.5, 0.9]) ** 2 / 2, rtol=1e-3)
+    assert [label.get_text() for label in ax.figure.axes[1].get_yticklabels()] == ["90%", "50%"]
+
+
+def test_a_fit_brings_its_band_and_its_names(rng):
+    result = fit(pd.Series(rng.normal(size=300), name="height"))
+    ax = plot_density(result)
+    t, ends = ax.collections[0].get_paths()[0].vertices.T
+    lower, upper = result.band(t)
+    assert (np.isclose(ends, lower) | np.isclose(ends, upper)).all() and ax.get_xlabel() == "height"
+    assert not plot_density(fit(rng.normal(size=99), penalty="total_variation")).collections
+
+
+def test_a_corner_plot_of_an_exponential_cone():
+    mesh = Mesh.grid([0, 0, 0], 20, 3)
+    data = pd.DataFrame(np.ones((1, 3)), columns=["a", "b", "c"])
+    axes = plot_corner(Density(mesh, -mesh.vertices.sum(1)), data=data, masses=[0.8])
+    assert [ax.get_xlabel() for ax in axes[-1]] == ["a", "b", "c"]
+    t, heights = axes[1, 1].lines[0].get_data()
+    assert_allclose(heights, np.exp(-t), rtol=1e-4)
+    area = area_of(axes[2, 0].collections[0].get_paths())
+    assert_allclose(area, stats.gamma(2).ppf(0.8) ** 2 / 2, rtol=0.05)
+
+
+@pytest.mark.parametrize("style", [{"log": True}, {"levels": 5}])
 @pytest.mark.parametrize("slope", [0, 40])
-def test_contours_fill_the_support_and_leave_a_hole(log, slope):
+def test_contours_by_value_fill_the_support_and_leave_a_hole(style, slope):
     mesh = with_hole()
     ax = plot_density(
-        Density(mesh, slope * mesh.vertices[:, 0]), data=[[0.5, 0.5]], mesh=True, log=log
+        Density(mesh, slope * mesh.vertices[:, 0]), data=[[0.5, 0.5]], mesh=True, **style
     )
-    rings = [ring for path in ax.collections[0].get_paths() for ring in path.to_polygons()]
-    area = sum((x[:-1] * y[1:] - x[1:] * y[:-1]).sum() / 2 for x, y in map(np.transpose, rings))
-    assert_allclose(area, 8)
+    assert_allclose(area_of(ax.collections[0].get_paths()), 8)
     ax.figure.canvas.draw()
 
 

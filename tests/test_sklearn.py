@@ -38,3 +38,10 @@ def test_scores_samples_and_pickles(rng):
 def test_known_bounds_get_no_stand_in(rng):
     model = PenalizedDensity(smoothing=0.1, bounds=(0, None)).fit(rng.exponential(size=(200, 1)))
     assert np.isfinite(model.score_samples([[-1], [1], [1e3]])).tolist() == [False, True, True]
+
+
+def test_draws_of_time_stamps_are_distinct(rng):
+    stamps = 1.7e9 + rng.normal(0, 10, (300, 1))
+    draws = PenalizedDensity().fit(stamps).sample(500, random_state=0)
+    assert len(np.unique(draws)) > 495
+    assert_allclose([draws.mean() - 1.7e9, draws.std()], [0, 10], atol=2.5)

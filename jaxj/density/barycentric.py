@@ -1,26 +1,24 @@
 """The law exp(y · u) / J(y) of the barycentric coordinates u in one simplex."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj.special import log_J_and_mean, saddle
+from jaxj import _loops
+from jaxj._arrays import AnyArray, held_still
+from jaxj.special import saddle
+from jaxj.special.integrals import log_J_and_mean
 
 
-def as_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
-    return tuple(np.atleast_1d(sample_shape).tolist())
-
-
-def centred(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+def centred(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n"]:
     """y less its maximum, which gives the same law with less rounding."""
-    return y - lax.stop_gradient(y.max(-1, keepdims=True))
+    return y - held_still(y.max(-1, keepdims=True))
 
 
-def entropy(y: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+def entropy(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch"]:
     y = centred(y)
     log_normalizer, mean = log_J_and_mean(y)
     return log_normalizer - (y * mean).sum(-1)
@@ -56,4 +54,4 @@ def sample(key: PRNGKeyArray, y: Float[Array, "rows n"]) -> Float[Array, "rows n
         return key, draws, waiting & (winner == rows)
 
     state = key, jnp.zeros_like(slopes), jnp.ones(rows, bool)
-    return lax.while_loop(lambda state: state[2].any(), propose, state)[1]
+    return _loops.while_loop(jnp, lambda state: state[2].any(), propose, state)[1]

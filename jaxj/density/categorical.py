@@ -10,17 +10,19 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import roots_sh_legendre
 
-from jaxj._arrays import ArrayLike, as_float, as_real, is_traced, working_dtype
-from jaxj._pytree import pytree
-from jaxj.density import barycentric
+from jaxj._arrays import ArrayLike, is_traced, working_dtype
+from jaxj._inputs import as_real, as_shape
+from jaxj._module import Module
+from jaxj._sharding import draw_over_rows, over_rows
+from jaxj.density import barycentric, pathwise
 from jaxj.density.barycentric import centred
+from jaxj.density.law import Law
 from jaxj.special import barycentric_covariance, log_J, log_J_and_mean
 
 _SUM_TOLERANCE = 1e-3
 
 
-@pytree
-class ContinuousCategorical:
+class ContinuousCategorical(Module, Law):
     """The law on the probability simplex with density exp(logits · x) / J(logits).
 
     The density is with respect to the first k − 1 coordinates, as the Dirichlet's is. Two
@@ -49,11 +51,7 @@ class ContinuousCategorical:
 
     def log_prob(self, x: Float[ArrayLike, "... k"]) -> Float[Array, "..."]:
         """The log-density: −inf if x has a negative entry, or misses a sum of 1 by 0.001."""
-        return _log_prob(*self._broadcast(as_float(x, "x"), "x"))
-
-    def prob(self, x: Float[ArrayLike, "... k"]) -> Float[Array, "..."]:
-        """The density."""
-        return jnp.exp(self.log_prob(x))
+        return _log_prob(*self._broadcast(jnp.asarray(as_real(x, "x")), "x"))
 
     @property
     def mean(self) -> Float[Array, "*batch k"]:
@@ -64,6 +62,12 @@ class ContinuousCategorical:
     def covariance_matrix(self) -> Float[Array, "*batch k k"]:
         """The Hessian of log J."""
         return barycentric_covariance(self.logits)
+
+    @property
+    def mode(self) -> Float[Array, "*batch k"]:
+        """A point of highest density: the corner of the largest logit."""
+        classes = self.logits.shape[-1]
+        return jax.nn.one_hot(self.logits.argmax(-1), classes, dtype=self.logits.dtype)
 
     @jax.jit
     def entropy(self) -> Float[Array, "*batch"]:
@@ -80,7 +84,13 @@ class ContinuousCategorical:
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "*sample_and_batch k"]:
         """Exact draws. They come from rejection, so no gradient flows through them."""
-        return _sample(key, self.logits, barycentric.as_shape(sample_shape))
+        return _sample(key, self.logits, as_shape(sample_shape), with_gradients=False)
+
+    def rsample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "*sample_and_batch k"]:
+        """The same draws, with exact pathwise derivatives in the logits. Those cost O(k²) each."""
+        return _sample(key, self.logits, as_shape(sample_shape), with_gradients=True)
 
     def _broadcast(self, other: Array, name: str) -> tuple[Array, Array]:
         """The logits and `other`, with equal ranks."""
@@ -107,7 +117,8 @@ def _log_prob(logits: Float[Array, "... k"], x: Float[Array, "... k"]) -> Float[
 @jax.jit
 def _kl_divergence(p: Float[Array, "... k"], q: Float[Array, "... k"]) -> Float[Array, "..."]:
     p, q = jnp.broadcast_arrays(centred(p), centred(q))
-    step, (log_normalizer, mean) = q - p, log_J_and_mean(p)
+    step = q - p
+    log_normalizer, mean = log_J_and_mean(p)
     direct = log_J(q) - log_normalizer - (step * mean).sum(-1)
     # That cancels when it is small. It also equals ∫ step · (mean(p + s step) − mean(p)) ds,
     # whose integrand is then smooth enough for a Gauss rule to be exact to rounding.
@@ -118,7 +129,15 @@ def _kl_divergence(p: Float[Array, "... k"], q: Float[Array, "... k"]) -> Float[
     return jnp.where(direct < 0.5, jnp.where(integral < 0, 0, integral), direct)
 
 
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(key: PRNGKeyArray, logits: Float[Array, "*batch k"], shape: tuple[int, ...]) -> Array:
-    logits = jnp.broadcast_to(logits, shape + logits.shape)
-    return barycentric.sample(key, logits.reshape(-1, logits.shape[-1])).reshape(logits.shape)
+@functools.partial(jax.jit, static_argnames=("shape", "with_gradients"))
+def _sample(
+    key: PRNGKeyArray,
+    logits: Float[Array, "*batch k"],
+    shape: tuple[int, ...],
+    with_gradients: bool,
+) -> Float[Array, "*sample_and_batch k"]:
+    repeated = jax.lax.broadcast(logits, shape)
+    draws = draw_over_rows(barycentric.sample, key, jax.lax.stop_gradient(repeated))
+    if not with_gradients:
+        return draws
+    return over_rows(lambda rows: pathwise.attach(*rows), (draws, repeated), draws.ndim - 1)

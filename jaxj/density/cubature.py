@@ -52,7 +52,8 @@ def point_masses(
     points, log_weights = [], []
     kinds, kind_of = np.unique(orders, axis=0, return_inverse=True)
     for index, kind in enumerate(kinds):
-        members, (nodes, weights) = kind_of.ravel() == index, _conical_rule(kind.tolist())
+        members = kind_of.ravel() == index
+        nodes, weights = _conical_rule(kind.tolist())
         placed = nodes @ lifted[members]
         points.append(placed[..., :-1].reshape(-1, dim))
         log_weights.append((placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel())

@@ -3,32 +3,47 @@
 import functools
 import math
 import os
+import weakref
 from collections.abc import Sequence
+from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Complex, Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, as_float, as_points, describe_rows, is_traced, matmul
-from jaxj._pytree import assemble, pytree
-from jaxj.density import barycentric, line, storage
-from jaxj.density.marginal import Marginal
-from jaxj.mesh import Mesh
-from jaxj.special import barycentric_covariance, log_J, log_J_and_mean
+from jaxj._arrays import AnyArray, ArrayLike, combine, is_traced, library_of
+from jaxj._inputs import as_points, as_real, as_shape, describe_rows
+from jaxj._module import Module
+from jaxj.density import barycentric, line, moments, regions, storage
+from jaxj.density.characteristic import characteristic_function
+from jaxj.density.conditional import slice_through
+from jaxj.density.law import Law
+from jaxj.density.marginal import Marginal, as_axes, as_axis
+from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.dispatch import on_mesh, on_rows
+from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import as_vertex_values, check_mesh
+
+# Densities straight from the constructor. Any other was rebuilt from its leaves, which an
+# optimizer may have moved, so it normalizes them again when it is used.
+_NORMALIZED: "weakref.WeakSet[Density]" = weakref.WeakSet()
 
 
-@pytree
-class Density:
+class Density(Module, Law):
     """The probability density exp ψ, where ψ is linear on each simplex of a mesh.
 
-    Points have shape (..., d). In one dimension a flat array works too.
+    Points have shape (..., d). In one dimension a flat array works too. As a leaf of a model, a
+    density trains its values, keeps its mesh, and always integrates to one.
 
     Args:
         mesh: The support.
-        values: ψ at each vertex, up to a constant. `.values` has that constant fixed so
-            that the density integrates to one.
+        values: ψ at each vertex, up to a constant.
+
+    Attributes:
+        mesh: The support.
+        values: ψ at each vertex, with the constant fixed so that the density integrates to one.
 
     Examples:
         >>> density = Density(Mesh.grid(0, 2, 3), [0, 0, 0])
@@ -40,122 +55,183 @@ class Density:
     values: Float[Array, " vertices"]
 
     def __init__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> None:
-        if not isinstance(mesh, Mesh):
-            raise TypeError(f"mesh must be a jaxj.Mesh, not {type(mesh).__name__}.")
-        values = mesh._vertex_values(values)
-        if not is_traced(values) and (bad := ~np.isfinite(values)).any():
+        check_mesh(mesh)
+        heights = as_vertex_values(mesh, values)
+        if not is_traced(heights) and (bad := ~np.isfinite(np.asarray(heights))).any():
             raise ValueError(
                 f"values is NaN or infinite at {describe_rows(bad, 'vertices')}. To give a "
                 "region no mass, cut it out with mesh.submesh."
             )
-        self.mesh, self.values = mesh, _normalize(mesh, values)
+        self.mesh = mesh
+        self.values = _normalize(mesh, heights)
+        _NORMALIZED.add(self)
 
     def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """ψ(x), which is −inf outside the mesh."""
-        batch, query = self.mesh._query(x)
-        return self.mesh._interpolate(self.values, query, -np.inf).reshape(batch)
-
-    def prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
-        """exp ψ(x), which is 0 outside the mesh."""
-        return jnp.exp(self.log_prob(x))
+        query = self.mesh.mapping.query(x)
+        return _interpolate(self.mesh, self._psi(), query, axes=query.slack.ndim, outside=-np.inf)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "*sample_shape d"]:
-        """Exact draws. They come from rejection, so no gradient flows through them."""
-        return _sample(key, self, barycentric.as_shape(sample_shape))
+        """Exact draws. No gradient flows through them. For one that does, see `rsample`."""
+        return _sample(key, self.mesh, self.values, as_shape(sample_shape))
+
+    def rsample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "*sample_shape 1"]:
+        """Exact draws with pathwise derivatives, in one dimension. They are quantiles."""
+        if self.mesh.dim != 1:
+            raise ValueError(
+                f"rsample needs one dimension, and this density has {self.mesh.dim}. Its draws "
+                "have no pathwise gradient. Use sample, with a score-function estimator."
+            )
+        dtype = self.values.dtype
+        least = float(np.finfo(dtype).eps) / 2  # zero would be the end, where ψ can be anything
+        return self.icdf(jax.random.uniform(key, as_shape(sample_shape), dtype, least))[..., None]
 
     @property
-    @jax.jit
     def mean(self) -> Float[Array, " d"]:
         """The exact mean."""
-        shares, centres = self._pieces()
-        return self.mesh._frame.from_local(matmul(shares, centres)[None])[0]
+        return _mean(self.mesh, self.values)
 
     @property
-    @jax.jit
     def covariance_matrix(self) -> Float[Array, "d d"]:
-        """The exact covariance: that within the simplices plus that between them."""
-        mesh, (shares, centres) = self.mesh, self._pieces()
-        spread = centres - matmul(shares, centres)[None]
-        arms = mesh._local()[mesh.simplices] - centres[:, None]
-        within = matmul(arms.mT, matmul(barycentric_covariance(self.values[mesh.simplices]), arms))
-        local = (shares[:, None, None] * (within + spread[:, None] * spread[..., None])).sum(0)
-        result = matmul(mesh._frame.colouring.T, matmul(local, mesh._frame.colouring))
-        return (result + result.T) / 2
+        """The exact covariance."""
+        return _covariance(self.mesh, self.values)
 
     @property
-    @jax.jit
     def mode(self) -> Float[Array, " d"]:
         """A point of highest density. It is always a vertex."""
-        used = self.mesh.simplices.ravel()
-        return self.mesh.vertices[used[self.values[used].argmax()]]
+        return _mode(self.mesh, self.values)
 
-    @jax.jit
     def entropy(self) -> Float[Array, ""]:
         """The exact differential entropy, in nats."""
-        heights, log_sizes = self.values[self.mesh.simplices], self.mesh._log_determinants()
-        log_shares = jax.nn.log_softmax(log_sizes + log_J(heights))
-        return matmul(jnp.exp(log_shares), barycentric.entropy(heights) + log_sizes - log_shares)
+        return _entropy(self.mesh, self.values)
 
-    def marginal(self, axis: int) -> Marginal:
-        """The exact law of coordinate `axis`, with `log_prob(t)` and `prob(t)`."""
-        if axis not in range(-self.mesh.dim, self.mesh.dim):
-            raise ValueError(f"axis must be from 0 to {self.mesh.dim - 1}, but is {axis}.")
-        return Marginal(self.mesh, self.values, int(axis) % self.mesh.dim)
+    def marginal(self, axis: int | Sequence[int]) -> Marginal:
+        """The exact law of one coordinate, or the joint law of a tuple of them."""
+        return Marginal(self.mesh, self._psi(), as_axes(axis, self.mesh.dim))
+
+    def conditional(self, axis: int, value: float) -> "Density":
+        """The exact law of the other coordinates, given that coordinate `axis` is `value`.
+
+        It builds a mesh, so it cannot be traced. Outside the support it raises an error.
+        """
+        index = as_axis(axis, self.mesh.dim)
+        return Density(*slice_through(self.mesh, self.values, index, value))
+
+    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "*batch"]:
+        """The exact mass of a box.
+
+        Args:
+            lower: Its least corner, of shape (..., d). None or −inf, for the corner or for one of
+                its entries, is an open end.
+            upper: Its greatest corner, likewise. On a periodic axis it may be the lower of the
+                two, and then the box goes across the seam.
+
+        Examples:
+            >>> square = Density(Mesh.grid([0, 0], [1, 1], 2), [0, 0, 0, 0])
+            >>> print(f"{square.probability([0.5, None], [None, 0.2]):.2f}")
+            0.10
+        """
+        mapping = self.mesh.mapping
+        box = regions.as_box(lower, upper, self.mesh.dim)
+        regions.check_box(box, self.mesh.periodic)
+        sides = regions.closed_sides(box, self.mesh.periodic)
+        columns = [mapping.offsets(box[..., axis], axis) for axis in range(self.mesh.dim)]
+        offsets = library_of(*columns).stack(columns, -1)
+        return _probability(self.mesh, self._psi(), offsets, axes=box.ndim - 2, sides=sides)
+
+    def hdr_level(self, mass: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+        """The density whose upper level set holds `mass`: the edge of a highest-density region.
+
+        Where the density is flat, the set holds at least that mass.
+        """
+        shares = regions.as_masses(mass)
+        return _hdr_level(self.mesh, self._psi(), shares, axes=shares.ndim)
+
+    def characteristic_function(self, t: Float[ArrayLike, "*batch d"]) -> Complex[Array, "*batch"]:
+        """The exact mean of exp(i t · X), which is the density's Fourier transform."""
+        return characteristic_function(self.mesh, self._psi(), as_points(t, self.mesh.dim, "t"))
 
     def cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
         """The probability of a draw at or below x, in one dimension."""
-        self._require_line("cdf")
-        x = as_points(x, 1)
-        offsets = self.mesh._offsets(x.ravel(), 0)
-        return line.cdf(self.mesh, self.values, offsets).reshape(x.shape[:-1])
+        offsets = self._offsets_on_line(x, "cdf")
+        return _cdf(self.mesh, self._psi(), offsets, axes=offsets.ndim)
+
+    def integrated_cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
+        """The integral of `cdf` up to x, in one dimension.
+
+        For a log-concave fit it is nowhere above the data's, and equals that at the knots.
+        """
+        offsets = self._offsets_on_line(x, "integrated_cdf")
+        return _integrated_cdf(self.mesh, self._psi(), offsets, axes=offsets.ndim)
 
     def icdf(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
-        self._require_line("icdf")
-        p = as_float(p, "p").astype(self.values.dtype)
-        return line.icdf(self.mesh, self.values, p.ravel()).reshape(p.shape)
+        line.require(self.mesh.dim, "icdf")
+        shares = as_real(p, "p")
+        return _icdf(self.mesh, self._psi(), shares, axes=shares.ndim)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, at exactly this path."""
-        storage.write(path, self.mesh, self.values)
+        is_single = self.values.ndim == 1
+        storage.write(path, self.mesh, self._psi() if is_single else self.values)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Density":
         """Read what `save` wrote, bit for bit. Nothing is unpickled."""
         mesh, values = storage.read(path)
-        return assemble(cls, mesh=mesh, values=values)
+        rounded_again = cls(mesh, values)
+        density = eqx.tree_at(lambda each: each.values, rounded_again, values)
+        if np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4):
+            _NORMALIZED.add(density)
+        return density
 
     def __repr__(self) -> str:
         return repr(self.mesh).replace("Mesh", "Density", 1)
 
-    def _pieces(self) -> tuple[Float[Array, " simplices"], Float[Array, "simplices d"]]:
-        """The probability of each simplex, and the mean within it in local coordinates."""
-        log_integrals, means = log_J_and_mean(self.values[self.mesh.simplices])
-        shares = jax.nn.softmax(self.mesh._log_determinants() + log_integrals)
-        return shares, (means[..., None] * self.mesh._local()[self.mesh.simplices]).sum(1)
+    def _offsets_on_line(self, x: ArrayLike, question: str) -> Float[AnyArray, "*batch"]:
+        line.require(self.mesh.dim, question)
+        mapping = self.mesh.mapping
+        return mapping.offsets(mapping.wrap(as_points(x, 1)[..., 0], 0), 0)
 
-    def _require_line(self, name: str) -> None:
-        if self.mesh.dim != 1:
-            raise ValueError(
-                f"{name} needs one dimension, and this density has {self.mesh.dim}. Use "
-                "marginal(axis) for the density of one coordinate."
-            )
+    def _psi(self) -> Float[Array, " vertices"]:
+        return self.values if self in _NORMALIZED else _normalize(self.mesh, self.values)
 
 
-@jax.jit
-def _normalize(mesh: Mesh, values: Float[Array, " vertices"]) -> Float[Array, " vertices"]:
-    values = values.astype(jnp.result_type(values, mesh.vertices))
-    values = values - jax.lax.stop_gradient(values[mesh.simplices].max())
-    return values - mesh.log_integrate_exp(values)
+def batch_on(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
+    """Densities with these normalized values, stacked as `vmap` would stack them."""
+
+    def repeat(leaf: Array) -> Array:
+        return library_of(leaf).broadcast_to(leaf, (len(values), *leaf.shape))
+
+    # NumPy's copies share their memory, and JAX's would not.
+    meshes = jax.tree.map(repeat, mesh if is_traced(mesh) else jax.device_get(mesh))
+    one = Density(mesh, np.zeros(values.shape[1], values.dtype))
+    return eqx.tree_at(lambda each: (each.mesh, each.values), one, (meshes, values))
+
+
+_normalize = on_mesh(integrals.normalized)
+_mean = on_mesh(moments.mean)
+_covariance = on_mesh(moments.covariance)
+_mode = on_mesh(moments.mode)
+_entropy = on_mesh(moments.entropy)
+_interpolate = on_rows(Mapping.interpolate)
+_cdf = on_rows(line.cdf)
+_icdf = on_rows(line.icdf)
+_integrated_cdf = on_rows(line.integrated_cdf)
+_probability = on_rows(regions.probability)
+_hdr_level = on_rows(regions.hdr_level)
 
 
 @functools.partial(jax.jit, static_argnames="shape")
-def _sample(key: PRNGKeyArray, density: Density, shape: tuple[int, ...]) -> Array:
-    density = jax.lax.stop_gradient(density)
-    mesh, (first, second) = density.mesh, jax.random.split(key)
-    chosen = jax.random.choice(first, mesh.simplices, (math.prod(shape),), p=density._pieces()[0])
-    weights = barycentric.sample(second, density.values[chosen])
-    points = mesh._frame.from_local((weights[..., None] * mesh._local()[chosen]).sum(1))
-    return mesh._clip(points).reshape(*shape, mesh.dim)
+def _sample(key: PRNGKeyArray, mesh: Mesh, values: Array, shape: tuple[int, ...]) -> Array:
+    mapping, values = jax.lax.stop_gradient((mesh.mapping, values))
+    simplex_key, point_key = jax.random.split(key)
+    shares, _ = integrals.shares_and_centres(mapping, values)
+    chosen = jax.random.choice(simplex_key, mapping.simplices, (math.prod(shape),), p=shares)
+    weights = barycentric.sample(point_key, values[chosen])
+    points = mapping.frame.from_local(combine(weights, mapping.local()[chosen]))
+    return mapping.clip(points).reshape(*shape, mesh.dim)

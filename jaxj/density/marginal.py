@@ -1,70 +1,110 @@
-"""Exact marginals onto one axis.
-
-Sort a simplex's corners along the axis. A level t cuts the edge from each corner i below
-it to each corner j above it, and the slice is a union of (d − 1)-simplices on those
-cuts: one for each path from (i, j) = (0, d) that raises i or lowers j until they meet.
-"""
+"""Exact marginals onto one axis or several."""
 
 import dataclasses
-import itertools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, as_real
+from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._inputs import as_points, as_real
+from jaxj.density.law import Law
+from jaxj.density.projection import Projection
 from jaxj.mesh import Mesh
-from jaxj.special import log_J
+from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.mapping import Mapping
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Marginal:
-    """The law of one coordinate under a `Density`. It acts on each entry of an array."""
+class Marginal(Law):
+    """The law of some coordinates under a `Density`, as `Density.marginal` returns it.
+
+    For one axis it acts on each entry of an array. For a tuple, points have their coordinates last.
+    """
 
     mesh: Mesh
     values: Float[Array, " vertices"]
-    axis: int = dataclasses.field(metadata={"static": True})
+    axis: int | tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The log-density, which is −inf outside the support."""
-        t = as_real(t, "t")
-        return _log_prob(self, self.mesh._offsets(t.ravel(), self.axis)).reshape(t.shape)
+        mapping = self.mesh.mapping
+        axes = (self.axis,) if isinstance(self.axis, int) else self.axis
+        points = as_levels(t, self.axis)
+        columns = [
+            mapping.offsets(mapping.wrap(points[..., column], axis), axis)
+            for column, axis in enumerate(axes)
+        ]
+        return _log_prob(self.mesh, self.values, columns, axes=points.ndim - 1, onto=axes)
 
     def prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density."""
-        return jnp.exp(self.log_prob(t))
+        return super().prob(t)
+
+    def cdf(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The probability of a coordinate at or below t. A period starts at its lower bound."""
+        axis = only_axis(self.axis, "cdf")
+        mapping = self.mesh.mapping
+        offsets = mapping.offsets(mapping.wrap(as_real(t, "t"), axis), axis)
+        return _cdf(self.mesh, self.values, offsets, axes=offsets.ndim, axis=axis)
+
+    def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The quantiles. NaN where p is not in [0, 1]."""
+        axis = only_axis(self.axis, "icdf")
+        shares = as_real(p, "p")
+        return _icdf(self.mesh, self.values, shares, axes=shares.ndim, axis=axis)
 
     def __repr__(self) -> str:
         return f"Marginal(axis={self.axis}, mesh={self.mesh!r})"
 
 
-@jax.jit
-def _log_prob(marginal: Marginal, levels: Float[Array, " n"]) -> Float[Array, " n"]:
-    mesh, dim = marginal.mesh, marginal.mesh.dim
-    offsets = mesh._vertex_offsets(marginal.axis)
-    corners = jnp.take_along_axis(mesh.simplices, offsets[mesh.simplices].argsort(1), 1)
-    raises = np.array(list(itertools.product([0, 1], repeat=dim - 1)), int)
-    low = np.pad(raises.cumsum(1), [(0, 0), (1, 0)])
-    high = dim - np.arange(dim) + low
-    start, end = offsets[corners[:, low]], offsets[corners[:, high]]
-    first, last = marginal.values[corners[:, low]], marginal.values[corners[:, high]]
-    length = jnp.where(end > start, end - start, 1)
-    log_scale = mesh._log_determinants()[:, None] - jnp.log(length[..., 0])
+def as_axis(axis: Any, dim: int) -> int:
+    if axis not in range(-dim, dim):
+        raise ValueError(f"axis must be from 0 to {dim - 1}, but is {axis}.")
+    return int(axis) % dim
 
-    def at(level: Float[Array, ""]) -> Float[Array, ""]:
-        # Intervals are open on the right, so that no facet counts twice, but for the last.
-        closed = (level == end.max()) & (level == end[..., -1]) & (start[..., -1] < level)
-        cut = (start[..., -1] <= level) & ((level < end[..., -1]) | closed)
-        ahead, behind = (level - start) / length, (end - level) / length
-        # Each step weighs a piece by the share that its new corner has in the new cut.
-        weights = jnp.where(raises[None], behind[..., 1:], ahead[..., 1:])
-        cut &= (weights > 0).all(-1)
-        log_weight = jnp.log(jnp.where(cut[..., None], weights, 1)).sum(-1)
-        heights = jnp.where(cut[..., None], behind * first + ahead * last, 0)
-        total = jax.nn.logsumexp(log_scale + log_weight + log_J(heights), where=cut)
-        return jnp.where(jnp.isnan(level), level, total)
 
-    return jax.lax.map(jax.checkpoint(at), levels)
+def as_axes(axis: int | Sequence[int], dim: int) -> int | tuple[int, ...]:
+    """One axis, or a tuple of different ones."""
+    if np.ndim(axis) == 0:
+        return as_axis(axis, dim)
+    axes = tuple(as_axis(each, dim) for each in np.asarray(axis).tolist())
+    if not axes or len(set(axes)) < len(axes):
+        raise ValueError(f"axis must name one or more different axes, but is {axis}.")
+    return axes
+
+
+def as_levels(t: ArrayLike, axis: int | tuple[int, ...]) -> Float[AnyArray, "*batch k"]:
+    """The argument of a marginal, with its coordinates last."""
+    return as_real(t, "t")[..., None] if isinstance(axis, int) else as_points(t, len(axis), "t")
+
+
+def only_axis(axis: int | tuple[int, ...], name: str) -> int:
+    if isinstance(axis, int):
+        return axis
+    raise ValueError(f"{name} needs the marginal of one axis. For a box, use probability.")
+
+
+def _onto(mapping: Mapping, values: AnyArray, axes: tuple[int, ...]) -> Projection:
+    return Projection.of(mapping, values, mapping.vertex_offsets()[:, np.array(axes)])
+
+
+@on_rows
+def _log_prob(
+    mapping: Mapping, values: AnyArray, columns: list[AnyArray], onto: tuple[int, ...]
+) -> Float[AnyArray, " n"]:
+    return _onto(mapping, values, onto).log_prob(namespace(columns).stack(columns, 1))
+
+
+@on_rows
+def _cdf(mapping: Mapping, values: AnyArray, offsets: AnyArray, axis: int) -> Float[AnyArray, " n"]:
+    return _onto(mapping, values, (axis,)).cdf(offsets)
+
+
+@on_rows
+def _icdf(mapping: Mapping, values: AnyArray, p: AnyArray, axis: int) -> Float[AnyArray, " n"]:
+    return _onto(mapping, values, (axis,)).icdf(p) + mapping.frame.origin[axis]

@@ -1,11 +1,8 @@
-"""The saved form of a density. `docs/api.md` describes it."""
+"""The saved form of a density. `docs/saving.md` describes it."""
 
 import os
-import uuid
 import warnings
-import zipfile
-import zlib
-from pathlib import Path
+from typing import BinaryIO
 
 import jax
 import numpy as np
@@ -13,78 +10,74 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxj._arrays import to_device, working_dtype
-from jaxj.mesh import Mesh, checks
+from jaxj.density.archive import Archive, Damaged, write_atomically
+from jaxj.geometry import checks
+from jaxj.mesh import Mesh
 
-FORMAT, VERSION = "jaxj.Density", 1
-_DAMAGE = (ValueError, EOFError, OSError, NotImplementedError, zipfile.BadZipFile, zlib.error)
+FORMAT = "jaxj.Density"
+VERSION = 2  # which adds `periodic`. A density without a periodic axis is still written as 1
+
+FilePath = str | os.PathLike[str]
 
 
-def write(path: str | os.PathLike[str], mesh: Mesh, values: Float[Array, " vertices"]) -> None:
-    """Write beside the target and rename, so that a failure leaves any old file whole."""
+def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"]) -> None:
     if values.ndim != 1 or not np.isfinite(values).all():
         raise ValueError(
             "Only one density with finite values can be saved. Take one from a batch with "
             "jax.tree.map, and check that its fit converged."
         )
-    path = Path(path).resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: create the folder {path.parent} first.")
-    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            np.savez(
-                file,
-                format=FORMAT,
-                version=VERSION,
-                precision=mesh.vertices.dtype.name,
-                vertices=mesh._exact_vertices(),
-                simplices=mesh.simplices,
-                values=values,
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    record = {
+        "format": FORMAT,
+        "version": 1,
+        "precision": mesh.dtype.name,
+        "vertices": mesh.mapping.vertices(),
+        "simplices": mesh.simplices,
+        "values": values,
+    }
+    if any(mesh.periodic):
+        record |= {"version": VERSION, "periodic": mesh.periodic}
+    write_atomically(path, record)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Mesh, Float[Array, " vertices"]]:
+def read(path: FilePath) -> tuple[Mesh, Float[Array, " vertices"]]:
     with open(path, "rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                record = {name: np.asarray(archive[name]) for name in archive}
-        except _DAMAGE as error:
+            return _read(file, path)
+        except Damaged as error:
             raise ValueError(
-                f"{path} is truncated, damaged, or not a saved jaxj density. Restore it from a "
-                "copy, or write it again with Density.save."
+                f"{path} is truncated, damaged, or not a saved jaxj density ({error}). Restore it "
+                "from a copy, or write it again with Density.save."
             ) from error
-    if str(record.get("format")) != FORMAT:
-        raise ValueError(f"{path} is not a saved jaxj density. Load a file from Density.save.")
-    try:
-        version = int(record["version"])
-        if version <= VERSION:
-            return _unpack(record, path)
-    except (KeyError, TypeError, ValueError) as error:
+
+
+def _read(file: BinaryIO, path: FilePath) -> tuple[Mesh, Float[Array, " vertices"]]:
+    archive = Archive(file)
+    if archive.read("format", "U", ()).item() != FORMAT:
+        raise Damaged("it is in another format")
+    version = archive.read("version", "iu", ()).item()
+    if version > VERSION:
         raise ValueError(
-            f"{path} is damaged ({error!r}). Restore it from a copy, or write it again."
-        ) from error
-    raise ValueError(
-        f"{path} has format version {version}, from a newer jaxj. This one reads up to version "
-        f"{VERSION}. Upgrade jaxj."
-    )
-
-
-def _unpack(record: dict[str, np.ndarray], path: object) -> tuple[Mesh, Float[Array, " vertices"]]:
-    vertices, simplices, values = record["vertices"], record["simplices"], record["values"]
-    checks.check_indices(simplices, *vertices.shape)
-    if values.shape != vertices.shape[:1] or not np.isfinite(values).all():
-        raise ValueError("it does not hold one finite value for each vertex")
-    if working_dtype(values) != values.dtype:
+            f"{path} has format version {version}, from a newer jaxj. This one reads up to version "
+            f"{VERSION}. Upgrade jaxj."
+        )
+    precision = archive.read("precision", "U", ()).item()
+    vertices = archive.read("vertices", "f", (None, None))
+    count, dim = vertices.shape
+    values = archive.read("values", "f", (count,))
+    simplices = archive.read("simplices", "iu", (None, dim + 1))
+    periodic = archive.read("periodic", "b", (dim,)).tolist() if version >= 2 else False
+    if precision not in ("float32", "float64") or not np.isfinite(values).all():
+        raise Damaged("its precision is unknown, or a value is not finite")
+    try:
+        checks.check_indices(simplices, count, dim)
+        dtype = jax.dtypes.canonicalize_dtype(precision)
+        mesh = Mesh(vertices, simplices, periodic=periodic, dtype=dtype)
+    except ValueError as error:
+        raise Damaged(str(error)) from error
+    if working_dtype(values).itemsize < values.itemsize:
         warnings.warn(
             f"{path} holds float64, which is rounded to float32. To keep every digit, enable "
             "jax_enable_x64 before loading.",
             stacklevel=4,
         )
-    precision = np.dtype(jax.dtypes.canonicalize_dtype(str(record["precision"])))
-    mesh = Mesh._with_dtype(vertices, simplices.astype(int), precision)
     return mesh, to_device(values, working_dtype(values))

@@ -1,75 +1,51 @@
-"""Which simplices touch, and an order of the vertices that keeps neighbours close."""
+"""Which simplices of a mesh touch, and an order of its vertices that keeps neighbours close."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Int
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxj.geometry import facets
+from jaxj.linalg.banded import narrow_order
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Topology:
-    """A hinge is an interior facet. `find_hinges` says how it is written down."""
+    """`geometry.facets` says how a hinge is written down.
 
-    neighbours: Int[Array | np.ndarray, "simplices d+1"]  # across each facet, or −1
-    hinges: Int[Array | np.ndarray, "hinges 2"]
-    rank: Int[Array | np.ndarray, " vertices"]  # each vertex's place in the banded order
+    Attributes:
+        neighbours: The simplex across each facet, or −1. None is across a periodic seam.
+        hinges: The interior facets, those on a periodic seam included.
+        twins: For each vertex, the one that stands for it: itself, or its image on the lower
+            side of each seam.
+        rank: Each vertex's place in a banded order.
+        bandwidth: The most by which the ranks in a simplex or a hinge differ.
+        periodic: Whether each axis wraps around.
+    """
+
+    neighbours: Int[Any, "simplices d+1"]
+    hinges: Int[Any, "hinges 2"]
+    twins: Int[Any, " vertices"]
+    rank: Int[Any, " vertices"]
     bandwidth: int = dataclasses.field(metadata={"static": True})
+    periodic: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, simplices: Int[np.ndarray, "simplices d+1"], vertex_count: int) -> "Topology":
-        hinges = find_hinges(simplices)
-        rank, bandwidth = _banded_order(simplices, hinges, vertex_count)
-        return cls(find_neighbours(simplices, hinges), hinges, rank, bandwidth)
-
-
-def renumber(
-    simplices: Int[np.ndarray, "simplices d+1"],
-) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, "simplices d+1"]]:
-    """The vertices in use, in order, and the simplices as indices into those."""
-    used, numbers = np.unique(simplices, return_inverse=True)
-    return used, numbers.reshape(simplices.shape)
-
-
-def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, "hinges 2"]:
-    """For each interior facet, the two corners opposite it, as indices into `simplices.flat`."""
-    size = simplices.shape[1]
-    others = (np.arange(size)[:, None] + np.arange(1, size)) % size
-    facets = np.sort(simplices[:, others].reshape(-1, size - 1), axis=1)
-    order = np.lexsort(facets.T)
-    shared = (facets[order[1:]] == facets[order[:-1]]).all(1)
-    crowded = shared[1:] & shared[:-1]
-    if crowded.any():
-        raise ValueError(
-            f"More than two simplices share the facet {facets[order[crowded.argmax()]].tolist()}. "
-            "Remove the simplices that repeat or overlap."
-        )
-    return np.stack([order[:-1][shared], order[1:][shared]], 1)
-
-
-def find_neighbours(
-    simplices: Int[np.ndarray, "simplices d+1"], hinges: Int[np.ndarray, "hinges 2"]
-) -> Int[np.ndarray, "simplices d+1"]:
-    """The simplex across the facet opposite each corner, or −1."""
-    neighbours = np.full(simplices.size, -1)
-    neighbours[hinges] = hinges[:, ::-1] // simplices.shape[1]
-    return neighbours.reshape(simplices.shape)
-
-
-def _banded_order(
-    simplices: Int[np.ndarray, "simplices d+1"], hinges: Int[np.ndarray, "hinges 2"], count: int
-) -> tuple[Int[np.ndarray, " vertices"], int]:
-    """Ranks under which two vertices of a simplex or a hinge differ by at most the bandwidth."""
-    first, second = np.triu_indices(simplices.shape[1], 1)
-    sides = np.stack([simplices[:, first].ravel(), simplices[:, second].ravel()], 1)
-    pairs = np.concatenate([sides, simplices.ravel()[hinges]]).T
-    graph = sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (count, count))
-    given = np.arange(count)
-    reordered = np.argsort(reverse_cuthill_mckee(graph + graph.T, symmetric_mode=True))
-    widths = [int(np.abs(rank[pairs[0]] - rank[pairs[1]]).max()) for rank in (given, reordered)]
-    # Rounding up lets similar meshes share one compiled fit.
-    return (given, reordered)[int(np.argmin(widths))], -(-min(widths) // 8) * 8
+    def of(
+        cls,
+        simplices: Int[np.ndarray, "simplices d+1"],
+        twins: Int[np.ndarray, " vertices"],
+        periodic: tuple[bool, ...],
+    ) -> "Topology":
+        hinges = facets.find_hinges(simplices)
+        neighbours = facets.find_neighbours(simplices, hinges)
+        joined = twins[simplices]
+        if any(periodic):
+            hinges = facets.find_hinges(joined)
+        apexes = joined.ravel()[hinges]
+        rank, width = narrow_order([joined, apexes], len(twins))
+        # Rounding up lets similar meshes share one compiled fit.
+        return cls(neighbours, hinges, twins, rank, -(-width // 8) * 8, periodic)

@@ -1,7 +1,7 @@
 """J, log J, their derivative rules, and the quadrature under them."""
 
 from jaxj.special.function import J, J_derivative, log_J
-from jaxj.special.many import saddle
+from jaxj.special.quadrature.saddle_contour import saddle
 from jaxj.special.rules import barycentric_covariance, log_J_and_mean, second_derivatives
 
 __all__ = [

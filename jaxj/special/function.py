@@ -8,27 +8,28 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
-from jaxj._arrays import ArrayLike, as_float
-from jaxj.special.kernel import LOG
-from jaxj.special.rules import differentiable
+from jaxj._arrays import ArrayLike
+from jaxj._inputs import as_numbers
+from jaxj.special import complex_nodes, rules
 
 
-def J(y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
+def J(y: Inexact[ArrayLike, "*batch n"]) -> Inexact[Array, "*batch"]:
     """The integral of exp(Σ u_i y_i) over the simplex of barycentric coordinates u.
 
     This is the divided difference of exp at the nodes y_0, ..., y_d. It is accurate to
-    (32 + 2n) eps for n nodes, ties included, and differentiates to any order.
+    (32 + 2n) eps for n real nodes, ties included, and differentiates to any order. At complex
+    nodes it is holomorphic, and up to 8 of them are good to 64 eps × (abs(J) + Σ abs(y_i ∂J/∂y_i)).
 
     Args:
-        y: The nodes, along the last axis.
+        y: The nodes, real or complex, along the last axis.
 
     Examples:
         >>> print(f"{J([0.0, 0.0, 0.0]):.4f}")
         0.5000
     """
-    return _in_working_precision(functools.partial(differentiable, factor=1), y)
+    return _in_working_precision(functools.partial(_multiple_of_J, multiple=1), y)
 
 
 def log_J(y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
@@ -41,16 +42,18 @@ def log_J(y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
         >>> print(f"{log_J([1000.0, 1000.0, 1000.0]):.2f}")
         999.31
     """
-    return _in_working_precision(functools.partial(differentiable, factor=LOG), y)
+    return _in_working_precision(_log_of_J, y)
 
 
-def J_derivative(y: Float[ArrayLike, "*batch n"], orders: Sequence[int]) -> Float[Array, "*batch"]:
+def J_derivative(
+    y: Inexact[ArrayLike, "*batch n"], orders: Sequence[int]
+) -> Inexact[Array, "*batch"]:
     """The partial derivative of J with `orders[i]` differentiations in y_i.
 
     It equals Π orders[i]! times J with each y_i repeated `orders[i]` more times.
 
     Args:
-        y: The nodes, along the last axis.
+        y: The nodes, real or complex, along the last axis.
         orders: One whole number for each node. Under `jit` they must be static.
 
     Examples:
@@ -71,18 +74,36 @@ def J_derivative(y: Float[ArrayLike, "*batch n"], orders: Sequence[int]) -> Floa
                 f"orders must hold one non-negative integer for each of the "
                 f"{nodes.shape[-1]} nodes, but is {tuple(counts)}."
             )
-        repeated = nodes[..., np.repeat(np.arange(len(counts)), np.add(counts, 1))]
-        return differentiable(repeated, factor=math.prod(map(math.factorial, counts)))
+        picks = np.repeat(np.arange(len(counts)), np.add(counts, 1))
+        repeated = jnp.stack([nodes[..., pick] for pick in picks.tolist()], -1)
+        return _multiple_of_J(repeated, math.prod(map(math.factorial, counts)))
 
     return _in_working_precision(derivative, y)
 
 
-def _in_working_precision(
-    core: Callable[[Array], Array], y: Float[ArrayLike, "*batch n"]
-) -> Float[Array, "*batch"]:
-    y = as_float(y, "y")
-    if y.ndim == 0 or y.shape[-1] == 0:
-        raise ValueError(
-            f"y has no nodes: its shape is {y.shape}. Put at least one along the last axis."
+def _multiple_of_J(y: Inexact[Array, "*batch n"], multiple: int) -> Inexact[Array, "*batch"]:
+    if jnp.iscomplexobj(y):
+        return complex_nodes.differentiable(y, multiple)
+    return rules.differentiable(y, multiple)
+
+
+def _log_of_J(y: Inexact[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    if jnp.iscomplexobj(y):
+        raise TypeError(
+            "log_J needs real nodes, but y is complex. J has zeros among complex nodes, and its "
+            "logarithm has no one branch. Use jnp.log(J(y))."
         )
-    return core(y.astype(jnp.float32)).astype(y.dtype) if y.dtype.itemsize < 4 else core(y)
+    return rules.differentiable(y, "log")
+
+
+def _in_working_precision(
+    core: Callable[[Array], Array], y: Inexact[ArrayLike, "*batch n"]
+) -> Inexact[Array, "*batch"]:
+    nodes = jnp.asarray(as_numbers(y, "y"))
+    if nodes.ndim == 0 or nodes.shape[-1] == 0:
+        raise ValueError(
+            f"y has no nodes: its shape is {nodes.shape}. Put at least one along the last axis."
+        )
+    if nodes.dtype.itemsize < 4:
+        return core(nodes.astype(jnp.float32)).astype(nodes.dtype)
+    return core(nodes)

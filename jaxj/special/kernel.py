@@ -3,19 +3,20 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
-from jaxj._arrays import map_blocks
-from jaxj.special import few, many, pair, scaled
+from jaxj._loops import map_blocks
+from jaxj._sharding import over_rows
+from jaxj.special.quadrature import closed_forms, fixed_contour, saddle_contour, scaled
+from jaxj.special.quadrature.fusion import materialize
 
-LOG = None
-"""In place of a factor for J, this asks for log J."""
+Form: TypeAlias = int | Literal["log"]
+"""What to return: J times this whole number, or log J."""
 
 
 def gaps_below_top(
@@ -26,26 +27,30 @@ def gaps_below_top(
     def gap(top: Array, nodes: Array) -> Array:
         return jnp.where(nodes == top, 0, jnp.minimum(top - nodes, jnp.finfo(y.dtype).max))
 
-    if y.shape[1] <= few.MAX_NODES:
+    if y.shape[1] <= fixed_contour.MAX_NODES:
         columns = [y[:, i] for i in range(y.shape[1])]
         top, bottom = (functools.reduce(end, columns) for end in (jnp.maximum, jnp.minimum))
-        gaps, invalid = jnp.stack([gap(top, column) for column in columns]), jnp.isnan(top)
+        gaps = jnp.stack([gap(top, column) for column in columns])
+        invalid = jnp.isnan(top)
     else:
-        top, bottom, invalid = y.max(1), y.min(1), jnp.isnan(y).any(1)
+        top, bottom = y.max(1), y.min(1)
+        invalid = jnp.isnan(y).any(1)
         gaps = gap(top[None], y.T)
     top = jnp.where(bottom == -jnp.inf, top + bottom, top)
     return lax.optimization_barrier((jnp.where(invalid, jnp.nan, top), gaps))
 
 
 def _method(nodes: int) -> ModuleType:
-    return pair if nodes <= 2 else few if nodes <= few.MAX_NODES else many
+    if nodes <= 2:
+        return closed_forms
+    return fixed_contour if nodes <= fixed_contour.MAX_NODES else saddle_contour
 
 
-def _finish(centred: scaled.Scaled, top: Float[Array, " rows"], factor: int | None) -> Array:
-    """factor · J, where either of the two may be out of range on its own, or log J."""
-    if factor is LOG:
+def _finish(centred: scaled.Scaled, top: Float[Array, " rows"], form: Form) -> Array:
+    """The form asked for. A multiple of J may be in range where neither factor is."""
+    if form == "log":
         return top + centred.log()
-    result = centred.times(scaled.exp(top)).times(scaled.from_integer(factor, top.dtype))
+    result = centred.times(scaled.exp(top)).times(scaled.from_integer(form, top.dtype))
     return jnp.where(jnp.isnan(top), top, result.value())
 
 
@@ -53,33 +58,21 @@ Kernel: TypeAlias = Callable[[Array, Array], list[Array]]
 """From `gaps_below_top` to results whose last axis is the rows."""
 
 
-def _materialize(parts: list[Array]) -> list[Array]:
-    """The parts, unchanged, but computed before they are stored.
-
-    Otherwise jax 0.10 does both at once, in scalar code that takes twice as long, and it
-    ignores `optimization_barrier`.
-    """
-
-    def set_nan(parts: list[Array]) -> list[Array]:
-        return [parts[0].at[0].set(jnp.nan), *parts[1:]]
-
-    return lax.cond(jnp.isnan(parts[0][0]), set_nan, list, parts)
-
-
 def _in_blocks(kernel: Kernel, y: Float[Array, "rows n"], cheap: bool) -> list[Array]:
     """The results, rows first. A CPU works in blocks whose temporaries stay in its cache."""
     rows, nodes = y.shape
-    size = 512 if nodes <= few.MAX_NODES else max(16, 32768 // nodes)
+    size = 512 if nodes <= fixed_contour.MAX_NODES else 64
+    is_one_block = cheap or not isinstance(rows, int) or rows <= size
 
-    def whole(y: Float[Array, "rows n"]) -> list[Array]:
-        return [part.T for part in kernel(*gaps_below_top(y))]
+    def settle(parts: list[Array]) -> list[Array]:
+        """The first part, a number for each row, is the one that is worth storing."""
+        return parts if is_one_block else [*materialize(parts[:1]), *parts[1:]]
 
     def block(y: Float[Array, "size n"]) -> list[Array]:
-        return [part.T for part in _materialize(kernel(*_materialize([*gaps_below_top(y)])))]
+        top, gaps = settle([*gaps_below_top(y)])
+        return [part.T for part in settle(kernel(top, gaps))]
 
-    if cheap or rows <= 2 * size or any(jax.typeof(y).sharding.spec):
-        return whole(y)
-    return lax.platform_dependent(y, cpu=lambda y: map_blocks(block, y, size), default=whole)
+    return block(y) if is_one_block else map_blocks(block, y, size)
 
 
 def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False) -> list[Array]:
@@ -87,8 +80,7 @@ def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False)
 
     @custom_vmap
     def apply(y: Float[Array, "*batch n"]) -> list[Array]:
-        parts = _in_blocks(kernel, y.reshape(-1, y.shape[-1]), cheap)
-        return [part.reshape(y.shape[:-1] + part.shape[1:]) for part in parts]
+        return over_rows(lambda rows: _in_blocks(kernel, rows, cheap), y, y.ndim - 1)
 
     @apply.def_vmap
     def _(size: int, batched: list[bool], y: Array) -> tuple[list[Array], list[bool]]:
@@ -98,23 +90,23 @@ def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False)
     return apply(y)
 
 
-def value(y: Float[Array, "*batch n"], factor: int | None) -> Float[Array, "*batch"]:
-    """factor · J(y), or log J(y)."""
+def value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
+    """A multiple of J(y), or log J(y)."""
 
     def kernel(top: Float[Array, " rows"], gaps: Float[Array, "n rows"]) -> list[Array]:
-        return [_finish(_method(len(gaps)).value(gaps), top, factor)]
+        return [_finish(_method(len(gaps)).value(gaps), top, form)]
 
     return _over_rows(kernel, y, cheap=y.shape[-1] <= 2)[0]
 
 
 def value_and_mean(
-    y: Float[Array, "*batch n"], factor: int | None
+    y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
     """`value`, and ∇ log J from the same terms."""
 
     def kernel(top: Float[Array, " rows"], gaps: Float[Array, "n rows"]) -> list[Array]:
         centred, mean = _method(len(gaps)).value_and_mean(gaps)
-        return lax.optimization_barrier([_finish(centred, top, factor), mean])
+        return lax.optimization_barrier([_finish(centred, top, form), mean])
 
     result, mean = _over_rows(kernel, y)
     return result, mean

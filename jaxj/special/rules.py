@@ -1,33 +1,36 @@
 """The derivative rules. Each is the identity ∂J/∂y_i = J(y, y_i), over J(y)."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxj.special import kernel, many
-from jaxj.special.kernel import LOG
+from jaxj._arrays import AnyArray, library_of
+from jaxj.special import kernel
+from jaxj.special.kernel import Form
+from jaxj.special.quadrature import saddle_contour
 
 # Up to this many nodes, second derivatives repeat each node in turn at quadratic cost.
 _MAX_NODES_TO_REPEAT = 32
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _value(y: Float[Array, "*batch n"], factor: int | None) -> Float[Array, "*batch"]:
-    return kernel.value(y, factor)
+def _value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
+    return kernel.value(y, form)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _value_and_mean(
-    y: Float[Array, "*batch n"], factor: int | None
+    y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
-    return kernel.value_and_mean(y, factor)
+    return kernel.value_and_mean(y, form)
 
 
-def _value_change(value: Array, mean: Array, tangent: Array, factor: int | None) -> Array:
-    gradient = mean if factor is LOG else value[..., None] * mean
+def _value_change(value: Array, mean: Array, tangent: Array, form: Form) -> Array:
+    gradient = mean if form == "log" else value[..., None] * mean
     return (gradient * tangent).sum(-1)
 
 
@@ -40,45 +43,44 @@ def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch 
     tangent = tangent - (is_top * tangent).sum(-1, keepdims=True)
     if nodes <= _MAX_NODES_TO_REPEAT:
         # log mean_i = log J(y, y_i) − log J(y), and y_i appears twice in the first.
-        repeated = _value_and_mean(_repeat_each_node(y), LOG)[1]
+        repeated = _value_and_mean(repeat_each_node(y), "log")[1]
         change = ((repeated[..., :-1] - mean[..., None, :]) * tangent[..., None, :]).sum(-1)
         change = mean * (change + repeated[..., -1] * tangent)
     else:
         top = jax.lax.stop_gradient(y.max(-1, keepdims=True))
         gaps = jnp.minimum(top - y, jnp.finfo(y.dtype).max ** 0.5)
-        change = jnp.vectorize(many.mean_tangent, signature="(n),(n)->(n)")(gaps, tangent)
+        change = jnp.vectorize(saddle_contour.mean_tangent, signature="(n),(n)->(n)")(gaps, tangent)
     change = (1 - is_top) * change
     return change - is_top * change.sum(-1, keepdims=True)
 
 
 @_value.defjvp
-def _value_jvp(
-    factor: int | None, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    value, mean = _value_and_mean(*primals, factor)
-    return value, _value_change(value, mean, *tangents, factor)
+def _value_jvp(form: Form, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value, mean = _value_and_mean(*primals, form)
+    return value, _value_change(value, mean, *tangents, form)
 
 
 @_value_and_mean.defjvp
 def _value_and_mean_jvp(
-    factor: int | None, primals: tuple[Array], tangents: tuple[Array]
+    form: Form, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    value, mean = _value_and_mean(*primals, factor)
+    value, mean = _value_and_mean(*primals, form)
     changes = (
-        _value_change(value, mean, *tangents, factor),
+        _value_change(value, mean, *tangents, form),
         _mean_change(*primals, mean, *tangents),
     )
     return (value, mean), changes
 
 
-def _repeat_each_node(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n n+1"]:
+def repeat_each_node(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n n+1"]:
     """Row i is (y, y_i)."""
-    rows = jnp.broadcast_to(y[..., None, :], (*y.shape, y.shape[-1]))
-    return jnp.concatenate([rows, y[..., None]], -1)
+    xp = library_of(y)
+    rows = xp.broadcast_to(y[..., None, :], (*y.shape, y.shape[-1]))
+    return xp.concatenate([rows, y[..., None]], -1)
 
 
-differentiable = jax.jit(_value, static_argnames="factor")
-"""factor · J(y), or log J(y) if the factor is `LOG`."""
+differentiable = jax.jit(_value, static_argnames="form")
+"""A multiple of J(y), or log J(y)."""
 
 
 @jax.jit
@@ -86,13 +88,13 @@ def log_J_and_mean(
     y: Float[Array, "*batch n"],
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
     """log J and its gradient, the mean of the barycentric coordinates."""
-    return _value_and_mean(y, LOG)
+    return _value_and_mean(y, "log")
 
 
 @jax.jit
 def barycentric_covariance(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """The Hessian of log J, the covariance of the barycentric coordinates."""
-    hessian = jax.jacfwd(lambda y: _value_and_mean(y, LOG)[1])
+    hessian = jax.jacfwd(lambda y: _value_and_mean(y, "log")[1])
     result = jnp.vectorize(hessian, signature="(n)->(n,n)")(y)
     return (result + result.mT) / 2
 
@@ -100,6 +102,13 @@ def barycentric_covariance(y: Float[Array, "*batch n"]) -> Float[Array, "*batch 
 @jax.jit
 def second_derivatives(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """The Hessian of J, whose rows sum to the gradient and whose entries sum to J."""
-    first, mean = _value_and_mean(_repeat_each_node(y), 1)
+    first, mean = _value_and_mean(repeat_each_node(y), 1)
     hessian = first[..., None] * mean[..., :-1]
     return hessian * (1 + jnp.broadcast_to(jnp.eye(y.shape[-1], dtype=y.dtype), hessian.shape))
+
+
+@jax.jit
+def first_derivatives(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+    """The gradient of J."""
+    value, mean = _value_and_mean(y, 1)
+    return value[..., None] * mean

@@ -42,11 +42,13 @@ def test_float32_matches_arbitrary_precision(classes, distance, rng):
     assert_allclose(law.kl_divergence(ContinuousCategorical(q)), float(kl), rtol=1e-3, atol=1e-8)
 
 
-def test_kl_is_never_negative(rng):
-    p = rng.normal(size=(200, 100)) * np.geomspace(1e-3, 200, 200)[:, None]
+def test_kl_keeps_its_digits_as_the_laws_meet(x64, rng):
+    """It tends to half the variance of the step's score, far below the rounding of log J."""
+    p = rng.normal(size=(20, 30)) * np.geomspace(1e-3, 200, 20)[:, None]
+    step = 1e-8 * rng.normal(size=p.shape)
     law = ContinuousCategorical(p)
-    assert (law.kl_divergence(law) == 0).all()
-    assert (law.kl_divergence(ContinuousCategorical(p * (1 + 1e-6) + 3)) >= 0).all()
+    expected = np.einsum("ni,nij,nj->n", step, law.covariance_matrix, step) / 2
+    assert_allclose(law.kl_divergence(ContinuousCategorical(p + step + 3)), expected, rtol=1e-3)
 
 
 def test_batched_samples_have_the_exact_mean(rng):

@@ -42,3 +42,18 @@ def test_restores_the_sample_covariance():
     )
     with pytest.raises(ValueError, match="same x"):
         jaxj.smooth_log_concave(fit, x / 2)
+
+
+def test_marginals_are_blurred_marginals(x64):
+    deviations = np.array([0.08, 0.15, 0.1])
+    law = jaxj.SmoothedDensity(tilted_box([3, -5, 1], 3), np.diag(deviations**2))
+    line = jaxj.SmoothedDensity(tilted_box([-5.0]), [[0.15**2]])
+    t = np.array([-0.2, 0.3, 1.1])
+    assert_allclose(law.marginal(1).log_prob(t), line.log_prob(t), atol=1e-5)
+    assert_allclose(law.marginal(1).cdf(t), line.cdf(t), atol=1e-6)
+    assert_allclose(law.marginal(1).icdf([0.01, 0.6]), line.icdf([0.01, 0.6]), atol=1e-5)
+    assert_allclose(line.probability(-0.2, None), 1 - line.cdf(-0.2))
+    expected = blurred_exponential(t, 1, 0.1) + blurred_exponential(t[::-1], 3, 0.08)
+    assert_allclose(
+        law.marginal((2, 0)).log_prob(np.column_stack([t, t[::-1]])), expected, atol=1e-5
+    )

@@ -1,3 +1,8 @@
+import io
+import os
+import stat
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import jax
@@ -27,6 +32,73 @@ def test_opens_version_1(x64):
     assert_allclose(Density.load(VERSION_1).log_prob([0.3, 0.6]), expected, rtol=1e-13)
 
 
+def test_opens_version_2(x64):
+    """The file holds exp(cos x − y), interpolated, and periodic in x."""
+    density = Density.load(VERSION_1.with_name("density_v2.npz"))
+    assert density.mesh.periodic == (True, False)
+    assert_allclose(np.diff(density.log_prob([[-np.pi, 0.5], [4 * np.pi, 0]])), 2.5)
+
+
+def test_a_density_with_no_period_is_still_written_as_version_1(tmp_path):
+    tilted_box([1.0]).save(tmp_path / "plain.npz")
+    with np.load(tmp_path / "plain.npz") as new, np.load(VERSION_1) as old:
+        assert new["version"] == 1 and set(new) == set(old)
+
+
+@pytest.mark.parametrize("name", ["density_v1.npz", "density_v2.npz"])
+def test_a_flipped_bit_changes_nothing_or_is_reported(x64, name, rng, tmp_path):
+    original, path = VERSION_1.with_name(name), tmp_path / "flipped"
+    expected, content = Density.load(original), original.read_bytes()
+    outcomes = set()
+    for place in range(len(content)):
+        flipped = bytearray(content)
+        flipped[place] ^= 1 << rng.integers(8)
+        path.write_bytes(flipped)
+        try:
+            loaded = Density.load(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+            outcomes.add("refused")
+        else:
+            jax.tree.map(assert_array_equal, loaded, expected)
+            outcomes.add("same")
+    assert outcomes == {"refused", "same"}
+
+
+@pytest.mark.parametrize("member", ["unused", "vertices", "lying vertices"])
+def test_a_huge_member_is_never_read(x64, member, tmp_path):
+    header, path, name = io.BytesIO(), tmp_path / "huge.npz", f"{member.split()[-1]}.npy"
+    shape = {"descr": "<f8", "fortran_order": False, "shape": (2**22, 2)}
+    np.lib.format.write_array_header_1_0(header, shape)
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
+        for other in set(old.namelist()) - {name}:
+            new.writestr(other, old.read(other))
+        new.writestr(name, header.getvalue() + bytes(64 if "lying" in member else 2**26))
+    Density.load(VERSION_1)
+    tracemalloc.start()
+    if member == "unused":
+        assert_array_equal(Density.load(path).values, Density.load(VERSION_1).values)
+    else:
+        with pytest.raises(ValueError, match=r"damaged.*vertices"):
+            Density.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**22
+
+
+def test_saving_keeps_a_mode_and_spares_a_pipe(tmp_path):
+    density, private, pipe = tilted_box([1.0]), tmp_path / "private", tmp_path / "pipe"
+    for mode in 0o600, 0o664:
+        private.touch()
+        private.chmod(mode)
+        density.save(private)
+        assert stat.S_IMODE(private.stat().st_mode) == mode and private.stat().st_size
+    os.mkfifo(pipe)
+    with pytest.raises(ValueError, match="not a regular file"):
+        density.save(pipe)
+    assert pipe.is_fifo()
+
+
 def test_says_when_it_must_round():
     with pytest.warns(UserWarning, match="rounded to float32"):
         assert Density.load(VERSION_1).values.dtype == np.float32
@@ -42,7 +114,7 @@ def test_refuses_a_truncated_file(length, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer jaxj"),
+        ({"version": 3}, "newer jaxj"),
         ({"format": "other"}, "not a saved jaxj density"),
         ({"values": np.array([{}], object)}, "not a saved jaxj density"),
         ({"values": np.zeros(2)}, "damaged"),

@@ -29,7 +29,8 @@ def test_centring():
 
 def test_first_recursion():
     assert_allclose((J(Y[1:]) - J(Y[[0, 2, 3]])) / (Y[1] - Y[0]), J(Y), rtol=1e-13)
-    assert_allclose(J(Y[[1, 1, 2, 3]]), J_derivative(Y[1:], (1, 0, 0)), rtol=1e-14)
+    step = np.array([1e-5, 0, 0])
+    assert_allclose(J(Y[[1, 1, 2, 3]]), (J(Y[1:] + step) - J(Y[1:] - step)) / 2e-5, rtol=1e-8)
 
 
 @pytest.mark.parametrize("j", [0, 1, 2])

@@ -100,7 +100,7 @@ def test_results_follow_the_input_dtype(kind, x64):
     [
         (lambda: J(np.zeros((3, 0))), "no nodes"),
         (lambda: log_J(1.0), "no nodes"),
-        (lambda: J([1j, 0]), "complex"),
+        (lambda: J(["a", 0]), "only numbers"),
         (lambda: J_derivative([0, 1], (1,)), "each of the 2 nodes"),
         (lambda: J_derivative([0, 1], (1, -1)), "non-negative"),
         (lambda: J_derivative([0, 1], (1, 0.5)), "integers"),

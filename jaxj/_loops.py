@@ -1,0 +1,148 @@
+"""Loops that run in Python for NumPy, and as one compiled loop for JAX."""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+State = TypeVar("State")
+
+_ACCELERATOR_FACTOR = 4096
+
+
+def while_loop(
+    xp: ModuleType, unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    if xp is not np:
+        return lax.while_loop(unfinished, step, varying_as_it_will(step, state))
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def repeat(xp: ModuleType, count: int, step: Callable[[State], State], state: State) -> State:
+    """Apply a step `count` times. Unlike `while_loop`, this differentiates in reverse."""
+    if xp is not np:
+        start = varying_as_it_will(step, state)
+        return lax.fori_loop(0, count, lambda _, current: step(current), start)
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
+def scan(
+    xp: ModuleType,
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    columns: tuple[Any, ...],
+    reverse: bool = False,
+) -> tuple[Any, ...]:
+    """The tuple of outputs of `lax.scan`. NumPy takes and gives lists, whose shapes may vary."""
+    if xp is not np:
+        carry = varying_as_it_will(lambda now: step(now, tuple(c[0] for c in columns))[0], carry)
+        return lax.scan(step, carry, columns, reverse=reverse)[1]
+    order = slice(None, None, -1 if reverse else 1)
+    outputs = []
+    for row in list(zip(*columns, strict=True))[order]:
+        carry, output = step(carry, row)
+        outputs.append(output)
+    return tuple(map(list, zip(*outputs[order], strict=True)))
+
+
+def cond(xp: ModuleType, chosen: Any, then: Callable[[], Any], otherwise: Any) -> Any:
+    """`then()` if chosen, or else `otherwise`."""
+    if xp is np:
+        return then() if chosen else otherwise
+    otherwise = varying_as_it_will(lambda _: then(), otherwise)
+    return lax.cond(chosen, then, lambda: otherwise)
+
+
+def while_any_row(
+    xp: ModuleType, active: Callable[[State], Any], step: Callable[[State], State], rows: State
+) -> State:
+    """Step rows until none is active. NumPy steps only those that are, so a step must leave
+    the others as they were."""
+    if xp is not np:
+        return while_loop(xp, lambda current: active(current).any(), step, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    results = [leaf.copy() for leaf in leaves]
+    places = np.arange(len(results[0]))
+    while len(kept := np.flatnonzero(active(rows))):
+        places = places[kept]
+        rows = step(jax.tree.unflatten(structure, [leaf.take(kept, 0) for leaf in leaves]))
+        leaves = jax.tree.leaves(rows)
+        for result, leaf in zip(results, leaves, strict=True):
+            result[places] = leaf
+    return jax.tree.unflatten(structure, results)
+
+
+def map_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """Apply a row-wise function to `size` rows at a time, so that its temporaries stay in cache.
+
+    An accelerator gets far larger blocks, which keep it busy and still bound its memory.
+    """
+    first = jax.tree.leaves(rows)[0]
+    total = first.shape[0]
+    if not isinstance(total, int) or total <= size:
+        return function(rows)
+    if isinstance(first, np.ndarray):
+        blocks = (slice(start, start + size) for start in range(0, total, size))
+        pieces = [function(jax.tree.map(lambda part, at=at: part[at], rows)) for at in blocks]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+    traced_once = jax.jit(function)
+    return lax.platform_dependent(
+        rows,
+        cpu=lambda rows: _map_compiled(traced_once, rows, size),
+        default=lambda rows: _map_compiled(traced_once, rows, _ACCELERATOR_FACTOR * size),
+    )
+
+
+def _map_compiled(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """Each block takes rows from every device's share, so that sharded rows stay where they are."""
+    total = len(jax.tree.leaves(rows)[0])
+    if total <= size:
+        return function(rows)
+    lanes = math.gcd(total, jax.device_count())
+    length = total // lanes
+    width = -(-size // lanes)
+    count = -(-length // width)
+
+    def split(part: Array) -> Array:
+        by_lane = part.reshape(lanes, length, *part.shape[1:])
+        padding = [(0, 0), (0, count * width - length)] + [(0, 0)] * (part.ndim - 1)
+        blocks = jnp.pad(by_lane, padding).reshape(lanes, count, width, *part.shape[1:])
+        return lax.collapse(blocks.swapaxes(0, 1), 1, 3)
+
+    def join(part: Array) -> Array:
+        blocks = part.reshape(count, lanes, width, *part.shape[2:]).swapaxes(0, 1)
+        return lax.collapse(lax.collapse(blocks, 1, 3)[:, :length], 0, 2)
+
+    return jax.tree.map(join, lax.map(function, jax.tree.map(split, rows)))
+
+
+def varying_as_it_will(step: Callable[[State], State], state: State) -> State:
+    """Inside `shard_map`, a loop's state must vary over the same axes before and after a step."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    leaves, structure = jax.tree.flatten(state)
+    while True:
+        stepped = jax.make_jaxpr(step)(jax.tree.unflatten(structure, leaves)).out_avals
+        missing = [
+            tuple(_varying_axes(after) - _varying_axes(jax.typeof(before)))
+            for before, after in zip(leaves, stepped, strict=True)
+        ]
+        if not any(missing):
+            return jax.tree.unflatten(structure, leaves)
+        leaves = [
+            lax.pcast(jnp.asarray(leaf), axes, to="varying") if axes else leaf
+            for leaf, axes in zip(leaves, missing, strict=True)
+        ]
+
+
+def _varying_axes(array_type: Any) -> frozenset[str]:
+    return array_type.manual_axis_type.varying

@@ -1,0 +1,58 @@
+"""The limits that a user knows the data to have."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import AnyArray, library_of
+from jaxj.geometry import seams
+
+
+class Bounds(NamedTuple):
+    """The lower and the upper limits, infinite where there is none, and which axes wrap."""
+
+    limits: Float[np.ndarray, "2 d"]
+    periodic: tuple[bool, ...]
+
+    @classmethod
+    def of(cls, bounds: Any, periodic: bool | Sequence[bool], dim: int) -> "Bounds":
+        limits = _as_limits(bounds, dim)
+        flags = seams.as_flags(periodic, dim)
+        unbounded = np.array(flags) & ~np.isfinite(limits).all(0)
+        if unbounded.any():
+            raise ValueError(
+                f"Axis {unbounded.argmax()} is periodic, so it needs both bounds to give its "
+                "period, as in bounds=(0, 24)."
+            )
+        return cls(limits, flags)
+
+    def wrap(self, x: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
+        """The rows, with each periodic column brought into its period."""
+        if not any(self.periodic):
+            return x
+        columns = [
+            seams.wrap(x[:, axis], *self.limits[:, axis].tolist()) if wraps else x[:, axis]
+            for axis, wraps in enumerate(self.periodic)
+        ]
+        return library_of(x).stack(columns, 1)
+
+
+def _as_limits(bounds: Any, dim: int) -> Float[np.ndarray, "2 d"]:
+    try:
+        pairs: list[Any] = [None] * dim if bounds is None else list(bounds)
+        are_ends = all(np.ndim(end) == 0 for end in pairs)
+        if are_ends and pairs != [None] * dim:
+            pairs = [pairs]
+        table = np.array([(None, None) if pair is None else pair for pair in pairs], object)
+        table = np.broadcast_to(table.reshape(len(table), 2), (dim, 2))
+        limits = np.where(np.equal(table, np.array(None)), [-np.inf, np.inf], table).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be one (lower, upper) pair, or one for each of the {dim} axes, with None "
+            f"where there is no limit. It is {bounds!r}."
+        ) from error
+    if not (limits[:, 0] < limits[:, 1]).all():
+        raise ValueError(f"Each (lower, upper) pair in bounds must increase, but got {bounds!r}.")
+    return limits.T

@@ -1,0 +1,139 @@
+"""One pass over the rows of the data, in chunks, wherever the rows are."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import AxisType, PartitionSpec
+from jaxtyping import Float, Int
+
+from jaxj._arrays import is_traced
+from jaxj._loops import varying_as_it_will
+
+CHUNK = 16384
+
+
+class Rows(NamedTuple):
+    """Points and their weights. They are NumPy arrays unless they are traced or sharded."""
+
+    x: Float[Any, "n d"]
+    weights: Float[Any, " n"] | None
+
+    def on_host(self) -> "Rows":
+        return jax.tree.map(np.asarray, self)
+
+
+class Chunk(NamedTuple):
+    """Some rows. Those with weight zero count for nothing, whatever they hold."""
+
+    x: Float[Any, "rows d"]
+    weights: Float[Any, " rows"]
+    index: Int[Any, " rows"]
+
+    def columns(self) -> Float[Any, "d rows"]:
+        """NumPy reduces a long last axis far faster than a short one."""
+        return np.ascontiguousarray(self.x.T) if isinstance(self.x, np.ndarray) else self.x.T
+
+
+class Tally(NamedTuple):
+    """Two pytrees: one that adds across chunks, and one whose maximum is taken."""
+
+    sums: Any
+    maxima: Any = ()
+
+    def merge(self, other: "Tally", xp: Any) -> "Tally":
+        sums = jax.tree.map(xp.add, self.sums, other.sums)
+        return Tally(sums, jax.tree.map(xp.maximum, self.maxima, other.maxima))
+
+
+Reducer: TypeAlias = Callable[[Any, Chunk, Any], Tally]
+"""Takes NumPy or `jax.numpy`, a chunk of that kind, and a pytree of parameters."""
+
+
+def reduce_rows(reducer: Reducer, rows: Rows, parameters: Any = ()) -> Tally:
+    """Tally all the rows. Unless something is traced, the result is NumPy, in float64."""
+    if isinstance(rows.x, np.ndarray) and not is_traced(rows, parameters):
+        with np.errstate(all="ignore"):
+            tallies = (_as_floats(reducer(np, chunk, parameters)) for chunk in host_chunks(rows))
+            return functools.reduce(lambda a, b: a.merge(b, np), tallies)
+    return _as_floats(_reduce_on_devices(reducer, rows, parameters, *_row_axes(rows.x)))
+
+
+def _as_floats(tree: Any) -> Any:
+    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
+
+
+def host_chunks(rows: Rows) -> Iterator[Chunk]:
+    for start in range(0, max(len(rows.x), 1), CHUNK):
+        x = rows.x[start : start + CHUNK]
+        weights = np.ones(len(x)) if rows.weights is None else rows.weights[start : start + CHUNK]
+        yield Chunk(x, np.asarray(weights, float), start + np.arange(len(x)))
+
+
+def _row_axes(x: Any) -> tuple[Any, tuple[str, ...]]:
+    """The device mesh, and those of its axes over which the rows are split."""
+    sharding = jax.typeof(x).sharding if is_traced(x) else getattr(x, "sharding", None)
+    if not isinstance(sharding, jax.NamedSharding):
+        return None, ()
+    axes = tuple(jax.tree.leaves(tuple(sharding.spec)[:1]))
+    if is_traced(x) and not axes:
+        # A tracer does not say how automatic axes are used, so use them all.
+        kinds = zip(sharding.mesh.axis_names, sharding.mesh.axis_types, strict=True)
+        axes = tuple(name for name, kind in kinds if kind == AxisType.Auto)
+    while axes and len(x) % math.prod(sharding.mesh.shape[name] for name in axes):
+        axes = axes[:-1]
+    return sharding.mesh, axes
+
+
+@functools.partial(jax.jit, static_argnames=("reducer", "devices", "axes"))
+def _reduce_on_devices(
+    reducer: Reducer, rows: Rows, parameters: Any, devices: Any, axes: tuple[str, ...]
+) -> Tally:
+    if not axes:
+        return _reduce_shard(reducer, rows, parameters, 0)
+
+    def shard(rows: Rows, parameters: Any) -> Tally:
+        tally = _reduce_shard(reducer, rows, parameters, lax.axis_index(axes) * len(rows.x))
+        return Tally(lax.psum(tally.sums, axes), lax.pmax(lax.stop_gradient(tally.maxima), axes))
+
+    by_rows, whole = PartitionSpec(axes), PartitionSpec()
+    if devices.explicit_axes:
+        explicit = tuple(name for name in axes if name in devices.explicit_axes)
+        rows = jax.reshard(rows, jax.NamedSharding(devices, PartitionSpec(explicit)))
+    return jax.shard_map(
+        shard, mesh=devices, in_specs=(by_rows, whole), out_specs=whole, check_vma=False
+    )(rows, parameters)
+
+
+def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Array | int) -> Tally:
+    n = rows.x.shape[0]
+    size = min(n, CHUNK) if isinstance(n, int) else n  # a symbolic number of rows is one chunk
+
+    def tally(start: Array | int) -> Tally:
+        # The last chunk steps back to fit, and gives no weight to the rows that it repeats.
+        begin = jnp.minimum(start, n - size)
+        x, weights = jax.tree.map(lambda part: lax.dynamic_slice_in_dim(part, begin, size), rows)
+        weights = jnp.ones(size, x.dtype) if weights is None else weights
+        index = begin + jnp.arange(size)
+        chunk = Chunk(x, jnp.where(index >= start, weights, 0), first_row + index)
+        return reducer(jnp, chunk, parameters)
+
+    if size == n:
+        return tally(0)
+    sums, maxima = jax.eval_shape(tally, 0)
+    empty = Tally(
+        jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), sums),
+        jax.tree.map(lambda like: jnp.full(like.shape, _lowest(like.dtype), like.dtype), maxima),
+    )
+    starts = jnp.arange(0, n, CHUNK)
+    empty = varying_as_it_will(lambda total: total.merge(tally(0), jnp), empty)
+    return lax.scan(lambda total, start: (total.merge(tally(start), jnp), None), empty, starts)[0]
+
+
+def _lowest(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).min) if dtype.kind == "f" else np.iinfo(dtype).min

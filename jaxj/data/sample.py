@@ -1,0 +1,159 @@
+"""The door: a user's data are checked here, once, and become a `Sample` that others only read."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxj._arrays import ArrayLike, is_traced
+from jaxj._inputs import as_real
+from jaxj.data import faults
+from jaxj.data.bounds import Bounds
+from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
+from jaxj.data.weights import WeightSums
+from jaxj.geometry import checks
+from jaxj.geometry.whitening import Ellipsoid
+
+
+class Sample(NamedTuple):
+    """Finite rows that span their space, with usable weights.
+
+    Attributes:
+        rows: The data, where the user had them.
+        weight_sums: What the weights say of the sample's size.
+        box: The least and the greatest value of each column, among rows of positive weight.
+        ellipsoid: The weighted mean and covariance.
+        bounds: The limits that the user gave.
+        names: The columns' names, if they had any.
+    """
+
+    rows: Rows
+    weight_sums: WeightSums
+    box: Float[np.ndarray, "2 d"]
+    ellipsoid: Ellipsoid
+    bounds: Bounds
+    names: tuple[str, ...] | None
+
+    @classmethod
+    def of(
+        cls, rows: Rows, bounds: Bounds | None = None, names: tuple[str, ...] | None = None
+    ) -> "Sample":
+        """Raises an error that names the first thing wrong with the rows, which are concrete."""
+        checks.check_orientation(rows.x.shape, "x")
+        bounds = bounds or Bounds.of(None, False, rows.x.shape[1])
+        rows = rows._replace(x=bounds.wrap(rows.x))
+        tally = reduce_rows(_survey, rows, bounds.limits.astype(rows.x.dtype))
+        counts, weight_sums = tally.sums
+        firsts, negated_lower, upper = tally.maxima
+        outside = "x is outside bounds in {}. Drop those rows, or widen the bounds."
+        faults.raise_first(counts, firsts, len(rows.x), outside)
+        weight_sums.check()
+        box = np.stack([-negated_lower, upper])
+        weight_sums.check_size()
+        return cls(rows, weight_sums, box, _mean_and_covariance(rows, box), bounds, names)
+
+    @property
+    def dim(self) -> int:
+        return self.rows.x.shape[1]
+
+    @property
+    def size(self) -> float:
+        """The sample size by the weights alone, with no regard to ties."""
+        return float(self.weight_sums.sample_size())
+
+    def extent(self, ellipsoid: Ellipsoid) -> Float[np.ndarray, "2 d"]:
+        """The box around the rows and the centre, in an ellipsoid's whitened coordinates."""
+        negated_lower, upper = reduce_rows(_extent, self.rows, _frame(self.rows, ellipsoid)).maxima
+        return np.stack([-negated_lower, upper])
+
+
+def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> Rows:
+    """The data as a table, on the host unless it is traced or lies on several devices."""
+    table = as_real(x, "x")
+    table = table[:, None] if table.ndim == 1 else table
+    if dim is None or table.ndim != 2:
+        checks.check_orientation(table.shape, "x")
+    elif table.shape[1] != dim:
+        advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
+        raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
+    if table.dtype.itemsize < 4:
+        table = table.astype(np.float32)
+    column = None if weights is None else as_real(weights, "weights")
+    if column is not None and column.shape != table.shape[:1]:
+        raise ValueError(
+            f"weights must have one entry per row of x, shape {table.shape[:1]}, but has shape "
+            f"{column.shape}."
+        )
+    rows = Rows(table, column)
+    if is_traced(rows) or (isinstance(table, Array) and len(table.sharding.device_set) > 1):
+        return rows
+    return rows.on_host()
+
+
+def column_names(x: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame, or the name of a Series."""
+    names = list(x.columns) if hasattr(x, "columns") else [getattr(x, "name", None)]
+    return tuple(map(str, names)) if all(isinstance(name, str) for name in names) else None
+
+
+def _survey(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:
+    columns = chunk.columns()
+    counted = (chunk.weights > 0)[None]
+    outside = ((columns < limits[0][:, None]) | (columns > limits[1][:, None])).any(0)
+    counts, firsts = faults.find(xp, chunk, outside)
+    least = float(np.finfo(columns.dtype).min)
+    ends = [xp.where(counted, side, least).max(1) for side in (-columns, columns)]
+    return Tally((counts, WeightSums.of(xp, chunk.weights)), (firsts, *ends))
+
+
+def _arithmetic(rows: Rows) -> np.dtype:
+    return np.dtype(float) if isinstance(rows.x, np.ndarray) else rows.x.dtype
+
+
+def _frame(rows: Rows, ellipsoid: Ellipsoid) -> tuple[Any, Any, Any]:
+    """What `_whiten` needs. The centre is in two parts, to spare its digits on a device."""
+    high = ellipsoid.centre.astype(_arithmetic(rows))
+    return high, ellipsoid.centre - high, ellipsoid.whitening
+
+
+def _whiten(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Float[Any, "d rows"]:
+    """The rows as columns, with zeros for those of no weight."""
+    high, low, whitening = frame
+    centred = chunk.columns() - high[:, None] - low[:, None]
+    centred = xp.where((chunk.weights > 0)[None], centred, 0)
+    return sum(row[:, None] * part[None] for row, part in zip(whitening, centred, strict=True))
+
+
+def _extent(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Tally:
+    z = _whiten(xp, chunk, frame)
+    return Tally((), xp.stack([-z.min(1), z.max(1)]))
+
+
+def _moments(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Tally:
+    z = _whiten(xp, chunk, frame)
+    weighted = z * chunk.weights[None]
+    return Tally((chunk.weights.sum(), weighted.sum(1), (weighted[:, None] * z[None]).sum(2)))
+
+
+def _mean_and_covariance(rows: Rows, box: Float[np.ndarray, "2 d"]) -> Ellipsoid:
+    """`Ellipsoid.of` from sums alone. Raises an error if the sample lies in a hyperplane."""
+    widths = box[1] - box[0]
+    checks.check_full_rank(np.diag(widths), np.zeros_like(widths), "x")
+    eps = np.finfo(_arithmetic(rows)).eps
+    ellipsoid = Ellipsoid(box[0] + widths / 2, np.diag(widths))
+    # Each pass whitens with the last result, and so resolves a thinner direction.
+    for _ in range(4):
+        total, first, second = reduce_rows(_moments, rows, _frame(rows, ellipsoid)).sums
+        mean = first / total
+        floor = 64 * eps * np.diag(second.diagonal() / total + eps)
+        covariance = second / total - np.outer(mean, mean) + floor
+        ellipsoid = Ellipsoid(
+            ellipsoid.centre + mean @ ellipsoid.colouring,
+            np.linalg.cholesky(covariance).T @ ellipsoid.colouring,
+        )
+        if np.linalg.eigvalsh(covariance)[0] > 1e-3:
+            break
+    rounding = checks.rounding_of(ellipsoid.centre, ellipsoid.colouring, rows.x.dtype)
+    checks.check_full_rank(ellipsoid.colouring, rounding, "x")
+    return ellipsoid

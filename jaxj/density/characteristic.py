@@ -1,0 +1,37 @@
+"""The characteristic function of a density: J at the complex nodes ψ + i t · x."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Complex, Float
+
+from jaxj._arrays import matmul
+from jaxj._loops import map_blocks
+from jaxj._sharding import over_rows
+from jaxj.mesh import Mesh
+from jaxj.special import complex_nodes
+
+_SIMPLICES_PER_BLOCK = 2**14
+
+
+@jax.jit
+def characteristic_function(
+    mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, "*batch d"]
+) -> Complex[Array, "*batch"]:
+    """`values` must be normalized."""
+    return over_rows(_on_rows, t.astype(values.dtype), t.ndim - 1, mesh, values)
+
+
+def _on_rows(t: Float[Array, "n d"], mesh: Mesh, values: Array) -> Complex[Array, " n"]:
+    mapping = mesh.mapping
+    heights = values[mapping.simplices] + mapping.log_determinants()[:, None]
+    offsets = mapping.vertex_offsets()
+
+    def on_block(block: Float[Array, "b d"]) -> Complex[Array, " b"]:
+        phases = matmul(block, offsets.T)[:, mapping.simplices]
+        nodes = lax.complex(jnp.broadcast_to(heights, phases.shape), phases)
+        turn = matmul(block, mapping.frame.origin)
+        rotation = lax.complex(jnp.cos(turn), jnp.sin(turn))
+        return rotation * complex_nodes.differentiable(nodes, 1).sum(1)
+
+    return map_blocks(on_block, t, max(1, _SIMPLICES_PER_BLOCK // len(heights)))

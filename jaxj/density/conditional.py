@@ -1,0 +1,73 @@
+"""Slicing a mesh where one coordinate has a given value."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import AnyArray, is_traced
+from jaxj._inputs import as_real
+from jaxj.geometry import cuts
+from jaxj.geometry.facets import row_keys
+from jaxj.mesh import Mesh
+
+# A vertex this close to the slice, in units of its own simplices, is on it. Otherwise it would
+# leave slivers thinner than the dtype can resolve.
+_SNAP = {"float32": 1e-5, "float64": 1e-10}
+
+
+class OutsideSupport(ValueError):
+    """There is no mass to condition on."""
+
+
+def slice_through(
+    mesh: Mesh, values: Float[AnyArray, " vertices"], axis: int, value: float
+) -> tuple[Mesh, Float[np.ndarray, " crossings"]]:
+    """A mesh in the other coordinates, whose vertices are where edges cross, and ψ at those."""
+    _check(mesh, values, value)
+    mapping = mesh.mapping
+    vertices = mapping.vertices()
+    level = mapping.wrap(np.asarray(as_real(value, "value"), float), axis)
+    # Neighbours cut a shared facet alike if they take its corners in the same order.
+    order = mapping.topology.twins[mapping.simplices].argsort(1)
+    simplices = np.take_along_axis(mapping.simplices, order, 1)
+    gaps = _snapped(vertices[:, axis] - level, simplices, mapping.topology.twins, mesh.dtype)
+    cut = cuts.slice_at_zero(gaps[simplices], np.array([gaps[simplices].max() <= 0]))
+    cut = cuts.Cut(*(part[cut.sizes > 0] for part in cut))
+    if len(cut.sizes) == 0:
+        reached = vertices[simplices, axis]
+        raise OutsideSupport(
+            f"There is no mass where axis {axis} is {float(level):.10g}. The support spans "
+            f"{reached.min():.10g} to {reached.max():.10g} on that axis. Choose a value inside it."
+        )
+
+    low, high = simplices.ravel()[cut.low], simplices.ravel()[cut.high]
+    low, high = np.where(gaps[high] == 0, high, low), np.where(gaps[low] == 0, low, high)
+    keys = row_keys(np.column_stack([low.ravel(), high.ravel()]))
+    _, first, pieces = np.unique(keys, return_index=True, return_inverse=True)
+    others = np.delete(vertices, axis, 1)
+    points = np.column_stack([cut.carry(x[simplices]).ravel()[first] for x in others.T])
+    heights = cut.carry(np.asarray(values, float)[simplices]).ravel()[first]
+    periodic = np.delete(mesh.periodic, axis).tolist()
+    return Mesh(points, pieces.reshape(low.shape), periodic=periodic, dtype=mesh.dtype), heights
+
+
+def _check(mesh: Mesh, values: Any, value: Any) -> None:
+    if mesh.dim == 1:
+        raise ValueError("conditional needs two or more dimensions, and this density has one.")
+    if is_traced(mesh, values, value):
+        raise TypeError(
+            "conditional builds a new mesh, so it cannot run under jit, vmap or grad. There, "
+            "subtract marginal(axis).log_prob(value) from log_prob."
+        )
+    if np.ndim(value) != 0:
+        raise ValueError("value must be one number. Call conditional once for each.")
+
+
+def _snapped(
+    gaps: Float[np.ndarray, " vertices"], simplices: np.ndarray, twins: np.ndarray, dtype: np.dtype
+) -> Float[np.ndarray, " vertices"]:
+    joined = twins[simplices]
+    extents = np.full(len(gaps), np.inf)
+    np.minimum.at(extents, joined, np.ptp(gaps[simplices], axis=1, keepdims=True))
+    return np.where(abs(gaps) <= _SNAP[dtype.name] * extents[twins], 0, gaps)

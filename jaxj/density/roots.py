@@ -1,0 +1,81 @@
+"""Quantiles of any distribution function, by Newton's method inside a shrinking bracket."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxj import _loops
+from jaxj._arrays import AnyArray, held_still, namespace
+
+_MAX_STEPS = 200  # at worst every other step halves the bracket, which float64 allows 64 times
+
+
+class _Search(NamedTuple):
+    p: Float[Any, " n"]
+    lower: Float[Any, " n"]
+    upper: Float[Any, " n"]
+    point: Float[Any, " n"]
+    last_move: Float[Any, " n"]
+    resolution: Float[Any, " n"]
+    steps_left: Int[Any, " n"]
+
+
+def invert_distribution(
+    evaluate: Callable[[Any, Any], tuple[Any, Any]],
+    law: Any,
+    p: Float[AnyArray, " n"],
+    lower: Float[AnyArray, " n"],
+    upper: Float[AnyArray, " n"],
+    guess: Float[AnyArray, " n"] | None = None,
+) -> Float[Any, " n"]:
+    """The points where a distribution function reaches p, with derivatives in p and in the law.
+
+    `evaluate(law, points)` gives that function and its density.
+    """
+    xp = namespace(law, p)
+    still, target, lower, upper = held_still((law, p, lower, upper))
+    eps = float(np.finfo(lower.dtype).eps)
+
+    def step(search: _Search) -> _Search:
+        tail, density = evaluate(still, search.point)
+        reached = tail >= search.p
+        lower = xp.where(reached, search.lower, search.point)
+        upper = xp.where(reached, search.point, search.upper)
+        # On the log of the tail, so that an exponential tail takes one step.
+        usable = (tail > 0) & (density > 0) & (search.p > 0)
+        ratio = xp.where(usable, search.p, 1) / xp.where(usable, tail, 1)
+        move = xp.log(ratio) * tail / xp.where(usable, density, 1)
+        newton = search.point + move
+        trusted = usable & (lower <= newton) & (newton <= upper)
+        is_exact = trusted & (abs(ratio - 1) <= 256 * eps)
+        trusted &= is_exact | (abs(move) <= search.last_move / 2)
+        point = xp.where(trusted, newton, (lower + upper) / 2)
+        # Once the steps shrink quadratically, the one after this would be below rounding.
+        is_quadratic = abs(move) <= 1e-3 * search.last_move
+        is_exact |= trusted & is_quadratic & (abs(ratio - 1) <= eps**0.5 / 4)
+        is_tight = upper - lower <= search.resolution
+        is_exact |= trusted & (abs(move) <= search.resolution)
+        active = search.steps_left > 0
+        return search._replace(
+            lower=lower,
+            upper=upper,
+            point=xp.where(active, xp.where(is_tight, upper, point), search.point),
+            last_move=abs(point - search.point),
+            steps_left=xp.where(is_exact | is_tight | ~active, 0, search.steps_left - 1),
+        )
+
+    width = upper - lower
+    resolution = 2 * eps * xp.maximum(abs(lower), abs(upper))
+    steps = xp.where(width > 0, _MAX_STEPS, 0)
+    first = lower + width / 2 if guess is None else xp.clip(held_still(guess), lower, upper)
+    search = _Search(target, lower, upper, first, 2 * width, resolution, steps)
+    point = _loops.while_any_row(xp, lambda rows: rows.steps_left > 0, step, search).point
+    if xp is np:
+        return point
+    # The implicit function theorem, as a term whose value is zero.
+    tail, density = evaluate(law, point)
+    density = held_still(density)
+    correction = (p - tail) / xp.where(density > 0, density, 1)
+    return point + (correction - held_still(correction))

@@ -1,1 +1,0 @@
-"""Data checks, likelihoods, penalties, the optax loop, and the log-concave fits."""

@@ -1,0 +1,143 @@
+"""What a fit returns, and how it says that it has not converged."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+from jaxj._arrays import ArrayLike, is_traced
+from jaxj._inputs import check_count, check_level
+from jaxj.density import Density
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A fit stopped before it met its tolerance."""
+
+
+class AtomWarning(UserWarning):
+    """So many rows share one value that no density describes them."""
+
+
+class SmoothingPath(NamedTuple):
+    """The fits of a smoothing search in the order made, the chosen one last.
+
+    `score` is the approximate leave-one-out mean log-likelihood. After an automatic fit they are
+    the few fits of the plain penalty that chose `Fit.smoothing`. Under `jit` and `vmap` the
+    arrays are padded with NaN.
+    """
+
+    smoothing: Float[Array, " fits"]
+    score: Float[Array, " fits"]
+    degrees_of_freedom: Float[Array, " fits"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    """How an estimator answers for the error of its fits. This one has no answers."""
+
+    reason: ClassVar[str] = "it was not made by an estimator that gives them"
+
+    def band(
+        self, fit: "Fit", x: ArrayLike, level: float, simultaneous: bool
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        raise ValueError(f"This fit has no band: {self.reason}. Use jaxj.fit.")
+
+    def sample_densities(self, fit: "Fit", key: PRNGKeyArray, count: int) -> Density:
+        raise ValueError(f"This fit has no posterior draws: {self.reason}. Use jaxj.fit.")
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=[
+        "density",
+        "converged",
+        "steps",
+        "log_likelihood",
+        "smoothing",
+        "path",
+        "penalty",
+        "effective_size",
+    ],
+    meta_fields=["uncertainty"],
+    drop_fields=["notes", "names"],
+)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted density and how it was reached. It is a pytree. Print it to see what was assumed.
+
+    Attributes:
+        density: The estimate.
+        converged: Whether the tolerance was met.
+        steps: The optimizer's steps, in all.
+        log_likelihood: The weighted mean of the log-density at the data.
+        smoothing: The weight of the penalty. After an automatic fit, it is also the best weight
+            for the plain curvature penalty on this mesh. It is zero for a log-concave fit.
+        path: The search that chose the smoothing, or None if there was none.
+        penalty: The penalty as it was used, or None for a log-concave fit. Pass it to `fit`, with
+            this fit's mesh, to repeat the fit exactly.
+        effective_size: How many independent observations the data were taken to be worth.
+        notes: The ties, rounding, heaps and atoms that were found, and any doubt about the fit.
+            JAX transformations drop them.
+        names: The columns' names, if the data had any. JAX transformations drop them.
+    """
+
+    density: Density
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+    log_likelihood: Float[Array, ""]
+    smoothing: Float[Array, ""]
+    path: SmoothingPath | None = None
+    penalty: Any = None
+    effective_size: Float[Array, ""] | None = None
+    uncertainty: Uncertainty = dataclasses.field(default_factory=Uncertainty)
+    notes: tuple[str, ...] = ()
+    names: tuple[str, ...] | None = None
+
+    def band(
+        self, x: Float[ArrayLike, "*batch d"], level: float = 0.95, *, simultaneous: bool = False
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        """`(lower, upper)` for the density at x. Both are zero outside the mesh.
+
+        Curvature fits have one in any dimension, and log-concave fits in one.
+
+        Args:
+            x: Points.
+            level: The probability that the band holds the density at one point.
+            simultaneous: Widen it, so that it holds the whole density with that probability.
+                Only for curvature fits.
+        """
+        check_level(level)
+        return self.uncertainty.band(self, x, float(level), simultaneous)
+
+    def sample_densities(self, key: PRNGKeyArray, count: int) -> Density:
+        """Draws from a curvature fit's posterior, as one `Density` with a leading batch axis.
+
+        `jax.vmap(functional)(draws)` gives the posterior of any functional.
+        """
+        check_count(count, "count", 1)
+        return self.uncertainty.sample_densities(self, key, count)
+
+    def __repr__(self) -> str:
+        names = "converged", "steps", "log_likelihood", "smoothing", "effective_size"
+        figures = ", ".join(f"{name}={brief(getattr(self, name))}" for name in names)
+        return "\n  ".join([f"Fit({self.density!r}, {figures})", *self.notes])
+
+
+def brief(value: object) -> str:
+    """A number in a few digits, or the shape of a batch of them."""
+    if is_traced(value) or not isinstance(value, Array | np.ndarray | np.generic):
+        return "..."
+    if value.ndim:
+        return f"<{'×'.join(map(str, value.shape))} values>"
+    return f"{float(value):.6g}" if value.dtype.kind == "f" else str(value)
+
+
+def warn_unless(converged: Array | bool, message: str) -> None:
+    """Call this from the public function itself, so that the warning names its caller."""
+    if not is_traced(converged) and not converged:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Frames, facets, triangulations and point location, on plain arrays."""

@@ -1,0 +1,122 @@
+"""Which simplices touch, and how a piecewise linear function bends where they do.
+
+A hinge is an interior facet. It is written as the two corners opposite it, each an index into
+`simplices.flat`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse
+
+from jaxj._arrays import AnyArray, add_up, dot, namespace
+from jaxj.geometry.simplices import barycentric_coordinates
+
+
+def renumber(
+    simplices: Int[np.ndarray, "simplices d+1"],
+) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, "simplices d+1"]]:
+    """The vertices in use, in order, and the simplices as indices into those."""
+    in_use = np.bincount(simplices.ravel()) > 0
+    return np.flatnonzero(in_use), (np.cumsum(in_use) - 1)[simplices]
+
+
+def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, "hinges 2"]:
+    size = simplices.shape[1]
+    ranking = np.argsort(simplices, axis=1)
+    others = np.array([np.delete(np.arange(size), corner) for corner in range(size)])
+    facets = np.take_along_axis(simplices, ranking, 1)[:, others].reshape(-1, size - 1)
+    opposite = (ranking + size * np.arange(len(simplices))[:, None]).ravel()
+    keys = row_keys(facets)
+    order = np.argsort(keys)
+    shared = np.diff(keys[order]) == 0
+    crowded = shared[1:] & shared[:-1]
+    if crowded.any():
+        raise ValueError(
+            f"More than two simplices share the facet {facets[order[crowded.argmax()]].tolist()}. "
+            "Remove the simplices that repeat or overlap."
+        )
+    first, second = opposite[order[:-1][shared]], opposite[order[1:][shared]]
+    return np.stack([np.minimum(first, second), np.maximum(first, second)], 1)
+
+
+def row_keys(rows: Int[np.ndarray, "n k"]) -> Int[np.ndarray, " n"]:
+    """One integer for each row of indices, equal only where the rows are."""
+    base = int(rows.max(initial=0)) + 1
+    keys = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return keys
+
+
+def rows_as_matrix(
+    columns: Int[np.ndarray, "rows k"], entries: Float[np.ndarray, "rows k"], count: int
+) -> sparse.csr_array:
+    """The sparse matrix of `count` columns that has k entries in each row."""
+    starts = np.arange(len(columns) + 1) * columns.shape[1]
+    return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), count))
+
+
+def find_neighbours(
+    simplices: Int[np.ndarray, "simplices d+1"], hinges: Int[np.ndarray, "hinges 2"]
+) -> Int[np.ndarray, "simplices d+1"]:
+    """The simplex across the facet opposite each corner, or −1."""
+    neighbours = np.full(simplices.size, -1)
+    neighbours[hinges] = hinges[:, ::-1] // simplices.shape[1]
+    return neighbours.reshape(simplices.shape)
+
+
+def hinge_vertices(
+    simplices: Int[AnyArray, "simplices d+1"], hinges: Int[AnyArray, "hinges 2"]
+) -> Int[Any, "hinges d+2"]:
+    """The first simplex of each hinge, and then its apex: the far corner of the second."""
+    base = simplices[hinges[:, 0] // simplices.shape[1]]
+    return namespace(simplices, hinges).column_stack([base, simplices.ravel()[hinges[:, 1]]])
+
+
+class Stencils(NamedTuple):
+    """The bend at each hinge: how far ψ at the apex is above the plane of the first simplex.
+
+    It is positive where ψ is convex. The jump in slope is the bend over the apex's height.
+    """
+
+    vertices: Int[Any, "hinges d+2"]
+    weights: Float[Any, "hinges d+2"]
+
+    @classmethod
+    def of(
+        cls,
+        points: Float[AnyArray, "vertices d"],
+        simplices: Int[AnyArray, "simplices d+1"],
+        gradients: Float[AnyArray, "simplices d+1 d"],
+        hinges: Int[AnyArray, "hinges 2"],
+        shifts: Float[AnyArray, "hinges d"] | float = 0,
+    ) -> "Stencils":
+        """`shifts` carry each apex across a periodic seam, to beside the first simplex."""
+        xp = namespace(points, simplices)
+        vertices = hinge_vertices(simplices, hinges)
+        first = hinges[:, 0] // simplices.shape[1]
+        corners = points[vertices]
+        apexes = corners[:, -1] + shifts
+        shares = barycentric_coordinates(apexes, corners[:, :-1], gradients[first])
+        return cls(vertices, xp.column_stack([-shares, xp.ones_like(shares[:, 0])]))
+
+    def bends(self, values: Float[AnyArray, " vertices"]) -> Float[Any, " hinges"]:
+        # Each stencil sums to zero, and differences round less than the values do.
+        at = values[self.vertices]
+        return dot(self.weights, at - at[:, :1])
+
+    def spread(self, forces: Float[AnyArray, " hinges"], count: int) -> Float[Any, " vertices"]:
+        """The transpose of `bends`."""
+        return add_up(self.weights * forces[:, None], self.vertices, count)
+
+    def as_matrix(self, count: int) -> sparse.csr_array:
+        """`bends` as a sparse matrix, on the host."""
+        return rows_as_matrix(self.vertices, self.weights, count)
+
+    def squares(self, stiffness: Float[AnyArray, " hinges"]) -> Float[Any, "hinges d+2 d+2"]:
+        """The terms of the Hessian of ½ Σ stiffness · bend²."""
+        return (stiffness[:, None] * self.weights)[:, :, None] * self.weights[:, None]

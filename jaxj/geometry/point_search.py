@@ -1,0 +1,167 @@
+"""Finding the simplex that holds a point.
+
+A k-d tree over the simplices gives a nearby one, and a walk across facets does the rest.
+A walk that meets the boundary hands over to a search of the tree's bounding boxes, so
+holes and concave edges need nothing special. All shapes follow from the simplex count.
+"""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxj import _loops
+from jaxj._arrays import AnyArray, namespace
+
+_MAX_WALK = 100
+
+
+class Tree(NamedTuple):
+    """A complete binary tree. The root is node 1, and node i has children 2i and 2i + 1.
+
+    A box is its lower corner and minus its upper corner.
+    """
+
+    axes: Int[Any, " leaves"]
+    splits: Float[Any, " leaves"]
+    boxes: Float[Any, "2*leaves 2 d"]
+    simplices: Int[Any, " leaves"]
+
+    @classmethod
+    def of(cls, corners: Float[AnyArray, "simplices d+1 d"]) -> "Tree":
+        xp = namespace(corners)
+        count = len(corners)
+        depth = (count - 1).bit_length()
+        by_corner = xp.array(corners.transpose(1, 2, 0), order="C" if xp is np else "K")
+        centres = by_corner.mean(0)
+        order = xp.asarray(np.arange(2**depth) * count // 2**depth)
+        axes = [xp.zeros(1, int)]
+        splits = [xp.zeros(1, corners.dtype)]
+        for level in range(depth):
+            order = order.reshape(2**level, -1)
+            half = order.shape[1] // 2
+            axis = xp.ptp(xp.take(centres, order, axis=1), axis=2).argmax(0)
+            keys = centres[axis[:, None], order]
+            ranking = xp.argsort(keys, axis=1)
+            order = xp.take_along_axis(order, ranking, 1)
+            axes.append(axis)
+            splits.append(xp.take_along_axis(keys, ranking[:, half - 1 : half + 1], 1).mean(1))
+        order = order.ravel()
+        levels = [xp.stack([by_corner.min(0).T, -by_corner.max(0).T], 1)[order]]
+        for _ in range(depth):
+            levels.append(xp.minimum(levels[-1][::2], levels[-1][1::2]))
+        boxes = xp.concatenate([levels[-1], *levels[::-1]])
+        return cls(xp.concatenate(axes), xp.concatenate(splits), boxes, order)
+
+    def nearby(self, xp: ModuleType, z: Float[AnyArray, "n d"]) -> Int[Any, " n"]:
+        """The simplex at the leaf whose cell holds each point."""
+        leaves = len(self.simplices)
+
+        def descend(node: Int[Any, " n"]) -> Int[Any, " n"]:
+            axis = self.axes[node]
+            coordinate = z[:, 0]
+            for other in range(1, z.shape[1]):
+                coordinate = xp.where(axis == other, z[:, other], coordinate)
+            return 2 * node + (coordinate > self.splits[node]).astype(node.dtype)
+
+        root = xp.ones_like(z[:, 0], np.intp if xp is np else np.int32)
+        return self.simplices[_loops.repeat(xp, leaves.bit_length() - 1, descend, root) - leaves]
+
+
+class _Walk(NamedTuple):
+    z: Float[Any, "n d"]
+    tolerance: Float[Any, " n"]
+    simplex: Int[Any, " n"]
+    found: Bool[Any, " n"]
+    steps_left: Int[Any, " n"]
+
+
+class _Scan(NamedTuple):
+    z: Float[Any, "n d"]
+    tolerance: Float[Any, " n"]
+    reach: Float[Any, " n"]
+    node: Int[Any, " n"]  # 0 once the scan is over
+    best: Int[Any, " n"]
+    best_depth: Float[Any, " n"]
+
+
+class Locator(NamedTuple):
+    """A point z lies `planes[s, i] @ (z, 1)` inside the facet opposite corner i of simplex s."""
+
+    tree: Tree
+    planes: Float[Any, "simplices d+1 d+1"]
+    neighbours: Int[Any, "simplices d+1"]
+
+    def find(self, z: Float[AnyArray, "n d"], slack: Float[AnyArray, " n"]) -> Int[Any, " n"]:
+        """The simplex of each point, or −1. A point within `slack` of the mesh is on it."""
+        xp = namespace(self, z)
+        extent = abs(self.tree.boxes[1]).max()
+        tolerance = 4 * float(np.finfo(self.planes.dtype).eps) * sum(abs(column) for column in z.T)
+        tolerance += 8 * float(np.finfo(float).eps) * extent
+
+        start = self.tree.nearby(xp, z)
+        walk = _Walk(z, tolerance, start, start < 0, xp.full_like(start, _MAX_WALK))
+        walk = _loops.while_any_row(xp, lambda rows: rows.steps_left > 0, self._step, walk)
+
+        reach = tolerance + slack
+        root = xp.where(walk.found, 0, xp.ones_like(start))
+        scan = _Scan(z, tolerance, reach, root, xp.where(walk.found, walk.simplex, -1), -reach)
+        return _loops.while_any_row(xp, lambda rows: rows.node > 0, self._visit, scan).best
+
+    def _least_depth(
+        self, simplex: Int[AnyArray, " n"], z: Float[AnyArray, "n d"]
+    ) -> tuple[Float[Any, " n"], Int[Any, " n"]]:
+        """How far each point is inside its simplex, and the facet that it is furthest out of."""
+        xp = namespace(simplex)
+        dim = z.shape[1]
+        rows = xp.take(self.planes, simplex, axis=0, mode="clip")
+        depths = [
+            sum((rows[:, i, j] * z[:, j] for j in range(dim)), rows[:, i, dim])
+            for i in range(dim + 1)
+        ]
+        least = depths[0]
+        facet = xp.zeros_like(simplex)
+        for i, depth in enumerate(depths[1:], 1):
+            facet = xp.where(depth < least, i, facet)
+            least = xp.minimum(least, depth)
+        return least, facet
+
+    def _step(self, walk: _Walk) -> _Walk:
+        """Cross the facet that the point is furthest out of."""
+        xp = namespace(walk.simplex)
+        depth, facet = self._least_depth(walk.simplex, walk.z)
+        onward = self.neighbours[walk.simplex, facet]
+        found = depth >= -walk.tolerance
+        moving = ~found & (onward >= 0)
+        return walk._replace(
+            simplex=xp.where(moving, onward, walk.simplex),
+            found=found,
+            steps_left=xp.where(moving, walk.steps_left - 1, 0),
+        )
+
+    def _visit(self, scan: _Scan) -> _Scan:
+        """Look at one node of the tree, depth first."""
+        xp = namespace(scan.node)
+        node = scan.node
+        leaves = len(self.tree.simplices)
+        box = self.tree.boxes[node]
+        distances = xp.maximum(box[:, 0] - scan.z, box[:, 1] + scan.z)
+        near = (node > 0) & (distances <= scan.reach[:, None]).all(1)
+        is_leaf = node >= leaves
+
+        candidate = self.tree.simplices[xp.maximum(node - leaves, 0)]
+        depth, _ = self._least_depth(candidate, scan.z)
+        better = near & is_leaf & (depth >= scan.best_depth)
+        inside = better & (depth >= -scan.tolerance)
+
+        # The trailing ones of a node count the right children that end with it.
+        finished_levels = xp.bitwise_count(node & ~(node + 1)).astype(node.dtype)
+        following = (node + 1) >> finished_levels
+        is_over = (node == 0) | (following == 1) | inside
+        following = xp.where(is_over, 0, following)
+        return scan._replace(
+            node=xp.where(near & ~is_leaf, 2 * node, following),
+            best=xp.where(better, candidate, scan.best),
+            best_depth=xp.where(better, depth, scan.best_depth),
+        )

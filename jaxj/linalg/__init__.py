@@ -1,0 +1,1 @@
+"""Factors and iterative solves, in NumPy or in JAX. Nothing here knows of statistics."""

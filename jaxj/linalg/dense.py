@@ -1,0 +1,55 @@
+"""Dense triangular factors. NumPy arrays go straight to LAPACK, with no checks on the way."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+from scipy.linalg import blas, lapack
+from threadpoolctl import ThreadpoolController
+
+from jaxj._arrays import AnyArray
+
+
+def cholesky(matrix: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
+    """The lower factor, from the lower triangle. NaN if the matrix is not positive definite."""
+    if not isinstance(matrix, np.ndarray):
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    return np.full_like(factor, np.nan) if failed else factor
+
+
+def divide(
+    rows: Float[AnyArray, "r k"], factor: Float[AnyArray, "k k"], transposed: bool
+) -> Float[Any, "r k"]:
+    """rows @ L⁻¹, or rows @ L⁻ᵀ if `transposed`, for a lower factor L."""
+    if not (isinstance(rows, np.ndarray) and isinstance(factor, np.ndarray)):
+        return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=transposed)
+    if rows.size == 0:
+        return rows
+    if len(rows) == 1:
+        return blas.dtrsv(factor, rows[0], lower=True, trans=not transposed)[None]
+    return blas.dtrsm(1.0, factor, rows, side=1, lower=True, trans_a=transposed)
+
+
+def inverse_of_square(factor: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
+    """(L Lᵀ)⁻¹ for a lower factor L."""
+    if not isinstance(factor, np.ndarray):
+        identity = np.eye(len(factor), dtype=factor.dtype)
+        return divide(divide(identity, factor, True), factor, False)
+    lower = lapack.dpotri(factor, lower=True)[0]
+    inverse = lower + lower.T
+    np.fill_diagonal(inverse, lower.diagonal())
+    return inverse
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """NumPy and SciPy each bring a pool of BLAS threads. On small blocks the two only fight."""
+    return _thread_pools().limit(limits=1, user_api="blas")

@@ -1,0 +1,1 @@
+"""The log-concave estimator, its smoothed form, mixtures and inference."""

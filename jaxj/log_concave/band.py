@@ -1,0 +1,63 @@
+"""Pointwise bands for a log-concave fit in one dimension, with nothing to tune.
+
+Let ℓ be the length of the fit's linear piece around a point. The error of the fitted density f
+there, over √(f / (n ℓ)), has a limit that does not depend on the law (Deng, Han and Sen). So the
+quantiles of that limit give an interval.
+"""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+from scipy.special import ndtri
+
+from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._inputs import as_points
+from jaxj.density.line import Segments
+from jaxj.fitting.result import Fit, Uncertainty
+from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.mapping import Mapping
+
+# The quantiles of the limit's absolute value, by level. `benchmarks/tune_band.py` simulates them.
+_QUANTILES = {0.0: 0.0, 0.5: 0.6, 0.8: 1.22, 0.9: 1.64, 0.95: 2.05, 0.99: 2.85, 0.999: 4.0}
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalPivot(Uncertainty):
+    reason: ClassVar[str] = (
+        "a log-concave fit has only pointwise bands, in one dimension, and no posterior"
+    )
+
+    def band(
+        self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        density = fit.density
+        if density.mesh.dim > 1 or simultaneous:
+            return super().band(fit, x, level, simultaneous)
+        offsets = density.mesh.mapping.offsets(as_points(x, 1)[..., 0], 0)
+        parts = density.values, fit.effective_size, offsets
+        return _band(density.mesh, *parts, axes=offsets.ndim, multiple=_quantile(level))
+
+
+def _quantile(level: float) -> float:
+    """Interpolated on the normal scale, and in proportion to that past the table's end."""
+    scores = ndtri((1 + np.array(list(_QUANTILES))) / 2)
+    wanted = ndtri((1 + level) / 2)
+    return float(np.interp(wanted, scores, list(_QUANTILES.values())) * max(1, wanted / scores[-1]))
+
+
+@on_rows
+def _band(
+    mapping: Mapping, values: AnyArray, size: AnyArray, offsets: AnyArray, multiple: float
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+    xp = namespace(mapping)
+    segments = Segments.of(mapping, values)
+    index, part = segments.cut_at(offsets)
+    lengths = (segments.ends[:, 1] - segments.ends[:, 0])[index]
+    margin = float(np.finfo(mapping.dtype).eps) * abs(segments.ends).max()
+    outside = abs(offsets - part.ends[:, 1]) > margin
+    density = xp.where(outside, 0, xp.exp(part.values[:, 1]))
+    reach = multiple * (density / (size * lengths)) ** 0.5
+    return xp.maximum(density - reach, 0), density + reach

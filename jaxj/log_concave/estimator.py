@@ -1,0 +1,130 @@
+"""`fit_log_concave`, and the smoothed version of its result."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import ArrayLike, to_device
+from jaxj._inputs import check_number
+from jaxj.density import Density, SmoothedDensity
+from jaxj.fitting.progress import progress_bar
+from jaxj.fitting.result import Fit, warn_unless
+from jaxj.linalg.dense import one_thread
+from jaxj.log_concave.band import LocalPivot
+from jaxj.log_concave.envelope import Envelope
+from jaxj.log_concave.solver import active_set, rounds
+from jaxj.log_concave.solver.cloud import Cloud, Outcome, checked_sample
+
+_MAX_DIM = 8
+
+
+def fit_log_concave(
+    x: Float[ArrayLike, "n d"],
+    *,
+    weights: Float[ArrayLike, " n"] | None = None,
+    tol: float = 1e-5,
+    init: Fit | Density | None = None,
+    progress: bool = False,
+) -> Fit:
+    """The log-concave density of greatest likelihood. It needs no bandwidth and no mesh.
+
+    Its support is the convex hull of the data. The search is deterministic and runs on the
+    host in float64, so it cannot be traced. Its result is an ordinary pytree.
+
+    Args:
+        x: One point in each row, or a flat array in one dimension.
+        weights: One for each row.
+        tol: The shortfall in mean log-likelihood to accept. In one dimension the fit is
+            exact whatever this is.
+        init: An earlier fit to start from, on these data or on similar ones.
+        progress: Show a progress bar.
+
+    Examples:
+        >>> print(f"{fit_log_concave([0, 1]).density.prob(0.3):.3f}")
+        1.000
+    """
+    check_number(tol, "tol")
+    sample = checked_sample(x, weights)
+    cloud = Cloud.of(sample)
+    envelope = None if init is None else Envelope.of(_density_of(init, "init", sample.dim))
+    shift = float(cloud.frame.log_scale)
+    with progress_bar(progress, "Fitting", "rounds") as show:
+        outcome = solve(
+            cloud, envelope, float(tol), lambda value: show(likelihood=f"{value - shift:.6f}")
+        )
+    warn_unless(
+        outcome.converged,
+        "The fit did not converge. It is a log-concave density, but may fall short of the "
+        "maximum by more than tol. Pass it as init to go on, or loosen tol.",
+    )
+    likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
+    figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
+    density = cloud.density(outcome.estimate)
+    result = Fit(density, *to_device(figures, cloud.dtype))
+    return dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
+
+
+def solve(
+    cloud: Cloud,
+    envelope: Envelope | None,
+    tol: float,
+    report: Callable[[float], None],
+    max_rounds: int | None = None,
+) -> Outcome:
+    """Run the method that suits the dimension."""
+    if cloud.points.shape[1] > _MAX_DIM:
+        raise ValueError(
+            f"x has {cloud.points.shape[1]} columns, and a triangulation in more than {_MAX_DIM} "
+            "dimensions has too many simplices. Reduce the dimension first."
+        )
+    start = None if envelope is None else envelope.start(cloud)
+    if cloud.points.shape[1] == 1:
+        return active_set.solve(cloud, start, report)
+    with one_thread():
+        return rounds.solve(cloud, start, tol, report, max_rounds)
+
+
+def smooth_log_concave(
+    fit: Fit | Density, x: Float[ArrayLike, "n d"], *, weights: Float[ArrayLike, " n"] | None = None
+) -> SmoothedDensity:
+    """Convolve a log-concave fit with the normal law that restores the sample covariance.
+
+    The result is log-concave and smooth, and its support is everywhere. The sample
+    covariance is the unbiased one, with divisor n − 1.
+
+    Args:
+        fit: What `fit_log_concave` returned for x, or its density.
+        x: The data that were fitted.
+        weights: Their weights, if any.
+
+    Examples:
+        >>> x = [0, 1, 2, 4, 10]
+        >>> smoothed = smooth_log_concave(fit_log_concave(x), x)
+        >>> print(f"{smoothed.covariance_matrix[0, 0]:.2f} {np.var(x, ddof=1):.2f}")
+        15.80 15.80
+    """
+    sample = checked_sample(x, weights)
+    density = _density_of(fit, "fit", sample.dim)
+    colouring = sample.ellipsoid.colouring
+    covariance = colouring.T @ colouring * sample.size / (sample.size - 1)
+    kernel = covariance - Envelope.of(density).covariance()
+    try:
+        return SmoothedDensity(density, kernel)
+    except ValueError:  # the kernel is not positive definite
+        raise ValueError(
+            "The fit is more spread out than the data, so it is not their log-concave fit. Pass "
+            "the same x and weights as to fit_log_concave."
+        ) from None
+
+
+def _density_of(fit: Fit | Density, name: str, dim: int) -> Density:
+    density = fit.density if isinstance(fit, Fit) else fit
+    if not isinstance(density, Density):
+        raise TypeError(f"{name} must be a fit or a Density, not {type(fit).__name__}.")
+    if density.mesh.dim != dim or density.values.ndim != 1 or not np.isfinite(density.values).all():
+        raise ValueError(
+            f"{name} must be one finite density in {dim} dimensions, as x is, not {density}."
+        )
+    return density

@@ -1,0 +1,1 @@
+"""Bands, tests and ROC curves from log-concave fits in one dimension."""

@@ -1,0 +1,1 @@
+"""Maximizing the likelihood over concave log-densities, on the host in float64."""

@@ -1,0 +1,210 @@
+"""The geometry of a mesh, as the layers above it compute with it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxj import _loops
+from jaxj._arrays import (
+    AnyArray,
+    ArrayLike,
+    add_up,
+    dot,
+    held_still,
+    is_traced,
+    library_of,
+    matmul,
+    namespace,
+)
+from jaxj._inputs import as_points
+from jaxj.geometry import seams
+from jaxj.geometry.facets import Stencils
+from jaxj.geometry.frame import Frame, split_digits
+from jaxj.geometry.point_search import Locator, Tree
+from jaxj.geometry.simplices import Measures, barycentric_coordinates
+from jaxj.mesh.location import Location
+from jaxj.mesh.topology import Topology
+
+
+class Shape(NamedTuple):
+    """All that is derived from the vertices once, when a mesh is built."""
+
+    vertices: Float[Any, "vertices d"]
+    residual: Float[Any, "vertices d"]  # what rounding the vertices lost
+    frame: Frame
+    local: Float[Any, "vertices d"]
+    measures: Measures
+    tree: Tree
+
+
+class Query(NamedTuple):
+    """Points in the user's coordinates and in a mesh's, with how far rounding may have moved
+    them."""
+
+    points: Float[Any, "*batch d"]
+    local: Float[Any, "*batch d"]
+    slack: Float[Any, "*batch"]
+
+
+class Mapping(NamedTuple):
+    """The maps between the user's coordinates, local ones, and each simplex's barycentric ones.
+
+    For a concrete mesh it holds NumPy arrays, and computes in float64. For a traced one,
+    `motion` is an array of zeros through which derivatives in the vertices reach what was derived
+    from them. Those are exact to second order.
+    """
+
+    simplices: Int[Any, "simplices d+1"]
+    topology: Topology
+    shape: Shape
+    motion: Float[Any, "vertices d"] | None
+
+    @property
+    def dim(self) -> int:
+        return self.simplices.shape[1] - 1
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.shape.vertices.dtype
+
+    @property
+    def frame(self) -> Frame:
+        return self.shape.frame
+
+    def vertices(self) -> Float[Any, "vertices d"]:
+        """In the user's coordinates: to every digit given, if the mesh is concrete."""
+        if self.motion is None:
+            return self.shape.vertices.astype(float) + self.shape.residual
+        return self.shape.vertices + self.motion
+
+    def local(self) -> Float[Any, "vertices d"]:
+        """The vertices in local coordinates."""
+        if self.motion is None:
+            return self.frame.to_local(self.vertices())[0]
+        return self.shape.local + matmul(self.motion, self.frame.whitening)
+
+    def gradients(self) -> Float[Any, "simplices d+1 d"]:
+        """The local gradient of each barycentric coordinate."""
+        fixed = self.shape.measures.gradients()
+        if self.motion is None:
+            return fixed.astype(float)
+        strain = self._strain(self.motion)
+        return fixed - matmul(fixed, strain - matmul(strain, strain))
+
+    def log_volumes(self) -> Float[Any, " simplices"]:
+        fixed = self.shape.measures.log_volumes + self.frame.log_scale
+        if self.motion is None:
+            return fixed
+        strain = self._strain(self.motion)
+        identity = jnp.eye(self.dim, dtype=strain.dtype)
+        return fixed + jnp.log(jnp.linalg.det(identity[None] + strain))
+
+    def log_determinants(self) -> Float[Any, " simplices"]:
+        """log |D_j|, where |D_j| is d! times the volume."""
+        return self.log_volumes() + math.lgamma(self.dim + 1)
+
+    def _strain(self, motion: Float[AnyArray, "vertices d"]) -> Float[Any, "simplices d d"]:
+        moves = matmul(motion, self.frame.whitening)[self.simplices]
+        return (moves[..., None] * self.shape.measures.gradients()[:, :, None]).sum(1)
+
+    def sum_at_vertices(self, amounts: Float[AnyArray, "simplices d+1"]) -> Float[Any, " vertices"]:
+        """For each vertex, the sum of the amounts at the corners that are that vertex."""
+        return add_up(amounts, self.simplices, len(self.shape.vertices))
+
+    def stencils(self) -> Stencils:
+        """The bend across each hinge, in terms of the vertices that stand for their twins."""
+        local = self.local()
+        hinges = self.topology.hinges
+        shifts = 0
+        if any(self.topology.periodic):
+            # Seen from its two simplices, a facet on a seam lies a whole period apart.
+            corners = local[self.simplices]
+            facet_sums = (corners.sum(1, keepdims=True) - corners).reshape(-1, self.dim)
+            shifts = (facet_sums[hinges[:, 0]] - facet_sums[hinges[:, 1]]) / self.dim
+        gradients = self.shape.measures.gradients()
+        stencils = Stencils.of(local, self.simplices, gradients, hinges, shifts)
+        return stencils._replace(vertices=self.topology.twins[stencils.vertices])
+
+    def offsets(self, t: Float[AnyArray, "..."], axis: int) -> Float[Any, "..."]:
+        """Coordinates along one axis, less the origin's, to their full precision."""
+        if library_of(t, self.frame.origin) is np:
+            return t.astype(float) - self.frame.origin[axis]
+        with np.errstate(invalid="ignore", over="ignore"):
+            high, low = split_digits(t, self.dtype)
+        return (high - self.frame.origin[axis]) + jnp.where(jnp.isfinite(high), low, 0)
+
+    def vertex_offsets(self) -> Float[Any, "vertices d"]:
+        """`offsets` of the vertices along every axis."""
+        offsets = self.vertices() - self.frame.origin[None]
+        return offsets if self.motion is None else offsets + self.shape.residual
+
+    def clip(self, x: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
+        """Undo any rounding that took points of the mesh out of its bounding box."""
+        xp = namespace(x, self.shape.vertices)
+        lower, upper = self.shape.vertices.min(0)[None], self.shape.vertices.max(0)[None]
+        return xp.where(x < lower, lower, xp.where(x > upper, upper, x))
+
+    def wrap(self, t: Float[AnyArray, "..."], axis: int) -> Float[Any, "..."]:
+        """Coordinates along one axis, brought into its period if it has one."""
+        if not self.topology.periodic[axis]:
+            return t
+        ends = held_still(self.vertices()[:, axis])
+        if is_traced(t):
+            ends = ends.astype(t.dtype)
+        return seams.wrap(t, ends.min(), ends.max())
+
+    def query(self, x: ArrayLike) -> Query:
+        """A user's points, made ready for `locate`: in float64, if they came from the host."""
+        points = as_points(x, self.dim)
+        if any(self.topology.periodic):
+            columns = [self.wrap(points[..., axis], axis) for axis in range(self.dim)]
+            points = library_of(*columns).stack(columns, -1)
+        return Query(points, *self.frame.to_local(points))
+
+    def locate(self, query: Query) -> Location:
+        """The simplex and barycentric coordinates of a flat batch of points."""
+        size = 2048 if is_traced(query) else 16384
+        local = self.local()
+        return _loops.map_blocks(lambda block: self._locate_block(block, local), query, size)
+
+    def _locate_block(self, query: Query, local: Float[AnyArray, "vertices d"]) -> Location:
+        xp = namespace(query)
+        points, z, slack = held_still(query)
+        in_box = self._in_box(points.astype(self.dtype))
+        # A point outside the box is searched for at a vertex, where the search ends at once.
+        anchor = held_still(local)[self.simplices[0, 0]]
+        z = xp.where(in_box[:, None], z, anchor[None])
+        locator = Locator(self.shape.tree, self.shape.measures.planes, self.topology.neighbours)
+        simplex = xp.where(in_box, locator.find(z, xp.where(in_box, slack, 0)), -1)
+
+        inside = (simplex >= 0)[:, None]
+        corners = local[self.simplices[simplex]]
+        z = xp.where(inside, query.local, corners[:, 0])
+        raw = barycentric_coordinates(z, corners, self.shape.measures.gradients(simplex))
+        # Rounding is clipped from the values, and not from their derivatives.
+        clipped = xp.maximum(held_still(raw), 0)
+        clipped = clipped / dot(clipped, xp.ones_like(clipped))[:, None]
+        return Location(simplex, xp.where(inside, clipped + (raw - held_still(raw)), 0))
+
+    def _in_box(self, points: Float[AnyArray, "n d"]) -> Bool[Any, " n"]:
+        """Tested in the user's coordinates, so that a bound at 0 is exact."""
+        margin = 2 * float(np.finfo(self.dtype).eps)
+        inside = True
+        for column, ends in zip(points.T, self.shape.vertices.T, strict=True):
+            lower, upper = ends.min(), ends.max()
+            inside &= column >= lower - margin * abs(lower)
+            inside &= column <= upper + margin * abs(upper)
+        return inside
+
+    def interpolate(
+        self, values: Float[AnyArray, " vertices"], query: Query, outside: float
+    ) -> Float[Any, " n"]:
+        """ψ at a flat batch of points, and NaN where they are."""
+        xp = namespace(query)
+        simplex, barycentric = self.locate(query)
+        result = dot(barycentric.astype(values.dtype), values[self.simplices[simplex]])
+        result = xp.where(simplex >= 0, result, outside)
+        return xp.where(xp.isnan(query.points).any(1), np.nan, result)

@@ -1,0 +1,1 @@
+"""The penalized maximum likelihood estimator."""

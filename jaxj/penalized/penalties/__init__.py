@@ -1,0 +1,30 @@
+"""Roughness penalties. Each answers the solver's and the search's questions for itself."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxj.penalized.penalties.curvature import Curvature
+from jaxj.penalized.penalties.custom import Custom, PenaltyFunction
+from jaxj.penalized.penalties.interface import Penalty, Recipe, Setting
+from jaxj.penalized.penalties.total_variation import TotalVariation
+
+__all__ = ["Curvature", "Penalty", "PenaltyFunction", "Recipe", "Setting", "as_recipe"]
+
+_BY_NAME: dict[str, Callable[[], Recipe]] = {
+    "curvature": Curvature.recipe,
+    "total_variation": TotalVariation.recipe,
+}
+
+
+def as_recipe(penalty: Any) -> Recipe:
+    """What a user passed as `penalty`: a name, an earlier fit's penalty, or a function."""
+    if isinstance(penalty, Recipe):
+        return penalty
+    if callable(penalty):
+        return Custom.of(penalty)
+    if isinstance(penalty, str) and penalty in _BY_NAME:
+        return _BY_NAME[penalty]()
+    raise ValueError(
+        f"penalty must be one of {tuple(_BY_NAME)}, the .penalty of an earlier fit, or a function "
+        f"of (mesh, values), not {penalty!r}."
+    )

@@ -1,0 +1,77 @@
+"""What the penalties on the jumps in ψ's slope across interior facets have in common."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+from jaxtyping import Float, Int
+
+from jaxj._arrays import ArrayLike, dot, matmul, namespace
+from jaxj.geometry.facets import Stencils
+from jaxj.mesh import Mesh
+from jaxj.mesh.mesh import as_vertex_values
+from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
+
+PerHinge = Float[Any, " hinges"]
+
+
+class HingeSizes(NamedTuple):
+    """Each interior facet F, measured in whitened coordinates."""
+
+    normals: Float[Any, "hinges d"]  # as long as one over the apex's height above F
+    area_over_height: PerHinge  # so |F| times the jump in slope is this times the bend
+    volumes: PerHinge  # of F's two simplices together
+
+    @classmethod
+    def of(cls, setting: Setting) -> "HingeSizes":
+        mapping = setting.mesh.mapping
+        xp = namespace(mapping)
+        hinges = mapping.topology.hinges
+        near, far = (hinges // (mapping.dim + 1)).T
+        gradients = mapping.gradients().reshape(-1, mapping.dim)[hinges[:, 1]]
+        normals = matmul(gradients, setting.ellipsoid.colouring.T)
+        volumes = xp.exp(mapping.log_volumes() - setting.shift)
+        area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
+        return cls(normals, area_over_height, volumes[near] + volumes[far])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HingePenalty(Penalty):
+    """A weighted sum of one convex function of each bend."""
+
+    frees_affine_functions: ClassVar[bool] = True
+
+    stencils: Stencils
+    weights: PerHinge
+
+    def build(self, setting: Setting) -> Penalty:
+        expected = len(setting.mesh.mapping.topology.hinges)
+        if self.weights.shape != (expected,):
+            raise ValueError(
+                "This penalty comes from a fit on another mesh. Pass that fit's .density.mesh "
+                "with it."
+            )
+        return self
+
+    def couplings(self) -> Int[Any, "hinges d+2"]:
+        return self.stencils.vertices
+
+    def heavy_smoothing(self, size: Scalar, bowl: Vector) -> Scalar:
+        return 30 * size**-0.8
+
+    def stiffness(self, per_hinge: PerHinge, count: int) -> Stiffness:
+        """The Hessian of ½ Σ per_hinge · bend²."""
+        stencils = self.stencils
+        return Stiffness(
+            times=lambda vector: stencils.spread(per_hinge * stencils.bends(vector), count),
+            terms=lambda: stencils.squares(per_hinge),
+            diagonal=lambda: stencils._replace(weights=stencils.weights**2).spread(
+                per_hinge, count
+            ),
+        )
+
+    def __call__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> Scalar:
+        """Its value, as for a user's own penalty."""
+        return self.value(as_vertex_values(mesh, values))
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(hinges={getattr(self.weights, 'shape', [None])[-1]})"

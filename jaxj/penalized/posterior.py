@@ -1,0 +1,175 @@
+"""The uncertainty of a curvature fit: the Laplace approximation to its posterior.
+
+With the penalty as a prior, ψ at the vertices is about normal, with covariance H⁻¹ / n. Where the
+data are sparse that normal law is too generous upward, since a higher density there would have
+produced points. So upward deviations are compressed by the cube-root scale on which a Poisson
+rate is nearly normal (Wilson and Hilferty).
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import ndtri
+
+from jaxj import _loops
+from jaxj._arrays import (
+    AnyArray,
+    ArrayLike,
+    dot,
+    is_traced,
+    log_sum_exp,
+    matmul,
+    namespace,
+)
+from jaxj.density.density import Density, batch_on
+from jaxj.fitting.result import Fit, Uncertainty
+from jaxj.linalg.dense import one_thread
+from jaxj.mesh.dispatch import on_mesh, on_rows
+from jaxj.mesh.mapping import Mapping, Query
+from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
+from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.problem import Problem
+from jaxj.special.integrals import log_J
+
+_SIMULATIONS = 1000  # for the width of a simultaneous band
+# The posterior allows for smoothing bias on average, and a simultaneous band meets its worst.
+_BIAS_ALLOWANCE = 1.35
+
+
+class _Inputs(NamedTuple):
+    values: Vector
+    penalty: Penalty
+    smoothing: Scalar
+    size: Scalar
+
+
+@dataclasses.dataclass(frozen=True)
+class Laplace(Uncertainty):
+    def band(
+        self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        mesh = fit.density.mesh
+        query = mesh.mapping.query(x)
+        options = {"axes": query.slack.ndim, "level": level, "simultaneous": simultaneous}
+        with one_thread():
+            return _band(mesh, _checked(fit), query, **options)
+
+    def sample_densities(self, fit: Fit, key: PRNGKeyArray, count: int) -> Density:
+        mesh = fit.density.mesh
+        inputs = _checked(fit)
+        with one_thread():
+            values = _draw(mesh, inputs, _white_noise(key, count, inputs))
+        return batch_on(mesh, values)
+
+
+def _checked(fit: Fit) -> _Inputs:
+    if reason := fit.penalty.why_no_posterior:
+        raise ValueError(
+            f'This fit has no bands or posterior draws: {reason}. Fit with penalty="curvature", '
+            "or bootstrap the fit with weights."
+        )
+    if fit.density.values.ndim != 1:
+        raise ValueError("This is a batch of fits. Use jax.vmap to ask each of them.")
+    if not is_traced(fit.converged) and not fit.converged:
+        raise ValueError(
+            "This fit did not converge, so it has no posterior to give. Raise max_steps."
+        )
+    return _Inputs(fit.density.values, fit.penalty, fit.smoothing, fit.effective_size)
+
+
+def _white_noise(key: PRNGKeyArray, count: int, inputs: _Inputs) -> Float[AnyArray, "count k"]:
+    """Its width is rounded up, so that meshes of many sizes share one compilation."""
+    width = len(inputs.values) + len(inputs.penalty.further_deviations(inputs.values))
+    noise = jax.random.normal(key, (count, 1 << width.bit_length()), inputs.values.dtype)
+    return namespace(noise).asarray(noise)[:, :width]
+
+
+def _hessian(mapping: Mapping, inputs: _Inputs) -> Hessian:
+    """In the user's units it is the same matrix as in whitened ones."""
+    xp = namespace(mapping)
+    top = inputs.values[mapping.simplices].max()
+    no_data = xp.zeros(mapping.simplices.shape, inputs.values.dtype)
+    problem = Problem.on(mapping, -top, no_data, inputs.penalty, inputs.smoothing)
+    if problem.layout is None:
+        raise ValueError(
+            "This fit's mesh is too large to factor its Hessian, which bands and posterior draws "
+            "need. Use a coarser mesh."
+        )
+    return Hessian(problem, inputs.values - top)
+
+
+class _Posterior:
+    """The normal law of the change in the normalized ψ."""
+
+    def __init__(self, mapping: Mapping, inputs: _Inputs) -> None:
+        self.hessian = _hessian(mapping, inputs)
+        self.problem = self.hessian.problem
+        self.size = inputs.size
+        self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
+        self.further = self._normalized(inputs.penalty.further_deviations(inputs.values))
+
+    def _normalized(self, changes: Float[Any, "k vertices"]) -> Float[Any, "k vertices"]:
+        return changes - matmul(changes, self.masses)[:, None]
+
+    def covariances(self) -> Float[Any, "simplices d+1 d+1"]:
+        """Between the corners of each simplex. The 1 is the constant that normalizing removes."""
+        at_corners = self.further.T[self.problem.cells]
+        return (self.hessian.inverse_on_cells() - 1) / self.size + matmul(at_corners, at_corners.mT)
+
+    def deviations(self, noise: Float[AnyArray, "count k"]) -> Float[Any, "count vertices"]:
+        assert self.hessian.factor is not None
+        count = len(self.masses)
+        changes = self.hessian.factor.colour(noise[:, :count]) / self.size**0.5
+        return self._normalized(changes) + matmul(noise[:, count:], self.further)
+
+    def largest_deviation(self, covariances: Float[Any, "simplices k k"], level: float) -> Scalar:
+        """A quantile of the largest standardized deviation over the vertices, by simulation."""
+        problem = self.problem
+        xp = problem.xp
+        totals = problem.sum_at_vertices(covariances.diagonal(axis1=1, axis2=2))
+        corners = problem.sum_at_vertices(xp.ones(problem.cells.shape, totals.dtype))
+        variances = xp.where(problem.unused, 1, totals / xp.maximum(corners, 1))
+        shape = _SIMULATIONS, len(totals) + len(self.further)
+        noise = np.random.default_rng(0).normal(size=shape).astype(totals.dtype)
+        scores = abs(self.deviations(noise)) / variances[None] ** 0.5
+        return xp.quantile(xp.where(problem.unused[None], 0, scores).max(1), level)
+
+
+def _compress(deviations: Float[AnyArray, "..."]) -> Float[Any, "..."]:
+    xp = namespace(deviations)
+    return xp.minimum(deviations, 0) + 3 * xp.log1p(xp.maximum(deviations, 0) / 3)
+
+
+@on_mesh
+def _draw(
+    mapping: Mapping, inputs: _Inputs, noise: Float[AnyArray, "count vertices"]
+) -> Float[Any, "count vertices"]:
+    changes = _compress(_Posterior(mapping, inputs).deviations(noise))
+    draws = (inputs.values[None] + changes)[:, mapping.topology.twins]
+
+    def log_totals(block: Float[Any, "b vertices"]) -> Float[Any, " b"]:
+        return log_sum_exp(mapping.log_determinants()[None] + log_J(block[:, mapping.simplices]))
+
+    size = max(1, 2**17 // len(mapping.simplices))
+    return draws - _loops.map_blocks(log_totals, draws, size)[:, None]
+
+
+@on_rows
+def _band(
+    mapping: Mapping, inputs: _Inputs, query: Query, level: float, simultaneous: bool
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+    xp = namespace(mapping)
+    posterior = _Posterior(mapping, inputs)
+    covariances = posterior.covariances()
+    simplex, barycentric = mapping.locate(query)
+    variances = dot(barycentric, dot(covariances[simplex], barycentric[:, None]))
+    multiple = float(ndtri((1 + level) / 2))
+    if simultaneous:
+        multiple = _BIAS_ALLOWANCE * posterior.largest_deviation(covariances, level)
+    reach = multiple * xp.maximum(variances, 0) ** 0.5
+    centre = mapping.interpolate(inputs.values, query, -np.inf)
+    return xp.exp(centre - reach), xp.exp(centre + _compress(reach))

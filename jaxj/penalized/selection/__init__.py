@@ -1,0 +1,1 @@
+"""Choosing the mesh, the penalty and the smoothing."""

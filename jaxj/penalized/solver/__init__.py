@@ -1,0 +1,1 @@
+"""Minimizing the penalized loss, for one mesh and one penalty."""

@@ -1,0 +1,101 @@
+"""Newton's method for the penalized loss, as optax transformations.
+
+They are compiled for traced arrays and devices, and run step by step for NumPy arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+import optax
+from jaxtyping import Bool
+
+from jaxj import _loops
+from jaxj._arrays import dot
+from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.problem import Problem
+
+_MAX_HALVINGS = 60
+_SUFFICIENT_DECREASE = 1e-4
+
+Inspection: TypeAlias = Callable[[Hessian], Any]
+"""Under JAX it must return a number."""
+
+
+class NewtonState(NamedTuple):
+    decrement: Scalar  # gᵀH⁻¹g, about twice the loss that is left to gain
+    settled: Bool[Any, ""]
+    duals: Any
+    finding: Any
+
+
+def scale_by_newton(
+    problem: Problem, tol: Scalar, inspect: Inspection | None
+) -> optax.GradientTransformation:
+    """Turn a gradient g into the step −H⁻¹g, and note whether the iteration has settled.
+
+    It has once no value moves by more than `tol`, relative to 1 + |value|, or once the
+    decrement is at the level of rounding and has stopped falling. A step that conjugate gradients
+    did not finish settles nothing. The last Hessian, with its factor, is shown to `inspect`.
+    """
+    xp = problem.xp
+    eps = float(np.finfo(problem.sizes.dtype).eps)
+
+    def init(values: Any) -> NewtonState:
+        unknown = xp.asarray(np.finfo(values.dtype).max)
+        return NewtonState(unknown, xp.bool_(False), problem.penalty.initial_duals(values), unknown)
+
+    def update(gradient: Any, state: Any, values: Any = None) -> tuple[Vector, NewtonState]:
+        hessian = Hessian(problem, values, state.duals)
+        step, solved = hessian.solve(-gradient, 1e-4)
+        decrement = abs(dot(gradient, step))
+        is_small = (abs(step) <= tol * (1 + abs(values))).all() | (decrement <= eps**2)
+        has_stalled = (decrement <= 16 * eps) & (decrement > 0.9 * state.decrement)
+        # A softened penalty is already wrong by up to its bias, so a fraction of that will do.
+        bias = problem.smoothing * problem.penalty.bias()
+        is_within_bias = decrement <= xp.maximum(1e-2 * bias, tol**2)
+        settled = solved & xp.where(bias > 0, is_within_bias, is_small | has_stalled)
+        finding = state.finding
+        if inspect is not None:
+            finding = _loops.cond(xp, settled, lambda: inspect(hessian), finding)
+        duals = problem.penalty.next_duals(state.duals, values, step)
+        return step, NewtonState(decrement, settled, duals, finding)
+
+    return optax.GradientTransformation(init, update)
+
+
+def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
+    """Halve a step until the loss falls, or changes by no more than its rounding.
+
+    Optax's own line search is a compiled loop, so it cannot run on NumPy arrays.
+    """
+    xp = problem.xp
+    noise = 16 * float(np.finfo(problem.sizes.dtype).eps)
+
+    def update(
+        step: Any, state: Any, values: Any = None, **extra: Any
+    ) -> tuple[Vector, optax.EmptyState]:
+        loss = extra["value"]
+        slope = dot(extra["grad"], step)
+
+        def halve(trial: tuple[Scalar, Any]) -> tuple[Scalar, Bool[Any, ""]]:
+            length = trial[0] / 2
+            ceiling = loss + _SUFFICIENT_DECREASE * length * slope + noise * (4 + abs(loss))
+            return length, problem.loss(values + length * step) <= ceiling
+
+        def rejected(trial: tuple[Scalar, Any]) -> Bool[Any, ""]:
+            length, accepted = trial
+            return ~accepted & (length > 2.0**-_MAX_HALVINGS)
+
+        first = xp.asarray(2, values.dtype), xp.bool_(False)
+        length, accepted = _loops.while_loop(xp, rejected, halve, first)
+        return xp.where(accepted, length * step, 0), state
+
+    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+
+
+def newton(
+    problem: Problem, tol: Scalar, inspect: Inspection | None
+) -> optax.GradientTransformationExtraArgs:
+    return optax.chain(scale_by_newton(problem, tol, inspect), scale_by_halving(problem))

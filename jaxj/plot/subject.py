@@ -1,0 +1,86 @@
+"""What a picture shows: a density, its data, and the names of its axes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from jaxj._inputs import as_points
+from jaxj.data.sample import column_names
+from jaxj.density import Density
+from jaxj.fitting.result import Fit
+from jaxj.geometry import seams
+
+MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)
+
+
+class Subject(NamedTuple):
+    density: Density
+    fit: Fit | None
+    points: Float[np.ndarray, "n d"]
+    names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, source: Any, data: Any) -> "Subject":
+        fit = source if isinstance(source, Fit) else None
+        density = source if fit is None else fit.density
+        if not isinstance(density, Density):
+            raise TypeError(
+                f"density must be a Fit or a Density, not {type(source).__name__}. For a mixture, "
+                "draw each of its .density.components."
+            )
+        mesh = density.mesh
+        points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
+        points = np.array(points, float).reshape(-1, mesh.dim)
+        vertices = mesh.mapping.vertices()
+        for axis in np.flatnonzero(mesh.periodic):
+            ends = vertices[:, axis].min(), vertices[:, axis].max()
+            points[:, axis] = seams.wrap(points[:, axis], *ends)
+        return cls(density, fit, points, column_names(data) or (fit.names if fit else None))
+
+    def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
+        """The box around the data and the region where ψ is above a floor."""
+        values = np.asarray(self.density.values, float)
+        mapping = self.density.mesh.mapping
+        # Follow each edge down from its higher end, as far as the floor.
+        first, second = np.broadcast_arrays(
+            mapping.simplices[..., None], mapping.simplices[:, None]
+        )
+        descends = (values[first] >= values[second]) & (values[first] >= floor)
+        high, low = first[descends], second[descends]
+        share = np.minimum((values[high] - floor) / (values[high] - values[low] + 1e-9), 1)[:, None]
+        vertices = mapping.vertices()
+        shown = np.vstack([(1 - share) * vertices[high] + share * vertices[low], self.points])
+        margin = 0.02 * np.ptp(shown, axis=0)
+        return np.array([shown.min(0) - margin, shown.max(0) + margin])
+
+    def scatter(self, ax: Axes, columns: Sequence[int]) -> None:
+        if len(self.points):
+            size = np.clip(1200 / len(self.points), 0.5, 8)
+            x, y = self.points[:, columns].T
+            ax.scatter(x, y, size, color="darkorange", linewidths=0)
+
+
+def checked_masses(masses: Sequence[float]) -> Float[np.ndarray, " k"]:
+    """From the largest down, which is the order of rising density."""
+    array = np.unique(np.asarray(masses, float))[::-1]
+    if len(array) == 0 or not ((array > 0) & (array < 1)).all():
+        raise ValueError(f"masses must be numbers between 0 and 1, such as (0.5, 0.9): {masses}.")
+    return array
+
+
+def rising(levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+    """Log-densities made strictly increasing, and low enough that a plateau is inside its own."""
+    gaps = 1e-5 * (1 + abs(levels).max()) * np.arange(len(levels), 0, -1)
+    return np.maximum.accumulate(levels) - gaps
+
+
+def shades(count: int, cmap: Any = "Blues") -> Float[np.ndarray, "count 4"]:
+    return pyplot.get_cmap(cmap)(np.linspace(0.15, 0.9, count))
+
+
+def percentages(masses: Float[np.ndarray, " k"]) -> list[str]:
+    return [f"{100 * mass:g}%" for mass in masses]

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxj import Mesh
+from jaxj.linalg import conjugate_gradients
+from jaxj.linalg.sums import Sums
+
+
+def test_conjugate_gradients_say_when_they_run_out_of_steps():
+    diagonal, target = np.geomspace(1, 100, 30), np.ones(30)
+
+    def solve(steps):
+        return conjugate_gradients.solve(np, diagonal.__mul__, np.copy, target, 1e-24, steps)
+
+    assert not solve(3)[1]
+    solution, solved = solve(200)
+    assert solved
+    assert_allclose(solution, 1 / diagonal)
+
+
+@pytest.mark.parametrize("is_planar", [False, True])
+def test_sums_of_terms_and_squares_factor_again_and_again(is_planar, rng):
+    mapping = Mesh.delaunay(rng.random((120, 2))).mapping
+    stencils, cells = mapping.stencils(), mapping.simplices.astype(int)
+    unknowns = stencils.vertices.astype(int)
+    sums = Sums(cells, unknowns, stencils.weights, 120, is_planar)
+    rows, target = stencils.as_matrix(120).toarray(), rng.normal(size=120)
+    for _ in range(2):
+        roots, stiffness = rng.normal(size=(len(cells), 3, 3)), rng.random(len(rows))
+        dense = rows.T * stiffness @ rows
+        np.add.at(dense, (cells[:, :, None], cells[:, None]), roots @ roots.mT)
+        assert_allclose(dense @ sums.factorize(roots @ roots.mT, stiffness)(target), target, 1e-6)

@@ -1,0 +1,61 @@
+"""Bands and posterior draws, against coverage and against the sample mean's standard error."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+from jaxj import Mesh, fit
+
+
+@pytest.mark.parametrize(("dim", "repeats"), [(1, 30), (2, 6)])
+def test_bands_cover_and_are_not_wide(dim, repeats, rng):
+    law, covered, widths, errors, all_covered = stats.gamma(5), [], [], [], []
+    for _ in range(repeats):
+        x, points = law.rvs((2, 800, dim), random_state=rng)
+        result, truth = fit(x), law.pdf(points).prod(1)
+        lower, upper = np.asarray(result.band(points))
+        covered.append((lower <= truth) & (truth <= upper))
+        widths.append(upper - lower)
+        errors.append(abs(result.density.prob(points) - truth))
+        least, most = np.asarray(result.band(points, simultaneous=True))
+        assert (least <= lower).all() and (most >= upper).all()
+        all_covered.append(((least <= truth) & (truth <= most))[most > 0].all())
+    assert np.mean(covered) > 0.9 and np.median(widths) < 10 * np.median(errors)
+    assert np.mean(all_covered) >= 0.8
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_draws_give_the_mean_its_standard_error_and_agree_with_the_band(dim, rng):
+    x = rng.gamma(5, size=(1000, dim))
+    result = fit(x)
+    draws = result.sample_densities(jax.random.key(0), 400)
+    point = np.full(dim, 4.0)
+
+    def measure(density):
+        return density.mean, density.prob(point), density.mesh.integrate_exp(density.values)
+
+    means, heights, totals = jax.jit(jax.vmap(measure))(draws)
+    assert_allclose(totals, 1, rtol=1e-4)
+    assert_allclose(means.std(0), x.std(0) / 1000**0.5, rtol=0.2)
+    assert_allclose(np.quantile(heights, [0.1, 0.9]), result.band(point, 0.8), rtol=0.05)
+
+
+def test_a_band_follows_the_effective_size_and_crosses_jit(rng):
+    x, mesh, t = rng.normal(size=2000), Mesh.grid(-5, 5, 30), np.array([-1, 0.5, 9])
+    many, few = (fit(x, mesh, smoothing=0.003, effective_size=n) for n in (8000, 2000))
+    ratios = [np.log(upper[:2] / lower[:2]) for lower, upper in (many.band(t), few.band(t))]
+    assert_allclose(ratios[1] / ratios[0], 2, rtol=0.02)
+    assert_array_equal(np.asarray(few.band(t))[:, 2], 0)
+    assert_allclose(jax.jit(lambda result: result.band(t))(few), few.band(t), rtol=1e-3)
+
+
+def test_a_fit_without_a_posterior_says_why(rng):
+    x, mesh = rng.normal(size=200), Mesh.grid(-5, 5, 9)
+    with pytest.raises(ValueError, match=r"total variation.*curvature"):
+        fit(x, mesh, penalty="total_variation").band(0.0)
+    with pytest.warns(RuntimeWarning), pytest.raises(ValueError, match="did not converge"):
+        fit(x, mesh, smoothing=1, max_steps=1).sample_densities(jax.random.key(0), 3)
+    with pytest.raises(ValueError, match="level must be"):
+        fit(x, mesh).band(0.0, 95)

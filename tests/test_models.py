@@ -1,0 +1,154 @@
+"""Densities and penalties as parts of other people's models, and fits across processes."""
+
+import dataclasses
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxj
+from jaxj import Density, Mesh
+
+MESH = Mesh.grid(0, 1, 6)
+T = np.linspace(0, 1, 2001)
+
+
+@pytest.fixture
+def x(rng):
+    return rng.beta(2, 5, 300).astype(np.float32)
+
+
+def assert_trained(density, x):
+    assert_allclose(np.trapezoid(density.prob(T), T), 1, atol=1e-4)
+    assert_allclose([density.cdf(1.0), density.probability()], 1, atol=1e-6)
+    assert_array_equal(density.mesh.vertices, MESH.vertices)
+    assert density.log_prob(x).mean() > 0.3
+
+
+def test_an_equinox_model_with_weight_decay(x):
+    class Model(eqx.Module):
+        density: Density
+
+    model, optimizer = Model(Density(MESH, np.zeros(6))), optax.adamw(0.1, weight_decay=0.1)
+    state = optimizer.init(eqx.filter(model, eqx.is_inexact_array))
+
+    @eqx.filter_jit
+    def step(model, state):
+        gradient = eqx.filter_grad(lambda model: -model.density.log_prob(x).mean())(model)
+        updates, state = optimizer.update(gradient, state, eqx.filter(model, eqx.is_inexact_array))
+        return eqx.apply_updates(model, updates), state
+
+    for _ in range(30):
+        model, state = step(model, state)
+    assert_trained(model.density, x)
+
+
+def test_a_flax_model(x):
+    class Model(nnx.Module):
+        def __init__(self):
+            leaves, self.structure = jax.tree.flatten(Density(MESH, np.zeros(6)))
+            kinds = [nnx.Param if eqx.is_inexact_array(leaf) else nnx.Variable for leaf in leaves]
+            self.leaves = nnx.List(kind(leaf) for kind, leaf in zip(kinds, leaves, strict=True))
+
+        def density(self):
+            return self.structure.unflatten([leaf.get_value() for leaf in self.leaves])
+
+    model = Model()
+    optimizer = nnx.Optimizer(model, optax.adam(0.1), wrt=nnx.Param)
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(model, nnx.grad(lambda model: -model.density().log_prob(x).mean())(model))
+
+    for _ in range(30):
+        step(model, optimizer)
+    assert_trained(model.density(), x)
+
+
+def test_optax_may_even_update_the_integer_leaves_by_zero(x):
+    density, optimizer = Density(MESH, np.zeros(6)), optax.sgd(3.0)
+
+    @jax.jit
+    def step(density):
+        gradient = jax.grad(lambda each: -each.log_prob(x).mean(), allow_int=True)(density)
+        floats = jax.tree.map(lambda g: jnp.zeros(g.shape) if g.dtype.kind == "V" else g, gradient)
+        return optax.apply_updates(density, optimizer.update(floats, optimizer.init(floats))[0])
+
+    for _ in range(30):
+        density = step(density)
+    assert_trained(density, x)
+
+
+class Pull(eqx.Module):
+    target: jax.Array
+
+    def __call__(self, mesh, values):
+        return (values - self.target).var()
+
+
+@dataclasses.dataclass
+class PlainPull:
+    target: jax.Array
+    __call__ = Pull.__call__
+
+
+@pytest.mark.parametrize(
+    "make", [Pull, PlainPull, lambda target: lambda mesh, values: (values - target).var()]
+)
+def test_the_gradient_reaches_what_a_penalty_holds(x64, make, x):
+    mesh, target = Mesh.grid(0, 1, 6), jnp.arange(6.0)
+
+    @jax.jit
+    @jax.value_and_grad
+    def height(scale):
+        return jaxj.fit(x, mesh, smoothing=1, penalty=make(scale * target)).density.log_prob(0.3)
+
+    difference = (height(1 + 1e-5)[0] - height(1 - 1e-5)[0]) / 2e-5
+    assert abs(difference) > 0.1
+    assert_allclose(height(1.0)[1], difference, rtol=1e-5)
+
+
+def test_an_optimizer_whose_parameters_are_a_pair_is_refused(x):
+    with pytest.raises(TypeError, match="lookahead"):
+        jaxj.fit(x, MESH, smoothing=1, optimizer=optax.lookahead(optax.sgd(1), 5, 0.5))
+
+
+WORKER = """
+import sys, jax, numpy as np, jaxj
+address, index = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(
+    coordinator_address=address, coordinator_bind_address=address,
+    cluster_detection_method="deactivate", num_processes=2, process_id=index,
+    initialization_timeout=60,
+)
+x = np.random.default_rng(0).beta(2, 5, (400, 1)).astype(np.float32)
+by_rows = jax.NamedSharding(jax.make_mesh((2,), ("rows",)), jax.P("rows"))
+rows = jax.make_array_from_process_local_data(by_rows, np.split(x, 2)[index])
+mesh = jaxj.Mesh.grid(0, 1, 6)
+summaries = [jaxj.summarize(each, mesh).vertex_weights for each in (rows, x)]
+fits = [jaxj.fit(each).density.log_prob(x) for each in (rows, x)]
+np.testing.assert_allclose(*summaries, atol=1e-6)
+np.testing.assert_allclose(*fits, atol=5e-3)
+print("agreed")
+"""
+
+
+def test_two_processes_get_the_fit_of_all_the_rows():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [sys.executable, "-c", WORKER, address]
+    workers = [subprocess.Popen([*command, k], stdout=subprocess.PIPE, text=True) for k in "01"]
+    try:
+        assert all("agreed" in worker.communicate(timeout=180)[0] for worker in workers)
+    finally:
+        for worker in workers:
+            worker.kill()

@@ -1,0 +1,44 @@
+"""A program written against any release keeps working."""
+
+import importlib
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+LINES = (Path(__file__).parent / "data" / "released_api.txt").read_text().splitlines()
+
+
+def find(path):
+    module, names = path.split(":")
+    found = importlib.import_module(module)
+    for name in names.split("."):
+        if not hasattr(found, name):
+            return found.__dataclass_fields__[name]
+        found = getattr(found, name)
+    return found
+
+
+@pytest.mark.parametrize("line", LINES, ids=lambda line: re.split(r"[( ]", line)[0])
+def test_is_still_there(line):
+    if " is " in line:
+        alias, original = line.split(" is ")
+        assert find(alias) is find(original)
+        return
+    path, _, arguments = line.removesuffix(")").partition("(")
+    found = find(path)
+    if "(" not in line:
+        return
+    parameters = dict(inspect.signature(found).parameters)
+    parameters.pop("self", None)
+    order = list(parameters)
+    for place, argument in enumerate(filter(None, arguments.split(", "))):
+        name, _, default = argument.lstrip("*").partition("=")
+        parameter = parameters.pop(name)
+        assert parameter.kind != parameter.POSITIONAL_ONLY
+        if not argument.startswith("*"):
+            assert order[place] == name and parameter.kind == parameter.POSITIONAL_OR_KEYWORD
+        if default:
+            assert repr(parameter.default) == default
+    assert all(added.default is not added.empty for added in parameters.values())

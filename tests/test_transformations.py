@@ -1,0 +1,181 @@
+"""Each public function that can be traced, under each JAX transformation, on two devices.
+
+The reference is the eager result, which for most of them is computed in NumPy.
+"""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType
+from numpy.testing import assert_allclose
+
+import jaxj
+from jaxj import ContinuousCategorical
+from tests.meshes import tilted_box
+
+KEY = jax.random.key(0)
+X = np.random.default_rng(0).uniform(0.05, 0.95, (24, 2)).astype(np.float32)
+PLANE, LINE = tilted_box([1.0, -2.0], 3), tilted_box([3.0])
+MIXTURE = jaxj.Mixture([PLANE, tilted_box([0.0, 1.0], 2)], [1, 2])
+BLURRED_LINE = jaxj.SmoothedDensity(LINE, [[0.1]])
+BLURRED_PLANE = jaxj.SmoothedDensity(PLANE, 0.3 * np.eye(2))
+CLASSES = ContinuousCategorical([1.0, -1.0])
+FIT = jaxj.fit(X, PLANE.mesh, smoothing=0.1)
+
+BY_ROW = {
+    "J": jaxj.J,
+    "log_J": lambda x: jaxj.log_J(jnp.concatenate([x, 3 * x], -1)),
+    "log_J of many": lambda x: jaxj.log_J(jnp.concatenate([k * x for k in range(5)], -1)),
+    "J_derivative": lambda x: jaxj.J_derivative(x, (1, 0)),
+    "complex J": lambda x: jaxj.J(jax.lax.complex(x, 9 * x)).imag,
+    "locate": lambda x: PLANE.mesh.locate(x).barycentric,
+    "interpolate": lambda x: PLANE.mesh.interpolate(PLANE.values, x),
+    "log_prob": PLANE.log_prob,
+    "cdf": lambda x: LINE.cdf(x[..., :1]) + LINE.integrated_cdf(x[..., 1:]),
+    "icdf": LINE.icdf,
+    "marginal": lambda x: PLANE.marginal(0).prob(x) + PLANE.marginal(1).cdf(x),
+    "marginal icdf": PLANE.marginal(1).icdf,
+    "pair": PLANE.marginal((1, 0)).log_prob,
+    "probability": lambda x: PLANE.probability(None, x),
+    "hdr_level": PLANE.hdr_level,
+    "characteristic_function": lambda x: PLANE.characteristic_function(x).real,
+    "mixture": lambda x: MIXTURE.log_prob(x) + MIXTURE.responsibilities(x)[..., 0],
+    "smoothed line": lambda x: BLURRED_LINE.prob(x[..., :1]) + BLURRED_LINE.cdf(x[..., 1:]),
+    "smoothed plane": BLURRED_PLANE.log_prob,
+    "categorical": lambda x: (
+        ContinuousCategorical(x).entropy()
+        + ContinuousCategorical(x).covariance_matrix[..., 0, 1]
+        + ContinuousCategorical(x).log_prob([0.25, 0.75])
+    ),
+    "kl_divergence": lambda x: ContinuousCategorical(x).kl_divergence(CLASSES),
+    "band": lambda x: FIT.band(x)[1],
+}
+WHOLE = {
+    "draws": lambda x: ContinuousCategorical(x).sample(KEY, 3).swapaxes(0, 1),
+    "pathwise draws": lambda x: ContinuousCategorical(x).rsample(KEY),
+    "moments": lambda x: (
+        (density := jaxj.Density(PLANE.mesh, PLANE.values * x.mean())).mean
+        + density.covariance_matrix[0]
+        + density.mode
+        + density.entropy()
+    ),
+    "density draws": lambda x: (
+        jaxj.Density(PLANE.mesh, PLANE.values * x.mean()).sample(KEY, 2)
+        + jaxj.Density(LINE.mesh, LINE.values * x.mean()).rsample(KEY, 2)
+    ),
+    "summarize": lambda x: jaxj.summarize(x, PLANE.mesh).vertex_weights,
+    "fit": lambda x: jaxj.fit(x, PLANE.mesh, smoothing=0.1).density.values,
+}
+FUNCTIONS = BY_ROW | WHOLE
+
+
+def devices(kind):
+    return jax.make_mesh((2,), ("rows",), axis_types=(kind,), devices=jax.devices()[:2])
+
+
+def sharded(kind):
+    return jax.device_put(X, jax.NamedSharding(devices(kind), jax.P("rows")))
+
+
+def per_half(function):
+    return np.stack([function(half) for half in np.split(X, 2)])
+
+
+def vmap_in_the_debugging_modes(function, name):
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.debug_infs(True):
+        return jax.jit(jax.vmap(function))(X.reshape(2, 12, 2)), per_half(function)
+
+
+def gradient_under_automatic_sharding(function, name):
+    """Reverse mode along one direction, against a central difference."""
+    if name in ("draws", "pathwise draws", "density draws"):
+        # Draws jump as their law moves. tests/density/test_pathwise.py has their gradients.
+        return jax.jit(function)(sharded(AxisType.Auto)), function(X)
+    step = 1e-3 * np.cos(np.arange(48, dtype=np.float32)).reshape(X.shape) + 1e-3
+    weights = np.random.default_rng(1).normal(size=np.shape(function(X))).astype(np.float32)
+    slope = jax.jit(jax.grad(lambda x: (function(x) * weights).sum()))(sharded(AxisType.Auto))
+    difference = ((function(X + step) - function(X - step)) * weights).sum() / 2
+    return (slope * step).sum(), difference
+
+
+def explicit_sharding(function, name):
+    x = sharded(AxisType.Explicit)
+    with jax.set_mesh(x.sharding.mesh):
+        result = jax.jit(function)(x)
+    if name in BY_ROW or name in ("draws", "pathwise draws"):
+        assert result.sharding.spec[0] == "rows"
+    return result, function(X)
+
+
+def shard_map(function, name):
+    x = sharded(AxisType.Explicit)
+    rows = jax.P("rows")
+    mapped = jax.shard_map(
+        lambda x: function(x)[None], mesh=x.sharding.mesh, in_specs=rows, out_specs=rows
+    )
+    return jax.jit(mapped)(x), per_half(function)
+
+
+def symbolic_export(function, name):
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("rows, 2"), X.dtype)
+    exported = jax.export.export(jax.jit(function))(shape)
+    return exported.call(X[:17]), function(X[:17])
+
+
+@pytest.mark.parametrize(
+    "transform",
+    [
+        vmap_in_the_debugging_modes,
+        gradient_under_automatic_sharding,
+        explicit_sharding,
+        shard_map,
+        symbolic_export,
+    ],
+)
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_gives_the_eager_result(name, transform):
+    result, expected = transform(FUNCTIONS[name], name)
+    rtol, atol = (0.02, 2e-5) if transform is gradient_under_automatic_sharding else (2e-4, 2e-5)
+    assert_allclose(result, expected, rtol=rtol, atol=atol)
+
+
+@pytest.mark.parametrize("name", ["log_J", "log_prob", "cdf", "marginal", "kl_divergence"])
+@pytest.mark.parametrize("has_mesh", [False, True])
+def test_eager_calls_keep_rows_sharded(name, has_mesh):
+    x = sharded(AxisType.Explicit)
+    with jax.set_mesh(x.sharding.mesh) if has_mesh else contextlib.nullcontext():
+        result = FUNCTIONS[name](x)
+    assert result.sharding.spec[0] == "rows"
+    assert_allclose(result, FUNCTIONS[name](X), rtol=2e-4, atol=2e-5)
+
+
+@pytest.mark.parametrize("nodes", [3, 12])
+def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
+    y = rng.normal(size=(5000, nodes)).astype(np.float32)
+    placed = jax.device_put(y, jax.NamedSharding(devices(AxisType.Auto), jax.P("rows")))
+    program = jax.jit(jax.vmap(jax.value_and_grad(jaxj.log_J))).lower(placed).compile()
+    assert "all-gather" not in program.as_text() and "all-to-all" not in program.as_text()
+    assert_allclose(program(placed)[0], jaxj.log_J(y), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["log_J", "log_J of many", "log_prob", "smoothed plane"])
+def test_a_large_batch_adds_no_loop_on_an_accelerator(name):
+    def loops(rows, platform):
+        shape = jax.ShapeDtypeStruct((rows, 2), np.float32)
+        exported = jax.export.export(jax.jit(FUNCTIONS[name]), platforms=[platform])(shape)
+        return exported.mlir_module().count("stablehlo.while")
+
+    assert loops(10**5, "cuda") == loops(8, "cuda") < loops(10**5, "cpu")
+
+
+def test_ordinary_fits_raise_nothing_in_the_debugging_modes(rng):
+    x = rng.normal(size=(200, 1))
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.debug_infs(True):
+        result = jaxj.fit(x)
+        assert result.converged and jaxj.fit_log_concave(x).converged
+        assert jaxj.fit(x, result.density.mesh, penalty="total_variation").converged
+        assert jaxj.fit(x, jaxj.Mesh.grid(-4, 4, 9), penalty=lambda _, psi: psi.var()).converged
+        assert jax.jit(lambda x: jaxj.fit(x, result.density.mesh).converged)(x)
