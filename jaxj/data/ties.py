@@ -109,7 +109,9 @@ def _worth(sketch: Sketch, columns: tuple[Column, ...]) -> float:
         excess = _dispersion(counts, following[int(np.argmax(adjacent))]) - 1
         if excess < _OVERDISPERSED:
             return np.inf
-        return sketch.counts.sum() / (sketch.rate + excess)
+        # Favourite values look noisier still, but at worst every tie is a repeat.
+        if_all_repeat = weights.sum() ** 2 / tied
+        return max(sketch.counts.sum() / (sketch.rate + excess), if_all_repeat)
     # A sketch holds a row with probability `rate`, but a pair of rows with its square.
     squares = sketch.squares * weights.sum() / sketch.weights.sum() if sketch.rate < 1 else 0
     pairs = (tied - max(adjacent, default=0) - squares) / sketch.rate

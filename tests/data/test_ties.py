@@ -30,6 +30,14 @@ def test_repeats_of_rounded_rows_count_once(rng):
     assert 1000 < ties(ages, rng.integers(100, 5000, 3000)).size < 9000
 
 
+def test_favourite_values_are_worth_no_less_than_repeats(rng):
+    pulse = rng.normal(74, 12, 400)
+    unit = rng.choice([1, 2, 4, 5], 400, p=[0.25, 0.45, 0.2, 0.1])
+    x = unit * np.round(pulse / unit)
+    counts = np.unique(x, return_counts=True)[1]
+    assert ties(x).size >= 400**2 / (counts @ counts)
+
+
 def test_a_lattice_may_be_uneven_or_held_in_float32(rng):
     counts = 1 + rng.poisson(30, 5000)
     assert ties(np.log(counts)).size == 5000
