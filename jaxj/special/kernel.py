@@ -5,6 +5,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Literal, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -17,6 +18,9 @@ from jaxj.special.quadrature.fusion import materialize
 
 Form: TypeAlias = int | Literal["log"]
 """What to return: J times this whole number, or log J."""
+
+# Each shape is traced once, however many rules and callers ask for it. The program is the same.
+_traced_once = functools.partial(jax.jit, static_argnames="form", inline=True)
 
 
 def gaps_below_top(
@@ -90,6 +94,7 @@ def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False)
     return apply(y)
 
 
+@_traced_once
 def value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
     """A multiple of J(y), or log J(y)."""
 
@@ -99,6 +104,7 @@ def value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
     return _over_rows(kernel, y, cheap=y.shape[-1] <= 2)[0]
 
 
+@_traced_once
 def value_and_mean(
     y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
