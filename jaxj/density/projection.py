@@ -41,8 +41,8 @@ class Projection(NamedTuple):
         heights = values[mapping.simplices] + mapping.log_determinants()[:, None]
         return cls(heights, tuple(field[mapping.simplices] for field in fields.T))
 
-    def mirrored(self) -> "Projection":
-        return Projection(self.heights, tuple(-field for field in self.fields))
+    def times(self, factor: Float[Any, ""]) -> "Projection":
+        return Projection(self.heights, tuple(factor * field for field in self.fields))
 
     def log_prob(self, levels: Float[AnyArray, "n k"]) -> Float[Any, " n"]:
         """The joint log-density of the functions, from one slice for each."""
@@ -116,8 +116,15 @@ class Projection(NamedTuple):
     def icdf(self, p: Float[AnyArray, " n"]) -> Float[Any, " n"]:
         """`quantile`, with each half found from its own end. NaN where p is not in [0, 1]."""
         xp = namespace(self, p)
-        lower = self.quantile(xp.where(p <= 0.5, p, 0))
-        upper = -self.mirrored().quantile(xp.where(p > 0.5, 1 - p, 0))
+
+        def from_end(unused: None, end: tuple[Any, Any]) -> tuple[None, tuple[Any]]:
+            sign, tail = end
+            return None, (sign * self.times(sign).quantile(tail),)
+
+        # As a loop, the search is compiled once for both ends.
+        signs = xp.array([1, -1], self.heights.dtype)
+        tails = xp.stack([xp.where(p <= 0.5, p, 0), xp.where(p > 0.5, 1 - p, 0)])
+        ((lower, upper),) = _loops.scan(xp, from_end, None, (signs, tails))
         return xp.where((p >= 0) & (p <= 1), xp.where(p <= 0.5, lower, upper), np.nan)
 
     def _over_crossings(
