@@ -1,7 +1,14 @@
+import gc
 import os
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run in parallel
+
+# With no core to spare, the workers' XLA threads only compete. So each keeps to a core.
+if hasattr(os, "sched_setaffinity") and (WORKER := os.environ.get("PYTEST_XDIST_WORKER")):
+    CORES = sorted(os.sched_getaffinity(0))
+    if len(CORES) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+        os.sched_setaffinity(0, {CORES[int(WORKER.removeprefix("gw")) % len(CORES)]})
 
 import jax
 import numpy as np
@@ -12,6 +19,8 @@ from jaxj.special import integrals
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -1,6 +1,7 @@
 """J in arbitrary precision, by methods that share nothing with the package's."""
 
 import collections
+import decimal
 import itertools
 
 import mpmath as mp
@@ -27,8 +28,20 @@ def exact_J_of_two_clusters(y):
     """Kummer's function, for any number of nodes that take two values."""
     (low, below), (high, above) = sorted(collections.Counter(map(float, y)).items())
     with mp.workdps(40):
-        kummer = mp.hyp1f1(above, below + above, mp.mpf(high) - low, maxterms=10**6)
-        return mp.exp(low) * kummer / mp.factorial(below + above - 1)
+        series = mp.mpf(str(kummer(above, below + above, low, high)))
+        return mp.exp(low) * series / mp.factorial(below + above - 1)
+
+
+def kummer(a, b, low, high):
+    """M(a, b, high − low). No term is negative, so 40 digits do where mpmath takes thousands."""
+    with decimal.localcontext(prec=40):
+        z = decimal.Decimal(high) - decimal.Decimal(low)
+        term = total = decimal.Decimal(1)
+        for k in itertools.count():
+            term *= z * (a + k) / ((b + k) * (k + 1))
+            if total + term == total:
+                return total
+            total += term
 
 
 def exact_mean(y, exact=exact_J):
