@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, is_traced
+from jaxj._arrays import AnyArray, is_traced, to_host
 from jaxj.density.density import Density
 from jaxj.density.projection import Projection
+from jaxj.mesh import integrals
 from jaxj.special.integrals import J
 
 _MOST_PIECES = 100_000
@@ -61,8 +62,7 @@ def of_mixture(
     corners, heights = [], []
     for component, share in zip(components, np.asarray(proportions, float), strict=True):
         mapping = component.mesh.mapping
-        values = np.asarray(component.values, float)
-        values -= float(component.mesh.log_integrate_exp(values))
+        values = integrals.normalized(mapping, to_host(component.values))
         corners.append(mapping.vertices()[mapping.simplices])
         heights.append(
             values[mapping.simplices] + (mapping.log_determinants() + np.log(share))[:, None]

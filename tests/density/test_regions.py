@@ -125,6 +125,7 @@ def test_a_mixture_answers_as_its_parts_do(dtype):
     line = mixture.conditional(1, 0.5)
     assert_allclose([line.cdf(1.5), line.icdf(3 / 8)], [3 / 8, 1.5], rtol=1e-6)
     assert len(mixture.conditional(0, 2.5).components) == 1
+    assert_allclose(line.hdr_level([0.3, 0.7, 0.95]), [1 / 2, 3 / 8, 1 / 8], rtol=1e-4)
 
 
 def normal_on_a_grid(centre, count):
