@@ -203,8 +203,14 @@ class Mapping(NamedTuple):
         self, values: Float[AnyArray, " vertices"], query: Query, outside: float
     ) -> Float[Any, " n"]:
         """ψ at a flat batch of points, and NaN where they are."""
+        return self.values_at(values, query, self.locate(query), outside)
+
+    def values_at(
+        self, values: Float[AnyArray, " vertices"], query: Query, location: Location, outside: float
+    ) -> Float[Any, " n"]:
+        """The same, for points that have been located."""
         xp = namespace(query)
-        simplex, barycentric = self.locate(query)
+        simplex, barycentric = location
         result = dot(barycentric.astype(values.dtype), values[self.simplices[simplex]])
         result = xp.where(simplex >= 0, result, outside)
         return xp.where(xp.isnan(query.points).any(1), np.nan, result)

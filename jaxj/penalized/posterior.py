@@ -165,11 +165,12 @@ def _band(
     xp = namespace(mapping)
     posterior = _Posterior(mapping, inputs)
     covariances = posterior.covariances()
-    simplex, barycentric = mapping.locate(query)
+    location = mapping.locate(query)
+    simplex, barycentric = location
     variances = dot(barycentric, dot(covariances[simplex], barycentric[:, None]))
     multiple = float(ndtri((1 + level) / 2))
     if simultaneous:
         multiple = _BIAS_ALLOWANCE * posterior.largest_deviation(covariances, level)
     reach = multiple * xp.maximum(variances, 0) ** 0.5
-    centre = mapping.interpolate(inputs.values, query, -np.inf)
+    centre = mapping.values_at(inputs.values, query, location, -np.inf)
     return xp.exp(centre - reach), xp.exp(centre + _compress(reach))
