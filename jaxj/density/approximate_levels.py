@@ -64,9 +64,7 @@ def of_mixture(
         mapping = component.mesh.mapping
         values = integrals.normalized(mapping, to_host(component.values))
         corners.append(mapping.vertices()[mapping.simplices])
-        heights.append(
-            values[mapping.simplices] + (mapping.log_determinants() + np.log(share))[:, None]
-        )
+        heights.append(integrals.corner_heights(mapping, values) + np.log(share))
     pieces = _Pieces.of(np.concatenate(corners), np.concatenate(heights), log_prob)
     while pieces.error.sum() > _GOOD_ENOUGH and len(pieces.error) < _MOST_PIECES:
         kept, chosen = np.split(

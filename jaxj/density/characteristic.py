@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from jaxj._arrays import matmul
 from jaxj._loops import map_blocks
 from jaxj._sharding import over_rows
-from jaxj.mesh import Mesh
+from jaxj.mesh import Mesh, integrals
 from jaxj.special import complex_nodes
 
 _SIMPLICES_PER_BLOCK = 2**14
@@ -24,7 +24,7 @@ def characteristic_function(
 
 def _on_rows(t: Float[Array, "n d"], mesh: Mesh, values: Array) -> Complex[Array, " n"]:
     mapping = mesh.mapping
-    heights = values[mapping.simplices] + mapping.log_determinants()[:, None]
+    heights = integrals.corner_heights(mapping, values)
     offsets = mapping.vertex_offsets()
 
     def on_block(block: Float[Array, "b d"]) -> Complex[Array, " b"]:

@@ -14,6 +14,7 @@ from jaxj import _loops
 from jaxj._arrays import AnyArray, add_up, held_still, log_sum_exp, namespace
 from jaxj.density.roots import invert_distribution
 from jaxj.geometry import cuts
+from jaxj.mesh import integrals
 from jaxj.mesh.mapping import Mapping
 from jaxj.special.integrals import J, log_J
 
@@ -38,7 +39,7 @@ class Projection(NamedTuple):
         fields: Float[AnyArray, "vertices k"],
     ) -> "Projection":
         """`values` must be normalized."""
-        heights = values[mapping.simplices] + mapping.log_determinants()[:, None]
+        heights = integrals.corner_heights(mapping, values)
         return cls(heights, tuple(field[mapping.simplices] for field in fields.T))
 
     def times(self, factor: Float[Any, ""]) -> "Projection":
@@ -98,20 +99,21 @@ class Projection(NamedTuple):
         (field,) = self.fields
         masses = J(self.heights)
 
-        def by_simplex(keys: Float[Any, " simplices"]) -> Float[Any, " n"]:
-            ends, totals = _cumulative(keys, masses)
+        def by_simplex(steps: Steps) -> Float[Any, " n"]:
+            ends, totals = steps
             return ends[xp.minimum(xp.searchsorted(totals, p), len(ends) - 1)]
 
         # The tail lies between the masses of the simplices that are wholly and partly below.
-        lower = by_simplex(field.min(1))
-        upper = xp.where(p > 0, by_simplex(field.max(1)), lower)
+        wholly_below = _cumulative(field.max(1), masses)
+        lower = by_simplex(_cumulative(field.min(1), masses))
+        upper = xp.where(p > 0, by_simplex(wholly_below), lower)
+        guess = by_simplex(_cumulative(field.mean(1), masses))
 
         def evaluate(parts: tuple[Projection, Steps], levels: Float[Any, " n"]) -> tuple[Any, Any]:
             law, below = parts
             return law.lower_tail(levels, below), xp.exp(law.log_prob(levels[:, None]))
 
-        parts = self, _cumulative(field.max(1), masses)
-        return invert_distribution(evaluate, parts, p, lower, upper, by_simplex(field.mean(1)))
+        return invert_distribution(evaluate, (self, wholly_below), p, lower, upper, guess)
 
     def icdf(self, p: Float[AnyArray, " n"]) -> Float[Any, " n"]:
         """`quantile`, with each half found from its own end. NaN where p is not in [0, 1]."""

@@ -21,6 +21,11 @@ def log_masses(mapping: Mapping, values: Values) -> Float[Any, " simplices"]:
     return mapping.log_determinants().astype(values.dtype) + log_J(values[mapping.simplices])
 
 
+def corner_heights(mapping: Mapping, values: Values) -> Float[Any, "simplices d+1"]:
+    """ψ at the corners, raised by log |D_j|, so that their J is each simplex's mass."""
+    return values[mapping.simplices] + mapping.log_determinants()[:, None]
+
+
 def log_integrate_exp(mapping: Mapping, values: Values) -> Float[Any, ""]:
     return log_sum_exp(log_masses(mapping, values))
 

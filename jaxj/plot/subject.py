@@ -12,7 +12,6 @@ from jaxj._inputs import as_points
 from jaxj.data.sample import column_names
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
-from jaxj.geometry import seams
 
 MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)
 
@@ -35,10 +34,7 @@ class Subject(NamedTuple):
         mesh = density.mesh
         points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
         points = np.array(points, float).reshape(-1, mesh.dim)
-        vertices = mesh.mapping.vertices()
-        for axis in np.flatnonzero(mesh.periodic):
-            ends = vertices[:, axis].min(), vertices[:, axis].max()
-            points[:, axis] = seams.wrap(points[:, axis], *ends)
+        points = mesh.mapping.query(points).points
         return cls(density, fit, points, column_names(data) or (fit.names if fit else None))
 
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
