@@ -12,6 +12,7 @@ from jaxj.fitting.result import Fit
 from jaxj.log_concave.estimator import fit_log_concave, smooth_log_concave
 from jaxj.log_concave.inference import resampling
 from jaxj.log_concave.inference.resampling import Fits
+from jaxj.log_concave.mixture import MixtureFit
 
 _AREA_POINTS = 1025  # quantiles of each law
 _SMOOTH_GRID = 200
@@ -92,7 +93,7 @@ def roc_curve(
 
 def _as_law(source: Any, name: str, smooth: bool) -> tuple[Any, np.ndarray | None]:
     """The law, and the sample if that is what was given."""
-    law = source.density if isinstance(source, Fit) or hasattr(source, "history") else source
+    law = source.density if isinstance(source, Fit | MixtureFit) else source
     if hasattr(law, "cdf"):
         return law, None
     sample = resampling.as_column(source, name)
