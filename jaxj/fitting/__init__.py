@@ -1,1 +1,1 @@
-"""What all estimators share: the result, its warnings, option checks and progress."""
+"""What all estimators share: the result, its warnings and progress."""
