@@ -6,16 +6,18 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
-from jaxj.data.summary import Summary, summarize
+from jaxj.penalized.likelihood.summary import Summary, summarize
+from jaxj import _released_paths
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
+from jaxj.fitting.status import Status
 from jaxj.log_concave.estimator import fit_log_concave, smooth_log_concave
 from jaxj.log_concave.inference.roc import RocCurve, roc_curve
 from jaxj.log_concave.inference.two_sample import TwoSampleResult, two_sample_test
 from jaxj.log_concave.mixture import MixtureFit, fit_log_concave_mixture
 from jaxj.mesh import Mesh
 from jaxj.penalized.estimator import fit
-from jaxj.penalized.selection.default_mesh import default_mesh
+from jaxj.penalized.domain.default_mesh import default_mesh
 from jaxj.special import J, J_derivative, log_J
 
 __version__ = "0.1.0"
@@ -33,6 +35,7 @@ __all__ = [
     "MixtureFit",
     "RocCurve",
     "SmoothedDensity",
+    "Status",
     "Summary",
     "TwoSampleResult",
     "default_mesh",
@@ -46,8 +49,10 @@ __all__ = [
     "two_sample_test",
 ]
 
+_released_paths.register()
+
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("estimator", "numpyro", "plot", "sklearn"):
+    if name in ("numpyro", "plot", "sklearn"):
         return importlib.import_module(f"jaxj.{name}")
     raise AttributeError(f"module 'jaxj' has no attribute {name!r}")

@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("--plot", default="faithful.png", help="default: %(default)s")
     path = parser.parse_args().plot
 
-    with (resources.files("jaxj") / "data" / "faithful.csv").open() as file:
+    with (resources.files("jaxj") / "datasets" / "faithful.csv").open() as file:
         x = np.loadtxt(file, delimiter=",", skiprows=1)
     print(f"Old Faithful: {len(x)} eruptions (Azzalini and Bowman 1990; Härdle 1991)")
     start = time.perf_counter()

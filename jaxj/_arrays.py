@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 Tree = TypeVar("Tree")
 
@@ -101,6 +101,11 @@ def held_still(tree: Tree) -> Tree:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def columns_of(table: Float[AnyArray, "n k"]) -> Float[Any, "k n"]:
+    """The transpose. NumPy works along a long last axis far faster than along a short one."""
+    return np.ascontiguousarray(table.T) if isinstance(table, np.ndarray) else table.T
+
+
 def matmul(a: AnyArray, b: AnyArray) -> Any:
     """a @ b in full precision, which a GPU does not give float32 by default."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
@@ -125,6 +130,21 @@ def add_up(amounts: Float[AnyArray, "..."], slots: Int[AnyArray, "..."], count: 
     if isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray):
         return np.bincount(slots.ravel(), amounts.ravel(), count).astype(float, copy=False)
     return jax.ops.segment_sum(amounts.ravel(), slots.ravel(), count)
+
+
+def largest_in_slots(amounts: Float[AnyArray, " n"], slots: Int[AnyArray, " n"], count: int) -> Any:
+    """For each of `count` slots, the largest of the amounts that belong to it."""
+    if not (isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray)):
+        return jax.ops.segment_max(amounts, slots, count)
+    largest = np.full(count, -np.inf)
+    np.maximum.at(largest, slots, amounts)
+    return largest
+
+
+def is_first_least(scores: Float[AnyArray, "k ..."]) -> Bool[Any, "k ..."]:
+    """A mask for `argmin` along the first axis, which `in_float64` could not lower."""
+    is_least = scores == scores.min(0, keepdims=True)
+    return is_least & (is_least.astype(np.int32).cumsum(0) == 1)
 
 
 def log_sum_exp(logs: Float[AnyArray, "... k"]) -> Float[Any, "..."]:

@@ -25,13 +25,24 @@ def while_loop(
     return state
 
 
-def repeat(xp: ModuleType, count: int, step: Callable[[State], State], state: State) -> State:
-    """Apply a step `count` times. Unlike `while_loop`, this differentiates in reverse."""
+def repeat(
+    xp: ModuleType,
+    count: int,
+    step: Callable[[State], State],
+    state: State,
+    has_settled: Callable[[State, State], Any] | None = None,
+) -> State:
+    """Apply a step `count` times. Unlike `while_loop`, this differentiates in reverse.
+
+    NumPy stops once `has_settled(before, after)` says that further steps would change nothing.
+    """
     if xp is not np:
         start = varying_as_it_will(step, state)
         return lax.fori_loop(0, count, lambda _, current: step(current), start)
     for _ in range(count):
-        state = step(state)
+        before, state = state, step(state)
+        if has_settled is not None and has_settled(before, state):
+            break
     return state
 
 
@@ -54,12 +65,24 @@ def scan(
     return tuple(map(list, zip(*outputs[order], strict=True)))
 
 
-def cond(xp: ModuleType, chosen: Any, then: Callable[[], Any], otherwise: Any) -> Any:
-    """`then()` if chosen, or else `otherwise`."""
+def cond(
+    xp: ModuleType, chosen: Any, then: Callable[[], State], otherwise: Callable[[], State]
+) -> State:
+    """`then()` if chosen, or else `otherwise()`."""
     if xp is np:
-        return then() if chosen else otherwise
-    otherwise = varying_as_it_will(lambda _: then(), otherwise)
-    return lax.cond(chosen, then, lambda: otherwise)
+        return then() if chosen else otherwise()
+    return lax.cond(
+        chosen,
+        lambda: varying_as_it_will(lambda _: otherwise(), then()),
+        lambda: varying_as_it_will(lambda _: then(), otherwise()),
+    )
+
+
+def select(xp: ModuleType, chosen: Any, then: State, otherwise: State) -> State:
+    """One of two pytrees. Under NumPy their shapes may differ."""
+    if xp is np:
+        return then if chosen else otherwise
+    return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), then, otherwise)
 
 
 def while_any_row(

@@ -13,7 +13,7 @@ from jaxj._extras import requires
 from jaxj.data.bounds import Bounds
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.log_concave.estimator import fit_log_concave
 from jaxj.mesh import Mesh
 from jaxj.penalized.estimator import fit

@@ -1,1 +1,1 @@
-"""From what a user passes to one checked sample, and to its sums on a mesh."""
+"""Checking a user's rows, and passing over them wherever they lie."""

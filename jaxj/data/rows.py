@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
-from jaxj._arrays import is_traced
+from jaxj._arrays import columns_of, is_traced
 from jaxj._loops import varying_as_it_will
 
 CHUNK = 16384
@@ -36,8 +36,7 @@ class Chunk(NamedTuple):
     index: Int[Any, " rows"]
 
     def columns(self) -> Float[Any, "d rows"]:
-        """NumPy reduces a long last axis far faster than a short one."""
-        return np.ascontiguousarray(self.x.T) if isinstance(self.x, np.ndarray) else self.x.T
+        return columns_of(self.x)
 
 
 class Tally(NamedTuple):

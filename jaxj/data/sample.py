@@ -1,4 +1,4 @@
-"""The door: a user's data are checked here, once, and become a `Sample` that others only read."""
+"""A user's data are checked here, once, and become a `Sample` that others only read."""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.weights import WeightSums
 from jaxj.geometry import checks
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid, Moments
 
 
 class Sample(NamedTuple):
@@ -62,6 +62,9 @@ class Sample(NamedTuple):
         """The sample size by the weights alone, with no regard to ties."""
         return float(self.weight_sums.sample_size())
 
+    def column_name(self, axis: int) -> str:
+        return f"column {axis}" + (f" ({self.names[axis]!r})" if self.names else "")
+
     def extent(self, ellipsoid: Ellipsoid) -> Float[np.ndarray, "2 d"]:
         """The box around the rows and the centre, in an ellipsoid's whitened coordinates."""
         negated_lower, upper = reduce_rows(_extent, self.rows, _frame(self.rows, ellipsoid)).maxima
@@ -89,12 +92,6 @@ def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> 
     if is_traced(rows) or (isinstance(table, Array) and len(table.sharding.device_set) > 1):
         return rows
     return rows.on_host()
-
-
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """Those of a DataFrame, or the name of a Series."""
-    names = list(x.columns) if hasattr(x, "columns") else [getattr(x, "name", None)]
-    return tuple(map(str, names)) if all(isinstance(name, str) for name in names) else None
 
 
 def _survey(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:
@@ -137,23 +134,14 @@ def _moments(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Tally:
 
 
 def _mean_and_covariance(rows: Rows, box: Float[np.ndarray, "2 d"]) -> Ellipsoid:
-    """`Ellipsoid.of` from sums alone. Raises an error if the sample lies in a hyperplane."""
-    widths = box[1] - box[0]
-    checks.check_full_rank(np.diag(widths), np.zeros_like(widths), "x")
-    eps = np.finfo(_arithmetic(rows)).eps
-    ellipsoid = Ellipsoid(box[0] + widths / 2, np.diag(widths))
-    # Each pass whitens with the last result, and so resolves a thinner direction.
-    for _ in range(4):
+    """Raises an error if the sample lies in a hyperplane."""
+    checks.check_full_rank(np.diag(box[1] - box[0]), np.zeros(box.shape[1]), "x")
+
+    def moments(ellipsoid: Ellipsoid) -> Moments:
         total, first, second = reduce_rows(_moments, rows, _frame(rows, ellipsoid)).sums
-        mean = first / total
-        floor = 64 * eps * np.diag(second.diagonal() / total + eps)
-        covariance = second / total - np.outer(mean, mean) + floor
-        ellipsoid = Ellipsoid(
-            ellipsoid.centre + mean @ ellipsoid.colouring,
-            np.linalg.cholesky(covariance).T @ ellipsoid.colouring,
-        )
-        if np.linalg.eigvalsh(covariance)[0] > 1e-3:
-            break
+        return Moments(first / total, second / total, float(np.finfo(_arithmetic(rows)).eps))
+
+    ellipsoid = Ellipsoid.from_moments(moments, *box)
     rounding = checks.rounding_of(ellipsoid.centre, ellipsoid.colouring, rows.x.dtype)
     checks.check_full_rank(ellipsoid.colouring, rounding, "x")
     return ellipsoid

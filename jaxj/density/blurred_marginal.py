@@ -15,7 +15,7 @@ from jaxj._loops import map_blocks
 from jaxj._sharding import over_rows
 from jaxj.density.law import Law
 from jaxj.density.marginal import as_levels, only_axis
-from jaxj.density.roots import invert_distribution
+from jaxj.density.queries.roots import invert_distribution
 from jaxj.geometry.frame import Frame
 
 _PAIRS_PER_BLOCK = 2**19

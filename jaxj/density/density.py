@@ -16,9 +16,14 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 from jaxj._arrays import AnyArray, ArrayLike, combine, is_traced, library_of
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
 from jaxj._module import Module
-from jaxj.density import barycentric, line, moments, regions, storage
-from jaxj.density.characteristic import characteristic_function
-from jaxj.density.conditional import slice_through
+from jaxj._names import in_fitted_order
+from jaxj.density.sampling import barycentric
+from jaxj.density.queries import line
+from jaxj.density.queries import moments
+from jaxj.density.queries import regions
+from jaxj.density.storage import npz
+from jaxj.density.queries.characteristic import characteristic_function
+from jaxj.density.queries.conditional import slice_through
 from jaxj.density.law import Law
 from jaxj.density.marginal import Marginal, as_axes, as_axis
 from jaxj.mesh import Mesh, integrals
@@ -68,7 +73,7 @@ class Density(Module, Law):
 
     def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """ψ(x), which is −inf outside the mesh."""
-        query = self.mesh.mapping.query(x)
+        query = self.mesh.mapping.query(in_fitted_order(self, x))
         return _interpolate(self.mesh, self._psi(), query, axes=query.slack.ndim, outside=-np.inf)
 
     def sample(
@@ -177,12 +182,12 @@ class Density(Module, Law):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, at exactly this path."""
         is_single = self.values.ndim == 1
-        storage.write(path, self.mesh, self._psi() if is_single else self.values)
+        npz.write(path, self.mesh, self._psi() if is_single else self.values)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Density":
         """Read what `save` wrote, bit for bit. Nothing is unpickled."""
-        mesh, values = storage.read(path)
+        mesh, values = npz.read(path)
         rounded_again = cls(mesh, values)
         density = eqx.tree_at(lambda each: each.values, rounded_again, values)
         if np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4):

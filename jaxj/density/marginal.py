@@ -12,7 +12,7 @@ from jaxtyping import Float
 from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points, as_real
 from jaxj.density.law import Law
-from jaxj.density.projection import Projection
+from jaxj.density.queries.projection import Projection
 from jaxj.mesh import Mesh
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping

@@ -15,7 +15,11 @@ from jaxj._arrays import AnyArray, ArrayLike, log_sum_exp, matmul, namespace, to
 from jaxj._inputs import as_points, as_real
 from jaxj._loops import map_blocks
 from jaxj._module import Module
-from jaxj.density import approximate_levels, blurred_line, cubature, line, regions
+from jaxj.density.queries import approximate_levels
+from jaxj.density.queries import blurred_line
+from jaxj.density.queries import cubature
+from jaxj.density.queries import line
+from jaxj.density.queries import regions
 from jaxj.density.blurred_marginal import BlurredMarginal
 from jaxj.density.density import Density
 from jaxj.density.law import Law

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike, is_traced
 from jaxj._inputs import check_count, check_level
+from jaxj._names import in_fitted_order
 from jaxj.density import Density
 
 
@@ -26,9 +27,9 @@ class AtomWarning(UserWarning):
 class SmoothingPath(NamedTuple):
     """The fits of a smoothing search in the order made, the chosen one last.
 
-    `score` is the approximate leave-one-out mean log-likelihood. After an automatic fit they are
-    the few fits of the plain penalty that chose `Fit.smoothing`. Under `jit` and `vmap` the
-    arrays are padded with NaN.
+    `smoothing` is in the units of `Fit.smoothing`. `score` estimates the mean log-likelihood of new
+    data, as AIC does. It is only reported: the search follows the evidence. Under `jit` and `vmap`
+    the arrays are padded with NaN.
     """
 
     smoothing: Float[Array, " fits"]
@@ -50,6 +51,9 @@ class Uncertainty:
     def sample_densities(self, fit: "Fit", key: PRNGKeyArray, count: int) -> Density:
         raise ValueError(f"This fit has no posterior draws: {self.reason}. Use jaxj.fit.")
 
+    def log_evidence(self, fit: "Fit") -> Float[Array, ""]:
+        raise ValueError("This fit has no evidence, since it has no prior. Use jaxj.fit.")
+
 
 @functools.partial(
     jax.tree_util.register_dataclass,
@@ -62,6 +66,7 @@ class Uncertainty:
         "path",
         "penalty",
         "effective_size",
+        "status",
     ],
     meta_fields=["uncertainty"],
     drop_fields=["notes", "names"],
@@ -75,8 +80,8 @@ class Fit:
         converged: Whether the tolerance was met.
         steps: The optimizer's steps, in all.
         log_likelihood: The weighted mean of the log-density at the data.
-        smoothing: The weight of the penalty. After an automatic fit, it is also the best weight
-            for the plain curvature penalty on this mesh. It is zero for a log-concave fit.
+        smoothing: The weight of the penalty. Where the curvature penalty was adapted, it is also
+            about the best weight for the plain one on this mesh. It is zero for a log-concave fit.
         path: The search that chose the smoothing, or None if there was none.
         penalty: The penalty as it was used, or None for a log-concave fit. Pass it to `fit`, with
             this fit's mesh, to repeat the fit exactly.
@@ -84,6 +89,7 @@ class Fit:
         notes: The ties, rounding, heaps and atoms that were found, and any doubt about the fit.
             JAX transformations drop them.
         names: The columns' names, if the data had any. JAX transformations drop them.
+        status: A `Status`, which names why the fit stopped or cannot be trusted.
     """
 
     density: Density
@@ -97,6 +103,7 @@ class Fit:
     uncertainty: Uncertainty = dataclasses.field(default_factory=Uncertainty)
     notes: tuple[str, ...] = ()
     names: tuple[str, ...] | None = None
+    status: Any = None
 
     def band(
         self, x: Float[ArrayLike, "*batch d"], level: float = 0.95, *, simultaneous: bool = False
@@ -112,6 +119,7 @@ class Fit:
                 Only for curvature fits.
         """
         check_level(level)
+        x = in_fitted_order(self.density, x)
         return self.uncertainty.band(self, x, float(level), simultaneous)
 
     def sample_densities(self, key: PRNGKeyArray, count: int) -> Density:
@@ -121,6 +129,13 @@ class Fit:
         """
         check_count(count, "count", 1)
         return self.uncertainty.sample_densities(self, key, count)
+
+    def log_evidence(self) -> Float[Array, ""]:
+        """The log marginal likelihood of a curvature fit, by Laplace's approximation.
+
+        It is what `smoothing="auto"` climbs, and it compares fits to the same data.
+        """
+        return self.uncertainty.log_evidence(self)
 
     def __repr__(self) -> str:
         names = "converged", "steps", "log_likelihood", "smoothing", "effective_size"

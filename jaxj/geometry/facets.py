@@ -6,6 +6,7 @@ A hinge is an interior facet. It is written as the two corners opposite it, each
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
@@ -116,6 +117,16 @@ class Stencils(NamedTuple):
     def as_matrix(self, count: int) -> sparse.csr_array:
         """`bends` as a sparse matrix, on the host."""
         return rows_as_matrix(self.vertices, self.weights, count)
+
+    def bends_of_each(self, values: Float[AnyArray, "k vertices"]) -> Float[Any, "k hinges"]:
+        if isinstance(values, np.ndarray):
+            return np.ascontiguousarray((self.as_matrix(values.shape[1]) @ values.T).T)
+        return jax.vmap(self.bends)(values)
+
+    def spread_each(self, forces: Float[AnyArray, "k hinges"], count: int) -> Float[Any, "k v"]:
+        if isinstance(forces, np.ndarray):
+            return forces @ self.as_matrix(count)
+        return jax.vmap(lambda row: self.spread(row, count))(forces)
 
     def squares(self, stiffness: Float[AnyArray, " hinges"]) -> Float[Any, "hinges d+2 d+2"]:
         """The terms of the Hessian of ½ Σ stiffness · bend²."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, is_traced, matmul, namespace
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid
 
 
 def split_digits(x: Float[AnyArray, "..."], dtype: np.dtype) -> tuple[Any, Any]:

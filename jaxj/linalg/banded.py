@@ -129,6 +129,11 @@ class Band:
         rows = self._split_matrix(xp, matrix), self.split(xp, ridge[None])
         return Factor(self, *_loops.scan(xp, step, first, rows))
 
+    def failed_factor(self, dtype: np.dtype) -> "Factor":
+        """One of the right shapes, for a compiled loop to start with."""
+        blocks = jax.numpy.full((len(self.sizes), self.sizes[0], self.sizes[0]), np.nan, dtype)
+        return Factor(self, blocks, blocks)
+
     def split(self, xp: ModuleType, vectors: Float[AnyArray, "batch rows"]) -> Any:
         """Each block's part of the vectors."""
         if xp is not np:
@@ -154,6 +159,13 @@ class Factor(NamedTuple):
     @property
     def succeeded(self) -> Any:
         return namespace(self.diagonal[-1]).isfinite(self.diagonal[-1][-1, -1])
+
+    def log_determinant(self) -> Float[Any, ""]:
+        """Of L Lᵀ."""
+        xp = namespace(self.diagonal[-1])
+        if xp is np:
+            return 2 * sum(np.log(block.diagonal()).sum() for block in self.diagonal)
+        return 2 * xp.log(self.diagonal.diagonal(axis1=1, axis2=2)).sum()
 
     def solve(self, target: Float[AnyArray, "*batch unknowns"]) -> Float[Any, "*batch unknowns"]:
         """(L Lᵀ)⁻¹ target."""

@@ -1,14 +1,11 @@
 """Dense triangular factors. NumPy arrays go straight to LAPACK, with no checks on the way."""
 
-import contextlib
-import functools
 from typing import Any
 
 import numpy as np
 from jax import lax
 from jaxtyping import Float
 from scipy.linalg import blas, lapack
-from threadpoolctl import ThreadpoolController
 
 from jaxj._arrays import AnyArray
 
@@ -43,13 +40,3 @@ def inverse_of_square(factor: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
     inverse = lower + lower.T
     np.fill_diagonal(inverse, lower.diagonal())
     return inverse
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """NumPy and SciPy each bring a pool of BLAS threads. On small blocks the two only fight."""
-    return _thread_pools().limit(limits=1, user_api="blas")

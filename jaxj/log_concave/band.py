@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points
-from jaxj.density.line import Segments
+from jaxj.density.queries.line import Segments
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping

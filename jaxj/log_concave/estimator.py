@@ -1,6 +1,5 @@
 """`fit_log_concave`, and the smoothed version of its result."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,9 @@ from jaxj._inputs import check_number
 from jaxj.density import Density, SmoothedDensity
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit, warn_unless
-from jaxj.linalg.dense import one_thread
+from jaxj._names import fitted_to
+from jaxj.fitting.status import Status
+from jaxj.linalg.threads import one_thread
 from jaxj.log_concave.band import LocalPivot
 from jaxj.log_concave.envelope import Envelope
 from jaxj.log_concave.solver import active_set, rounds
@@ -61,9 +62,10 @@ def fit_log_concave(
     )
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
     figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
-    density = cloud.density(outcome.estimate)
-    result = Fit(density, *to_device(figures, cloud.dtype))
-    return dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
+    density = fitted_to(cloud.density(outcome.estimate), sample.names)
+    status = Status.converged if outcome.converged else Status.max_steps_reached
+    figures = to_device(figures, cloud.dtype)
+    return Fit(density, *figures, uncertainty=LocalPivot(), names=sample.names, status=status)
 
 
 def solve(
@@ -111,7 +113,7 @@ def smooth_log_concave(
     covariance = colouring.T @ colouring * sample.size / (sample.size - 1)
     kernel = covariance - Envelope.of(density).covariance()
     try:
-        return SmoothedDensity(density, kernel)
+        return fitted_to(SmoothedDensity(density, kernel), sample.names)
     except ValueError:  # the kernel is not positive definite
         raise ValueError(
             "The fit is more spread out than the data, so it is not their log-concave fit. Pass "

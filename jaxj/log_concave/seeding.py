@@ -2,10 +2,12 @@
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from jaxj._arrays import ArrayLike
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics import gaussian_mixture
+from jaxj.statistics.groups import Groups
 
 _RESTARTS = 8
 _MAX_STEPS = 200
@@ -28,14 +30,10 @@ def responsibilities(
 ) -> Shares:
     """From the user's labels or responsibilities, or from the best of a few Gaussian mixtures."""
     if init is None:
-        rng = np.random.default_rng(0)
         counted = weights > 0
-        share = weights[counted] / weights.sum()
         points = x[counted].astype(float)
-        z = Ellipsoid.of(points, share).whiten(points)
         shares = np.full((len(x), components), 1 / components)
-        tries = (_gaussian_mixture(z, share, components, rng) for _ in range(_RESTARTS))
-        shares[counted] = max(tries, key=lambda result: result[0])[1]
+        shares[counted] = _from_gaussian_mixture(points, weights[counted] / weights.sum(), components)
         return shares
     shares = np.asarray(init)
     if shares.shape == (len(x),) and np.isin(shares, np.arange(components)).all():
@@ -53,28 +51,15 @@ def responsibilities(
     return shares / shares.sum(1, keepdims=True, dtype=float)
 
 
-def _gaussian_mixture(
-    z: Float[np.ndarray, "n d"],
-    weights: Float[np.ndarray, " n"],
-    components: int,
-    rng: np.random.Generator,
-) -> tuple[float, Shares]:
-    """EM on whitened points, from centres spread as k-means++ spreads them."""
-    squares = np.full((len(z), components), np.inf)
-    for k in range(components):
-        odds = weights * (squares.min(1) + 1e-12 if k else 1)
-        squares[:, k] = ((z - z[rng.choice(len(z), p=odds / odds.sum())]) ** 2).sum(1)
-    joint = -4 * squares
-    likelihood = -np.inf
-    ridge = np.eye(z.shape[1]) * 1e-2 / len(z)  # so that no component shrinks onto a point
-    for _ in range(_MAX_STEPS):
-        for k, masses in enumerate((weights[:, None] * softmax(joint, 1)).T + 1e-300):
-            total = masses.sum()
-            centred = z - masses @ z / total
-            factor = np.linalg.cholesky((centred.T * masses @ centred + ridge) / total)
-            distances = ((centred @ np.linalg.inv(factor).T) ** 2).sum(1)
-            joint[:, k] = np.log(total) - np.log(factor.diagonal()).sum() - distances / 2
-        previous, likelihood = likelihood, weights @ logsumexp(joint, axis=1)
-        if abs(likelihood - previous) < 1e-6:
-            break
-    return likelihood, softmax(joint, 1)
+def _from_gaussian_mixture(
+    x: Float[np.ndarray, "n d"], shares: Float[np.ndarray, " n"], components: int
+) -> Shares:
+    groups = Groups(shares, Ellipsoid.of(x, shares).whiten(x))
+    size = 1 / (shares @ shares)
+    tries = []
+    for seed in range(_RESTARTS):
+        start = gaussian_mixture.seeded(groups, components, components, seed)
+        tries.append(gaussian_mixture.em(groups, size, start, _MAX_STEPS))
+    best = max(tries, key=lambda each: each.log_likelihood)
+    # A component that EM has emptied gets no rows.
+    return np.pad(best.responsibilities.T, [(0, 0), (0, components - len(best.responsibilities))])

@@ -114,6 +114,10 @@ class Mapping(NamedTuple):
         """For each vertex, the sum of the amounts at the corners that are that vertex."""
         return add_up(amounts, self.simplices, len(self.shape.vertices))
 
+    def sum_at_twins(self, amounts: Float[AnyArray, "simplices d+1"]) -> Float[Any, " vertices"]:
+        """The same, with a vertex on a periodic seam handing its sum to its twin."""
+        return add_up(amounts, self.topology.twins[self.simplices], len(self.shape.vertices))
+
     def stencils(self) -> Stencils:
         """The bend across each hinge, in terms of the vertices that stand for their twins."""
         local = self.local()

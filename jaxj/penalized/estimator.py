@@ -9,21 +9,27 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_traced
-from jaxj._inputs import check_number
-from jaxj.data.sample import Sample, as_rows, column_names
-from jaxj.data.summary import Summary, summarize_rows
-from jaxj.data.ties import Ties
-from jaxj.fitting.result import AtomWarning, Fit, warn_unless
-from jaxj.linalg.dense import one_thread
+from jaxj._arrays import ArrayLike, is_on_host, is_traced, library_of, namespace
+from jaxj._inputs import as_real, check_number
+from jaxj._names import column_names, fitted_to
+from jaxj.data.rows import Rows
+from jaxj.data.sample import Sample, as_rows
+from jaxj.fitting.result import Fit
+from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized.automatic import fit_automatically
+from jaxj.penalized import report
+from jaxj.penalized.domain import default_mesh
+from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.likelihood.observations import Observations
+from jaxj.penalized.likelihood.summary import Summary, summarize_rows
 from jaxj.penalized.options import Options
 from jaxj.penalized.penalties import PenaltyFunction
-from jaxj.penalized.selection import default_mesh
-from jaxj.penalized.selection.survey import Survey
+from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
+from jaxj.recording.cells import Cells
+from jaxj.recording.recording import Recording
+from jaxj.recording.resolution import as_resolution
 
 
 def fit(
@@ -36,6 +42,7 @@ def fit(
     bounds: ArrayLike | None = None,
     periodic: bool | Sequence[bool] = False,
     effective_size: float | None = None,
+    resolution: Float[ArrayLike, "*d"] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -77,20 +84,17 @@ def fit(
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, bounds, periodic, effective_size)
     if isinstance(x, Summary):
-        result = _fit_summary(x, effective_size, options)
-    elif mesh is None:
-        sample = default_mesh.checked_sample(x, weights, bounds, periodic)
-        result = _fit_sample(sample, None, effective_size, options)
-    elif is_traced(rows := as_rows(x, weights, mesh.dim)):
-        result = _fit_summary(summarize_rows(rows, mesh), effective_size, options)
+        result = _fit_summary(x, None, effective_size, resolution, options)
+    elif mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
+        result = _fit_summary(summarize_rows(rows, mesh), rows, effective_size, resolution, options)
     else:
-        result = _fit_sample(Sample.of(rows, names=column_names(x)), mesh, effective_size, options)
-    warn_unless(
-        result.converged,
-        "The fit did not converge. Raise max_steps, loosen tol, use the default optimizer or a "
-        "less extreme smoothing, or enable jax_enable_x64.",
-    )
-    return result
+        if mesh is None:
+            sample = default_mesh.checked_sample(x, weights, bounds, periodic)
+        else:
+            sample = Sample.of(rows, names=column_names(x))
+        result, findings = _fit_sample(sample, mesh, effective_size, resolution, options)
+        return report.with_findings(result, findings)
+    return report.with_findings(result, [])
 
 
 def _check_sources(
@@ -116,34 +120,43 @@ def _check_sources(
             raise ValueError(f"effective_size must be above 1, but is {effective_size!r}.")
 
 
-def _fit_summary(summary: Summary, effective_size: Any, options: Options) -> Fit:
-    """Sums do not show ties, so only the weights say what the rows are worth."""
+def _fit_summary(
+    summary: Summary, rows: Rows | None, effective_size: Any, resolution: Any, options: Options
+) -> Fit:
+    """For sums, or for the traced rows behind them. Neither shows its ties."""
+    mesh = summary.mesh
     with np.errstate(all="ignore"):
-        by_weights = summary.sums.weights.sample_size()
-    return solve(summary, by_weights if effective_size is None else 1.0 * effective_size, options)
+        size = summary.sums.weights.sample_size() if effective_size is None else 1.0 * effective_size
+    data = Observations.of(summary, size, may_hide_ties=resolution is None)
+    widths = as_resolution(resolution, mesh.dim)
+    earlier = options.recipe.rounding if isinstance(options.recipe, FittedPenalty) else None
+    if widths is not None and (is_traced(widths) or widths.any()):
+        if rows is None:
+            raise ValueError(
+                "A summary has lost the rows that were rounded. Pass resolution to summarize."
+            )
+        data = data.of_width(rows, widths)
+    elif widths is None and rows is not None and earlier is not None:
+        data = data.with_known(earlier.cells, rows, summary)
+    return solve(mesh, data, options, on_host=is_on_host(summary))
 
 
-def _fit_sample(sample: Sample, mesh: Mesh | None, effective_size: Any, options: Options) -> Fit:
+def _fit_sample(
+    sample: Sample, mesh: Mesh | None, effective_size: Any, resolution: Any, options: Options
+) -> tuple[Fit, list[report.Finding]]:
+    on_host = mesh is None or is_on_host(mesh)
+    widths = as_resolution(resolution, sample.dim)
     with one_thread(), np.errstate(all="ignore"):
-        ties = Ties.of(sample)
-        doubts = []
-        size = ties.size if effective_size is None else 1.0 * effective_size
+        recording = Recording.of(sample, widths)
+        size = recording.size if effective_size is None else 1.0 * effective_size
+        findings = report.on_the_rows(sample, recording, options, effective_size is None)
         if mesh is None:
-            survey = Survey.of(sample, ties, size)
-            summary = summarize_rows(sample.rows, default_mesh.build(survey))
-            doubts = default_mesh.doubts(summary.mesh, survey)
-        else:
-            summary = summarize_rows(sample.rows, mesh)
-        if mesh is None and options.adapts:
-            result = fit_automatically(survey, summary, options)
-        else:
-            result = solve(summary, size, options)
-    for doubt in doubts:
-        warnings.warn(doubt, RuntimeWarning, stacklevel=3)
-    atoms = ties.atoms(sample)
-    for atom in atoms if options.smoothing is None else ():
-        advice = "No density describes that, so the fit has a narrow peak there. Fit the other rows"
-        warnings.warn(f"{atom} {advice} apart to avoid it.", AtomWarning, stacklevel=3)
-    repeats = ties.repeats(sample) if effective_size is None else []
-    notes = (*repeats, *ties.rounding(sample), *atoms, *doubts)
-    return dataclasses.replace(result, notes=notes, names=sample.names)
+            survey = Survey.of(sample, recording, size)
+            mesh = default_mesh.build(survey)
+            findings += report.on_the_precision(default_mesh.blurred_share(mesh, survey), mesh.dtype)
+        data = Observations.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
+    if recording.cells is not None and (options.reads_ties or widths is not None):
+        data = data.all_in(recording.cells, recording.sketch.weights)
+    result = solve(mesh, data, options, on_host)
+    fitted_to(result.density, sample.names)
+    return dataclasses.replace(result, names=sample.names), findings

@@ -48,23 +48,29 @@ class Options(NamedTuple):
         return cls(smoothing, recipe, optimizer, tol, max_steps, progress)
 
     @property
-    def adapts(self) -> bool:
-        """Whether the penalty is left for the automatic fit to adapt, on a mesh of its own."""
-        return self.smoothing is None and self.optimizer is None and self.recipe.is_adaptable
+    def reads_ties(self) -> bool:
+        """A number for the smoothing of a plain penalty is a fit to the rows as they are given."""
+        return self.smoothing is None or self.recipe.own_smoothing is not None
 
-    def stopping(self, dtype: np.dtype) -> Stopping:
-        """Newton's last step squares its tolerance, so that it ends near machine precision."""
-        is_newton = self.optimizer is None
+    def stoppings(self, dtype: np.dtype) -> tuple[Stopping, Stopping]:
+        """For the optimizer that finishes the fit, and for Newton's method before it.
+
+        Newton's last step squares its tolerance, so that it ends near machine precision.
+        """
         is_double = dtype == np.float64
-        tol = self.tol
-        if tol is None:
-            tol = (1e-8 if is_newton else 1e-6) if is_double else 1e-3
-        max_steps = self.max_steps
-        if max_steps is None:
-            max_steps = self.recipe.newton_steps if is_newton else 10_000
-        xp = namespace(tol, max_steps)
-        softness = np.asarray(1e-9 if is_double else 1e-5, dtype)
-        return Stopping(xp.asarray(tol, dtype), xp.asarray(max_steps, np.int32), softness)
+        softness = np.asarray(1e-9 if is_double else 1e-5)
+
+        def stopping(tol: Any, max_steps: Any) -> Stopping:
+            xp = namespace(tol, max_steps)
+            return Stopping(xp.asarray(1.0 * tol), xp.asarray(max_steps, np.int32), softness)
+
+        by_newton = stopping(1e-8 if is_double else 1e-3, self.recipe.newton_steps)
+        default = by_newton if self.optimizer is None else stopping(1e-6 if is_double else 1e-3, 10_000)
+        last = stopping(
+            default.tol if self.tol is None else self.tol,
+            default.max_steps if self.max_steps is None else self.max_steps,
+        )
+        return last, last if self.optimizer is None else by_newton
 
 
 def _check_takes_one_array(optimizer: optax.GradientTransformation) -> None:

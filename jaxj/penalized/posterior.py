@@ -27,22 +27,27 @@ from jaxj._arrays import (
 )
 from jaxj.density.density import Density, batch_on
 from jaxj.fitting.result import Fit, Uncertainty
-from jaxj.linalg.dense import one_thread
+from jaxj.linalg.threads import one_thread
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
-from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
+from jaxj import _tuning as tuning
+from jaxj.penalized.likelihood.interface import Exact, Likelihood
+from jaxj.penalized.likelihood.observations import Rounding
+from jaxj.penalized.penalties.curvature import Curvature
+from jaxj.penalized.penalties.reference import most_alternatives
+from jaxj.penalized.selection import evidence
+from jaxj.penalized.selection.prior_mean import Sensitivity
+from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
 from jaxj.special.integrals import log_J
 
 _SIMULATIONS = 1000  # for the width of a simultaneous band
-# The posterior allows for smoothing bias on average, and a simultaneous band meets its worst.
-_BIAS_ALLOWANCE = 1.35
 
 
 class _Inputs(NamedTuple):
     values: Vector
-    penalty: Penalty
+    penalty: Curvature
     smoothing: Scalar
     size: Scalar
 
@@ -58,6 +63,11 @@ class Laplace(Uncertainty):
         with one_thread():
             return _band(mesh, _checked(fit), query, **options)
 
+    def log_evidence(self, fit: Fit) -> Float[Array, ""]:
+        inputs = _checked(fit)
+        with one_thread():
+            return _log_evidence(fit.density.mesh, inputs, fit.penalty.rounding, fit.log_likelihood)
+
     def sample_densities(self, fit: Fit, key: PRNGKeyArray, count: int) -> Density:
         mesh = fit.density.mesh
         inputs = _checked(fit)
@@ -67,9 +77,9 @@ class Laplace(Uncertainty):
 
 
 def _checked(fit: Fit) -> _Inputs:
-    if reason := fit.penalty.why_no_posterior:
+    if reason := fit.penalty.penalty.why_no_posterior:
         raise ValueError(
-            f'This fit has no bands or posterior draws: {reason}. Fit with penalty="curvature", '
+            f'This fit has no bands, evidence or posterior draws: {reason}. Fit with penalty="curvature", '
             "or bootstrap the fit with weights."
         )
     if fit.density.values.ndim != 1:
@@ -78,60 +88,77 @@ def _checked(fit: Fit) -> _Inputs:
         raise ValueError(
             "This fit did not converge, so it has no posterior to give. Raise max_steps."
         )
-    return _Inputs(fit.density.values, fit.penalty, fit.smoothing, fit.effective_size)
+    return _Inputs(fit.density.values, fit.penalty.penalty, fit.smoothing, fit.effective_size)
 
 
 def _white_noise(key: PRNGKeyArray, count: int, inputs: _Inputs) -> Float[AnyArray, "count k"]:
     """Its width is rounded up, so that meshes of many sizes share one compilation."""
-    width = len(inputs.values) + len(inputs.penalty.further_deviations(inputs.values))
+    dim = inputs.penalty.stencils.vertices.shape[1] - 2
+    width = len(inputs.values) + most_alternatives(dim)
     noise = jax.random.normal(key, (count, 1 << width.bit_length()), inputs.values.dtype)
-    return namespace(noise).asarray(noise)[:, :width]
+    return namespace(noise).asarray(noise)
 
 
-def _hessian(mapping: Mapping, inputs: _Inputs) -> Hessian:
-    """In the user's units it is the same matrix as in whitened ones."""
-    xp = namespace(mapping)
+def _problem(mapping: Mapping, inputs: _Inputs, likelihood: Likelihood) -> tuple[Problem, Vector]:
+    """The problem and its solution, in units in which the mode's density is one."""
     top = inputs.values[mapping.simplices].max()
-    no_data = xp.zeros(mapping.simplices.shape, inputs.values.dtype)
-    problem = Problem.on(mapping, -top, no_data, inputs.penalty, inputs.smoothing)
+    problem = Problem.on(mapping, -top, likelihood, inputs.penalty, inputs.smoothing)
     if problem.layout is None:
         raise ValueError(
-            "This fit's mesh is too large to factor its Hessian, which bands and posterior draws "
-            "need. Use a coarser mesh."
+            "This fit's mesh is too large to factor its Hessian, which bands, the evidence and "
+            "posterior draws need. Use a coarser mesh."
         )
-    return Hessian(problem, inputs.values - top)
+    return problem, inputs.values - top
+
+
+@on_mesh
+def _log_evidence(
+    mapping: Mapping, inputs: _Inputs, rounding: Rounding | None, log_likelihood: Scalar
+) -> Scalar:
+    problem, values = _problem(mapping, inputs, Exact(0 * inputs.values))
+    if rounding is not None:
+        rounded, _ = rounding.likelihood(mapping, Exact(0 * values))
+        log_likelihood = rounded.value(inputs.values) / rounded.weights.sum()
+    return evidence.log_evidence(Hessian.at(problem, values), log_likelihood, inputs.size)
 
 
 class _Posterior:
     """The normal law of the change in the normalized ψ."""
 
     def __init__(self, mapping: Mapping, inputs: _Inputs) -> None:
-        self.hessian = _hessian(mapping, inputs)
+        self.hessian = Hessian.at(*_problem(mapping, inputs, Exact(0 * inputs.values)))
         self.problem = self.hessian.problem
         self.size = inputs.size
         self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
-        self.further = self._normalized(inputs.penalty.further_deviations(inputs.values))
+        self.further = inputs.values[None][:0]
+        alternatives = inputs.penalty.alternative_means(mapping)
+        if len(alternatives):
+            assert self.hessian.factor is not None
+            sensitivity = Sensitivity.of(
+                alternatives, inputs.penalty, inputs.smoothing, self.hessian.factor, self.size
+            )
+            self.further = self._normalized(sensitivity.standard_errors())
 
     def _normalized(self, changes: Float[Any, "k vertices"]) -> Float[Any, "k vertices"]:
         return changes - matmul(changes, self.masses)[:, None]
 
     def covariances(self) -> Float[Any, "simplices d+1 d+1"]:
         """Between the corners of each simplex. The 1 is the constant that normalizing removes."""
-        at_corners = self.further.T[self.problem.cells]
-        return (self.hessian.inverse_on_cells() - 1) / self.size + matmul(at_corners, at_corners.mT)
+        at_corners = self.further.T[self.problem.simplices]
+        return (self.hessian.inverse_on_simplices() - 1) / self.size + matmul(at_corners, at_corners.mT)
 
     def deviations(self, noise: Float[AnyArray, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None
         count = len(self.masses)
         changes = self.hessian.factor.colour(noise[:, :count]) / self.size**0.5
-        return self._normalized(changes) + matmul(noise[:, count:], self.further)
+        return self._normalized(changes) + matmul(noise[:, count : count + len(self.further)], self.further)
 
     def largest_deviation(self, covariances: Float[Any, "simplices k k"], level: float) -> Scalar:
         """A quantile of the largest standardized deviation over the vertices, by simulation."""
         problem = self.problem
         xp = problem.xp
         totals = problem.sum_at_vertices(covariances.diagonal(axis1=1, axis2=2))
-        corners = problem.sum_at_vertices(xp.ones(problem.cells.shape, totals.dtype))
+        corners = problem.sum_at_vertices(xp.ones(problem.simplices.shape, totals.dtype))
         variances = xp.where(problem.unused, 1, totals / xp.maximum(corners, 1))
         shape = _SIMULATIONS, len(totals) + len(self.further)
         noise = np.random.default_rng(0).normal(size=shape).astype(totals.dtype)
@@ -170,7 +197,7 @@ def _band(
     variances = dot(barycentric, dot(covariances[simplex], barycentric[:, None]))
     multiple = float(ndtri((1 + level) / 2))
     if simultaneous:
-        multiple = _BIAS_ALLOWANCE * posterior.largest_deviation(covariances, level)
+        multiple = tuning.SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
     reach = multiple * xp.maximum(variances, 0) ** 0.5
     centre = mapping.values_at(inputs.values, query, location, -np.inf)
     return xp.exp(centre - reach), xp.exp(centre + _compress(reach))

@@ -1,163 +1,170 @@
-"""From a summary to a finished `Fit`."""
+"""From observations on a mesh to a finished `Fit`: formulate, select, optimize and conclude.
 
+The same code runs in NumPy for concrete arrays on a CPU, and compiled otherwise. Either way the
+selection and the optimization are in float64, because a graded mesh is too stiff for float32.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+import optax
+from jaxtyping import Bool, Int
 
-from jaxj._arrays import (
-    dot,
-    held_still,
-    is_on_host,
-    is_traced,
-    matmul,
-    namespace,
-    to_device,
-    to_host,
-)
-from jaxj.data.summary import Summary
-from jaxj.density import Density
+from jaxj._arrays import cast, held_still, is_traced, namespace, to_host
+from jaxj._precision import in_float64
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit, SmoothingPath
-from jaxj.linalg.dense import one_thread
-from jaxj.mesh import Mesh, integrals
+from jaxj.linalg.threads import one_thread
+from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.conclusion import Optimum, as_fit, conclude
 from jaxj.penalized.formulation import Formulation, formulate
+from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
-from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
-from jaxj.penalized.posterior import Laplace
-from jaxj.penalized.selection.leave_one_out import Search, search_smoothing
-from jaxj.penalized.solver.minimize import Solution, Stopping, differentiable, minimize
+from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.penalties.reference import Reference
+from jaxj.penalized.selection import search
+from jaxj.penalized.selection.adaptation import Adaptation, equivalent_smoothing
+from jaxj.penalized.solver.descent import descend
+from jaxj.penalized.solver.minimize import Stopping, minimize
 
 
-def solve(summary: Summary, size: Scalar, options: Options) -> Fit:
-    """Solve in NumPy where that can be done, and otherwise in one compiled program."""
-    options = options._replace(recipe=options.recipe.closed_over(summary.mesh))
-    numbers = summary, size, options.smoothing, options.recipe, options.tol, options.max_steps
-    if options.optimizer is None and options.recipe.runs_in_numpy and is_on_host(numbers):
+class _Method(NamedTuple):
+    """The options that shape a compiled program."""
+
+    selects: bool
+    adapts: bool
+    optimizer: optax.GradientTransformation | None
+
+
+def solve(mesh: Mesh, data: Observations, options: Options, on_host: bool) -> Fit:
+    """`on_host` is a wish, which a traced argument or a user's own penalty overrides."""
+    recipe = options.recipe.for_mesh(mesh)
+    options = options._replace(recipe=recipe)
+    numbers = mesh, data, options.smoothing, recipe, options.tol, options.max_steps
+    if on_host and recipe.runs_in_numpy and not is_traced(numbers):
         with one_thread(), np.errstate(all="ignore"):
-            return _solve(summary, size, options, on_host=True)
-    result = _solve(summary, size, options, on_host=False)
-    has_defaults = options.optimizer is None and options.max_steps is None
-    if is_traced(result) or result.converged or not has_defaults:
+            return _solve_on_host(mesh, data, options)
+    result = _solve_compiled(mesh, data, options)
+    is_final = recipe.runs_in_numpy or mesh.dtype == np.float64 or options.max_steps is not None
+    if is_final or is_traced(result) or result.converged:
         return result
-    return _solve_in_float64(summary, size, options) if summary.mesh.dtype == np.float32 else result
-
-
-def _solve_in_float64(summary: Summary, size: Scalar, options: Options) -> Fit:
-    """For a problem that is too stiff for float32."""
-    mesh = summary.mesh
+    # A user's penalty is computed in the mesh's dtype, and this one is too stiff for float32.
     with jax.enable_x64(True):
         exact = Mesh(mesh.mapping.vertices(), mesh.simplices, periodic=mesh.periodic)
-        result = _solve(Summary(exact, summary.sums), size, options, on_host=False)
-        values = np.asarray(result.density.values)
-        figures = Figures(*(getattr(result, name) for name in Figures._fields))
-        figures = to_host(figures)
+        result = _solve_compiled(exact, data, options)
+        values, figures = to_host((result.density.values, dataclasses.replace(result, density=None)))
     return as_fit(mesh, values, figures)
 
 
-def _solve(summary: Summary, size: Scalar, options: Options, on_host: bool) -> Fit:
-    mesh = summary.mesh
-    optimizer = options.optimizer
-    stopping = to_host(options.stopping(mesh.dtype)) if on_host else options.stopping(mesh.dtype)
-    smoothing = 1.0 if options.smoothing is None else options.smoothing
-    smoothing = namespace(smoothing).asarray(smoothing, float if on_host else mesh.dtype)
-    posed = formulate(summary, size, smoothing, options.recipe, on_host)
-    traced = is_traced(posed, stopping)
-    problem, observed, start = held_still((posed.problem, posed.observed, posed.start))
+def _solve_on_host(mesh: Mesh, data: Observations, options: Options) -> Fit:
+    data, smoothing, recipe, stoppings = to_host(_numbers(mesh, data, options))
+    posed = formulate(mesh, data, smoothing, recipe)
+    posed.check()
+    method = _method(options)
+    with progress_bar(options.progress and method.selects, "Choosing the smoothing", "fits") as report:
+        optimum = _optimize(mesh.mapping, posed, data.size, stoppings, method, report)
+    return as_fit(mesh, *conclude(posed, data, recipe, optimum, stoppings[0], False))
 
-    path = None
-    if options.smoothing is None:
-        shown = options.progress and not traced
-        with progress_bar(shown, "Choosing the smoothing", "fits") as report:
-            search = search_smoothing(problem, observed, start, stopping, optimizer, report)
-        solution = search.latest
-        path = path_of(search, held_still(posed.shift))
-        posed = posed._replace(problem=posed.problem.with_smoothing(search.smoothing))
+
+def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
+    data, smoothing, recipe, stoppings = cast(_numbers(mesh, data, options), mesh.dtype)
+    posed = _compiled_formulate(mesh, data, smoothing, recipe)
+    posed.check()
+    traced = is_traced(posed, stoppings)
+    method = _method(options)
+    arguments = held_still((_mapping_of(mesh), posed._replace(setting=posed.setting._replace(mesh=None)), data.size, stoppings))
+    shown = options.progress and method.selects and not traced
+    with progress_bar(shown, "Choosing the smoothing", "fits") as report:
+        if not recipe.runs_in_numpy and shown:
+            optimum = _optimize(*arguments, method, report)
+        elif not recipe.runs_in_numpy:
+            optimum = _compiled_optimize(*arguments, method)
+        else:
+            optimize = functools.partial(_compiled_optimize, method=method)
+            optimum = in_float64(optimize, mesh.dtype, *arguments)
+    return as_fit(mesh, *_compiled_conclude(posed, data, recipe, optimum, stoppings[0], traced))
+
+
+def _mapping_of(mesh: Mesh) -> Mapping:
+    return mesh.mapping
+
+
+def _numbers(mesh: Mesh, data: Observations, options: Options) -> tuple[Any, ...]:
+    smoothing = 1.0 if options.smoothing is None else 1.0 * options.smoothing
+    return data, smoothing, options.recipe, options.stoppings(mesh.dtype)
+
+
+def _method(options: Options) -> _Method:
+    selects = options.smoothing is None
+    return _Method(selects, selects and options.recipe.is_adaptable, options.optimizer)
+
+
+def _optimize(
+    mapping: Mapping,
+    posed: Formulation,
+    size: Scalar,
+    stoppings: tuple[Stopping, Stopping],
+    method: _Method,
+    report: Callable[..., None] = lambda **figures: None,
+) -> Optimum:
+    """Newton's method selects the penalty, and comes near the optimum for any other optimizer."""
+    stopping, by_newton = stoppings
+    problem = posed.problem
+    if method.optimizer is not None:
+        by_newton = by_newton.rough(problem.penalty)
+    if method.selects:
+        optimum = _select(mapping, posed, size, by_newton, method.adapts, report)
+        problem = dataclasses.replace(problem, penalty=optimum.penalty or problem.penalty, smoothing=optimum.smoothing)
     else:
-        run = minimize if on_host else _compiled_minimize
-        solution = run(problem, start, stopping, optimizer)
-    finish = conclude if on_host else _compiled_conclude
-    values, figures = finish(posed, solution, stopping, traced, optimizer is None)
-    return as_fit(mesh, values, figures._replace(path=path))
+        optimum = Optimum(minimize(problem, posed.start, by_newton)[0])
+    if method.optimizer is None:
+        return optimum
+    arguments = mapping.topology, dataclasses.replace(problem, layout=None), optimum.solution.values, size, stopping
+    run = functools.partial(descend, optimizer=method.optimizer)
+    if isinstance(posed.start, np.ndarray):
+        solution = to_host(in_float64(run, np.dtype(float), *arguments))
+    else:
+        solution = run(*arguments)
+    return optimum._replace(solution=solution._replace(steps=solution.steps + optimum.solution.steps))
 
 
-_compiled_minimize = jax.jit(minimize, static_argnums=3)
+def _select(
+    mapping: Mapping, posed: Formulation, size: Scalar, stopping: Stopping, adapts: bool,
+    report: Callable[..., None],
+) -> Optimum:
+    plain = posed.problem
+    xp = plain.xp
+    start = posed.start
+    adaptation = None
+    if adapts and plain.layout is not None and len(mapping.topology.hinges):
+        reference = Reference.of(mapping, posed.setting.ellipsoid, posed.groups, size)
+        adaptation = Adaptation.of(mapping, plain, reference)
+        guess = reference.mixture.student_log_density(reference.vertices(mapping))
+        guess -= guess.max()
+        start = guess - xp.log(plain.mass_bound(guess)) + 0 * start
+    nullity = 1 + mapping.topology.periodic.count(False) * plain.penalty.frees_affine_functions
+    typical_density = (plain.likelihood.value_and_gradient(start)[1] * xp.exp(posed.start)).sum()
+    least = plain.penalty.least_smoothing(typical_density, posed.tie_gap)
+    task = search.Task(plain, adaptation, size, nullity, least, stopping)
+    found = search.run(task, start, report)
+
+    problem = task.posed(found)
+    if adaptation is None:
+        return Optimum(found.solution, problem.smoothing, None, found.path, found.rounds, found.has_settled)
+    # Only the product of the smoothing and the weights counts, so the smoothing is free to be the
+    # one that would suit the plain penalty.
+    smoothing = xp.maximum(equivalent_smoothing(plain, found.solution.values, size), least)
+    ratio = smoothing / problem.smoothing
+    penalty = dataclasses.replace(problem.penalty, weights=problem.penalty.weights / ratio)
+    path = found.path._replace(smoothing=smoothing * (found.path.smoothing / problem.smoothing))
+    return Optimum(found.solution, smoothing, penalty, path, found.rounds, found.has_settled)
 
 
-def path_of(search: Search, shift: Scalar) -> SmoothingPath:
-    """With scores in the user's units, and padded with NaN only if its length is traced."""
-    if is_traced(search):
-        path = search.path._replace(score=search.path.score - shift)
-        made = jnp.arange(len(path.score)) < search.fits
-        return jax.tree.map(lambda column: jnp.where(made, column, jnp.nan), path)
-    path = jax.tree.map(lambda column: column[: int(search.fits)], to_host(search.path))
-    return path._replace(score=path.score - float(shift))
-
-
-class Figures(NamedTuple):
-    """The fields of a `Fit` after its density."""
-
-    converged: Bool[Any, ""]
-    steps: Any
-    log_likelihood: Scalar
-    smoothing: Scalar
-    path: SmoothingPath | None
-    penalty: Penalty
-    effective_size: Scalar
-
-
-def conclude(
-    posed: Formulation, solution: Solution, stopping: Stopping, traced: bool, by_newton: bool
-) -> tuple[Vector, Figures]:
-    """ψ, normalized and in the user's units, and what there is to say of it."""
-    mapping = posed.setting.mesh.mapping
-    problem = posed.problem.with_softness(stopping.softness)
-    values = differentiable(problem, solution.values) if traced else solution.values
-    values = integrals.normalized(mapping, values)
-    log_likelihood = dot(problem.vertex_weights, values)
-    converged = solution.converged & problem.xp.isfinite(log_likelihood)
-    if by_newton and problem.penalty.frees_affine_functions:
-        converged &= _has_the_sample_mean(
-            *held_still((mapping, values, problem.vertex_weights)), stopping.tol
-        )
-    size = posed.observed.size
-    penalty = problem.penalty.detached()
-    return values, Figures(
-        converged, solution.steps, log_likelihood, problem.smoothing, None, penalty, size
-    )
-
-
-_compiled_conclude = jax.jit(conclude, static_argnums=(3, 4))
-
-
-def as_fit(mesh: Mesh, values: Vector, figures: Figures) -> Fit:
-    fields = to_device(figures, mesh.dtype)._asdict()
-    return Fit(_density(mesh, values), uncertainty=Laplace(), **fields)
-
-
-def _density(mesh: Mesh, values: Vector) -> Density:
-    """`Density` refuses concrete values that are not finite. A fit that diverged keeps them."""
-    values = to_device(values, mesh.dtype)
-    if is_traced(values) or np.isfinite(np.asarray(values)).all():
-        return Density(mesh, values)
-    return eqx.tree_at(lambda each: each.values, Density(mesh, jnp.zeros_like(values)), values)
-
-
-def _has_the_sample_mean(
-    mapping: Mapping, values: Vector, weights: Vector, tol: Scalar
-) -> Bool[Any, ""]:
-    """The optimum has. Newton's steps can also be small because rounding has stalled them."""
-    xp = namespace(values)
-    free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
-    to_user = mapping.frame.colouring / abs(mapping.frame.colouring).max(0, keepdims=True)
-    axes = to_user[:, free] if len(free) < mapping.dim else xp.eye(mapping.dim, dtype=values.dtype)
-    coordinates = matmul(mapping.local(), axes)
-    mean = matmul(weights, coordinates)
-    deviations = matmul(weights, (coordinates - mean[None]) ** 2) ** 0.5
-    fitted = matmul(matmul(*integrals.shares_and_centres(mapping, values)), axes)
-    tol = xp.maximum(tol, float(np.finfo(mapping.dtype).eps) ** (1 / 3) / 5)
-    return (abs(fitted - mean) <= tol * deviations).all()
+_compiled_formulate = jax.jit(formulate)
+_compiled_optimize = jax.jit(_optimize, static_argnames="method")
+_compiled_conclude = jax.jit(conclude, static_argnames="traced")

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxj._inputs import as_points
-from jaxj.data.sample import column_names
+from jaxj._names import column_names, in_fitted_order
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
 
@@ -32,6 +32,7 @@ class Subject(NamedTuple):
                 "draw each of its .density.components."
             )
         mesh = density.mesh
+        data = in_fitted_order(density, data)
         points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
         points = np.array(points, float).reshape(-1, mesh.dim)
         points = mesh.mapping.query(points).points

@@ -13,13 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray
+from jaxj._arrays import AnyArray, columns_of
 from jaxj._compile import ahead_of_time
 from jaxj.special import kernel, rules
 
 _BLOCK = 256
 _CAPACITY = 16 * _BLOCK  # the rows of one call, which itself costs as much as a thousand rows
-_TINY = 1e-300
 
 Results = tuple[Float[Any, "*batch"], Float[Any, "*batch n"]]
 
@@ -86,19 +85,20 @@ def second_derivatives(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n n
     return first_derivatives(rules.repeat_each_node(y))[..., :-1] * (1 + np.eye(y.shape[-1]))
 
 
-def rough_second_derivatives(first: Float[np.ndarray, "m n"]) -> Float[np.ndarray, "m n n"]:
+def rough_second_derivatives(first: Float[AnyArray, "m n"]) -> Float[Any, "m n n"]:
     """A stand-in for the Hessian in Newton's method, from any multiple of the gradient alone.
 
     It takes the barycentric coordinates as independent variables, conditioned on their sum. Its
     rows sum to the gradient. It is exact where the nodes are level or far apart, and within a
     fifth in every direction between.
     """
-    by_node = np.ascontiguousarray(first.T)  # NumPy is quick along a long last axis
-    means = by_node / (by_node.sum(0) + _TINY)
+    by_node = columns_of(first)
+    tiny = float(np.finfo(first.dtype).tiny)
+    means = by_node / (by_node.sum(0, keepdims=True) + tiny)
     variances = by_node * means / (1 + means)
-    shares = variances / (variances.sum(0) + _TINY)
-    pairs = by_node[:, None] * means - variances[:, None] * shares
-    np.einsum("iim->im", pairs)[:] += variances
+    shares = variances / (variances.sum(0, keepdims=True) + tiny)
+    identity = np.eye(len(by_node), dtype=first.dtype)[:, :, None]
+    pairs = by_node[:, None] * means[None] + variances[:, None] * (identity - shares[None])
     return pairs.transpose(2, 0, 1)
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxj
 from jaxj import Mesh
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.penalized.penalties import Setting, as_recipe
 from jaxj.penalized.solver import problem
 from tests import convex

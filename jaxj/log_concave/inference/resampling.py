@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike
-from jaxj.density import blurred_line
-from jaxj.density.line import Segments
+from jaxj.density.queries import blurred_line
+from jaxj.density.queries.line import Segments
 from jaxj.fitting.result import ConvergenceWarning
 from jaxj.log_concave.solver import active_set
 from jaxj.log_concave.solver.cloud import checked_sample

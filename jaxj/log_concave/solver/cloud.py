@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj._arrays import ArrayLike, is_traced, to_device, working_dtype
-from jaxj.data.sample import Sample, as_rows, column_names
-from jaxj.data.sketch import distinct_rows
+from jaxj._names import column_names
+from jaxj.data.sample import Sample, as_rows
+from jaxj.recording.sketch import distinct_rows
 from jaxj.density import Density
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.frame import Frame, split_digits

@@ -4,7 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj.geometry.triangulate import upper_hull
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics.groups import Groups
 from jaxj.log_concave.solver.cloud import Cloud
 from jaxj.log_concave.solver.tent import Tent
 
@@ -23,7 +24,8 @@ class WorkingSet:
         eagerness = np.clip(0.2 * max(tol, 1e-9) ** -0.4, 2.5, 16)
         self.additions = max(480, (dim - 1) * max(300, round(eagerness * count**0.5)))
         self.waiting = np.ones(count)  # rounds since each point was last a member
-        self.whitened = Ellipsoid.robust(cloud.points, cloud.weights, count).whiten(cloud.points)
+        robust = Ellipsoid.robust(Groups(cloud.weights, cloud.points), count)
+        self.whitened = robust.whiten(cloud.points)
         # It is strictly convex, and only linear far out, where an outlier may be.
         self.bowl = np.sqrt(4 + (self.whitened**2).sum(1))
 

@@ -1,11 +1,13 @@
 """The curvature penalty."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.penalties.reference import Bends
 from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
 
@@ -15,7 +17,9 @@ _RIPPLE = 0.01
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Curvature(HingePenalty):
-    """½ Σ jump² |F|² / (the summed volume of F's two simplices)."""
+    """½ Σ jump² |F|² / (the summed volume of F's two simplices), in whitened coordinates."""
+
+    is_quadratic: ClassVar[bool] = True
 
     @classmethod
     def of(cls, setting: Setting) -> "Curvature":
@@ -26,15 +30,22 @@ class Curvature(HingePenalty):
     def recipe(cls) -> Recipe:
         return Named(cls.of, is_adaptable=True)
 
-    def strains(self, values: Vector) -> PerHinge:
+    def residuals(self, values: Vector) -> PerHinge:
         """What is squared."""
         return self.stencils.bends(values)
 
     def value(self, values: Vector) -> Scalar:
-        return (self.weights * self.strains(values) ** 2).sum() / 2
+        return (self.weights * self.residuals(values) ** 2).sum() / 2
+
+    def energy(self, values: Vector) -> Scalar:
+        return 2 * self.value(values)
+
+    def alternative_means(self, mapping: Mapping) -> Bends:
+        """Changes in the prior mean that a posterior must allow for, if that was estimated."""
+        return self.weights[None][:0]
 
     def gradient(self, values: Vector) -> Vector:
-        return self.stencils.spread(self.weights * self.strains(values), len(values))
+        return self.stencils.spread(self.weights * self.residuals(values), len(values))
 
     def hessian(self, values: Vector, duals: Any = None) -> Stiffness:
         return self.stiffness(self.weights, len(values))
@@ -42,7 +53,3 @@ class Curvature(HingePenalty):
     def least_smoothing(self, density: Scalar, gap: Scalar) -> Scalar:
         """A ripple of wavenumber k has the height 2 · density / (smoothing · k⁴)."""
         return 2 * density * (gap / (2 * np.pi)) ** 4 / _RIPPLE
-
-    def ripple(self, least_over_smoothing: Scalar) -> Scalar:
-        """Their height, and more on a coarse mesh."""
-        return 1.5 * _RIPPLE * least_over_smoothing

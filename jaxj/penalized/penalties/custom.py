@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxj._arrays import is_traced
+from jaxj.linalg import conjugate_gradients
 from jaxj.mesh import Mesh
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
 
@@ -47,7 +48,7 @@ def _is_plain(part: Any) -> bool:
 class Custom(Penalty):
     """It sees the log-density in the user's units. Its Hessian is treated as dense."""
 
-    runs_in_numpy: ClassVar[bool] = False
+    first_is_heavy: ClassVar[bool] = True
     why_no_posterior: ClassVar[str | None] = "its penalty is not the curvature"
 
     arrays: list[Any]
@@ -62,12 +63,16 @@ class Custom(Penalty):
         parts = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         return cls(arrays, _Code(structure, parts))
 
-    def __call__(self, mesh: Mesh, values: Vector) -> Scalar:
+    @property
+    def runs_in_numpy(self) -> bool:
+        return False
+
+    def __call__(self, mesh: Mesh, values: Any) -> Scalar:
         pairs = zip(self.arrays, self.code.parts, strict=True)
         leaves = [part if array is None else array for array, part in pairs]
         return self.code.structure.unflatten(leaves)(mesh, values)
 
-    def closed_over(self, mesh: Mesh) -> "Custom":
+    def for_mesh(self, mesh: Mesh) -> "Custom":
         values = np.zeros(mesh.mapping.topology.twins.shape, mesh.dtype)
         converted = eqx.filter_closure_convert(lambda mesh, psi: self(mesh, psi), mesh, values)
         return Custom.of(converted) if is_traced(converted) else self
@@ -110,9 +115,16 @@ class Custom(Penalty):
 
         return Stiffness(times, terms, diagonal)
 
-    def heavy_smoothing(self, size: Scalar, bowl: Vector) -> Scalar:
-        """Its units are unknown, so it is weighed on a bowl in whitened coordinates."""
-        rise = abs(self.value(bowl) - self.value(jnp.full_like(bowl, bowl.max())))
+    def energy(self, values: Vector) -> Scalar:
+        """Twice the height of its quadratic approximation above that one's least value."""
+        gradient = self.gradient(values)
+        times = self.hessian(values).times
+        step, _ = conjugate_gradients.solve(jnp, times, lambda v: v, gradient, 1e-6, 4 * len(values))
+        return abs((gradient * step).sum())
+
+    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
+        """Its units are unknown, so it is weighed on the start, to be far too heavy."""
+        rise = abs(self.value(start) - self.value(jnp.full_like(start, start.max())))
         return 1 / jnp.where(rise > 0, rise, 1)
 
     def __repr__(self) -> str:

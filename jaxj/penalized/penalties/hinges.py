@@ -8,16 +8,24 @@ from jaxtyping import Float, Int
 from jaxj._arrays import ArrayLike, dot, matmul, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
+from jaxj import _tuning as tuning
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import as_vertex_values
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
 
 PerHinge = Float[Any, " hinges"]
 
 
+def facet_normals(mapping: Mapping, ellipsoid: Ellipsoid) -> Float[Any, "hinges d"]:
+    """In whitened coordinates. Each is as long as one over the apex's height above its facet."""
+    gradients = mapping.gradients().reshape(-1, mapping.dim)[mapping.topology.hinges[:, 1]]
+    return matmul(gradients, ellipsoid.colouring.T)
+
+
 class HingeSizes(NamedTuple):
     """Each interior facet F, measured in whitened coordinates."""
 
-    normals: Float[Any, "hinges d"]  # as long as one over the apex's height above F
     area_over_height: PerHinge  # so |F| times the jump in slope is this times the bend
     volumes: PerHinge  # of F's two simplices together
 
@@ -25,13 +33,11 @@ class HingeSizes(NamedTuple):
     def of(cls, setting: Setting) -> "HingeSizes":
         mapping = setting.mesh.mapping
         xp = namespace(mapping)
-        hinges = mapping.topology.hinges
-        near, far = (hinges // (mapping.dim + 1)).T
-        gradients = mapping.gradients().reshape(-1, mapping.dim)[hinges[:, 1]]
-        normals = matmul(gradients, setting.ellipsoid.colouring.T)
+        near, far = (mapping.topology.hinges // (mapping.dim + 1)).T
+        normals = facet_normals(mapping, setting.ellipsoid)
         volumes = xp.exp(mapping.log_volumes() - setting.shift)
         area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
-        return cls(normals, area_over_height, volumes[near] + volumes[far])
+        return cls(area_over_height, volumes[near] + volumes[far])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -55,8 +61,8 @@ class HingePenalty(Penalty):
     def couplings(self) -> Int[Any, "hinges d+2"]:
         return self.stencils.vertices
 
-    def heavy_smoothing(self, size: Scalar, bowl: Vector) -> Scalar:
-        return 30 * size**-0.8
+    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
+        return tuning.FIRST_WEIGHT / size
 
     def stiffness(self, per_hinge: PerHinge, count: int) -> Stiffness:
         """The Hessian of ½ Σ per_hinge · bend²."""

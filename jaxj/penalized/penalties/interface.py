@@ -3,17 +3,15 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import namespace
-from jaxj.geometry.whitening import Ellipsoid
+from jaxj._arrays import ArrayLike, namespace
+from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.mesh import Mesh
-
-Vector = Float[Any, " vertices"]
-Scalar = Float[Any, ""]
+from jaxj.penalized.likelihood.interface import Scalar, Vector
 
 
 class Setting(NamedTuple):
@@ -41,20 +39,34 @@ class Stiffness(NamedTuple):
 class Recipe(abc.ABC):
     """A pytree that becomes a `Penalty` once the mesh and the data are known."""
 
-    runs_in_numpy: ClassVar[bool] = True
-    newton_steps: int = 200  # the default limit
-    is_adaptable: bool = False  # by the automatic fit
+    @property
+    def runs_in_numpy(self) -> bool:
+        return True
+
+    @property
+    def newton_steps(self) -> int:
+        """The default limit."""
+        return 200
+
+    @property
+    def is_adaptable(self) -> bool:
+        """Whether selection may adapt more than its overall weight."""
+        return False
 
     @abc.abstractmethod
     def build(self, setting: Setting) -> "Penalty": ...
 
-    def closed_over(self, mesh: Mesh) -> "Recipe":
-        """The same, with any traced value that it depends on among its leaves."""
+    def for_mesh(self, mesh: Mesh) -> Self:
+        """The same, checked against the mesh, with any traced value it uses among its leaves."""
         return self
+
+    def start(self, default: Vector, shift: Scalar) -> Vector:
+        """Where the solver should begin."""
+        return default
 
     @property
     def own_smoothing(self) -> Scalar | None:
-        """The smoothing that it was adapted for, if it was."""
+        """The smoothing that was chosen for it, if one was."""
         return None
 
 
@@ -75,6 +87,8 @@ class Penalty(Recipe):
     """A convex function R(φ) on one mesh. The defaults suit one that is smooth."""
 
     frees_affine_functions: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
+    first_is_heavy: ClassVar[bool] = False
     why_no_posterior: ClassVar[str | None] = None
 
     @abc.abstractmethod
@@ -91,20 +105,23 @@ class Penalty(Recipe):
     def hessian(self, values: Vector, duals: Any = None) -> Stiffness: ...
 
     @abc.abstractmethod
-    def heavy_smoothing(self, size: Scalar, bowl: Vector) -> Scalar:
-        """One at which to start a search: far smoother than a sample of this size needs."""
+    def __call__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> Scalar:
+        """Its value at ψ."""
 
-    def start(self, bowl: Vector, shift: Scalar) -> Vector:
-        """Where the solver should begin, if it knows of somewhere better than the bowl."""
-        return bowl
+    @abc.abstractmethod
+    def energy(self, values: Vector) -> Scalar:
+        """The evidence is greatest where n λ times this equals the degrees of freedom.
+
+        If R is homogeneous of degree p, that is p R.
+        """
+
+    @abc.abstractmethod
+    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
+        """The one at which a search begins."""
 
     def detached(self) -> "Penalty":
         """What a `Fit` keeps of it."""
         return self
-
-    def further_deviations(self, values: Vector) -> Float[Any, "directions vertices"]:
-        """Independent errors in ψ that a posterior must add, from estimating the penalty itself."""
-        return values[None][:0]
 
     def bandwidth(self, of_mesh: int) -> int:
         """The most by which the ranks in one of its couplings differ."""
@@ -113,10 +130,6 @@ class Penalty(Recipe):
     def least_smoothing(self, density: Scalar, gap: Scalar) -> Scalar:
         """The smoothing below which values `gap` apart would each get a spike of their own."""
         return namespace(density).zeros_like(density)
-
-    def ripple(self, least_over_smoothing: Scalar) -> Scalar:
-        """What ripples on the ties add to the likelihood, above `least_smoothing`."""
-        return 0 * least_over_smoothing
 
     # A penalty with a corner rounds it over some softness, and hardens by stages.
 

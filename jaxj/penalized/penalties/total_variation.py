@@ -10,6 +10,7 @@ from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
 
 _FIRST_SOFTNESS = 0.1
+_NEWTON_STEPS = 500
 
 
 @jax.tree_util.register_dataclass
@@ -21,7 +22,6 @@ class TotalVariation(HingePenalty):
     of Chan, Golub and Mulet (1999).
     """
 
-    newton_steps = 500
     why_no_posterior: ClassVar[str | None] = (
         "total variation has a corner at the fit, so no normal law approximates its posterior"
     )
@@ -36,7 +36,14 @@ class TotalVariation(HingePenalty):
 
     @classmethod
     def recipe(cls) -> Recipe:
-        return Named(cls.of, cls.newton_steps)
+        return Named(cls.of, _NEWTON_STEPS)
+
+    @property
+    def newton_steps(self) -> int:
+        return _NEWTON_STEPS
+
+    def energy(self, values: Vector) -> Scalar:
+        return (values * self.gradient(values)).sum()
 
     def _soft_abs(self, bends: PerHinge) -> PerHinge:
         return (bends**2 + self.softness**2) ** 0.5

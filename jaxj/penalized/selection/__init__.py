@@ -1,1 +1,1 @@
-"""Choosing the mesh, the penalty and the smoothing."""
+"""Choosing a penalty's weights and prior mean, by the Laplace evidence."""

@@ -1,12 +1,12 @@
-"""The Hessian of the penalized loss: products, solves, and the trace that scores a fit.
+"""The Hessian of the penalized loss: products, solves and leverages.
 
 Solves are by conjugate gradients. A banded Cholesky factor makes them take a step or two,
 and they mend its rounding. Where the band is too wide, the diagonal stands in for it.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,78 +14,109 @@ from jaxj import _loops
 from jaxj._arrays import dot
 from jaxj.linalg import conjugate_gradients
 from jaxj.linalg.banded import Factor
-from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.penalties.interface import Scalar, Stiffness, Vector
 from jaxj.penalized.solver.problem import Layout, Problem
 
 _PROBES = 12
 _MAX_STEPS_WITH_FACTOR = 100
 _MAX_STEPS_WITH_DIAGONAL = 5000
 
-Cells = Float[Any, "simplices d+1 d+1"]  # a matrix over the vertices, as one term per simplex
 
+class Hessian(NamedTuple):
+    """The Hessian at `values`. It is the identity on unused vertices.
 
-class Hessian:
-    """The Hessian at `values`. It is the identity on unused vertices."""
+    The factor is that of H = M + λS, the Hessian for exact rows, where M is the integral's and S
+    is the penalty's. Rounding takes some information away, which only `solve` allows for.
+    """
 
-    def __init__(self, problem: Problem, values: Vector, duals: Any = None) -> None:
-        self.problem = problem
-        self.masses = problem.pair_masses(values)
-        self.stiffness = problem.penalty.hessian(values, duals)
-        self.pinned = problem.unused.astype(values.dtype)
-        self.factor = None if problem.layout is None else self._factorize(problem.layout)
+    problem: Problem
+    values: Vector
+    duals: Any
+    masses: PerSimplex  # the terms of M
+    factor: Factor | None
 
-    def times(self, vector: Vector) -> Vector:
-        penalty = self.problem.smoothing * self.stiffness.times(vector)
-        return self._cells_times(self.masses, vector) + penalty + self.pinned * vector
+    @classmethod
+    def at(cls, problem: Problem, values: Vector) -> "Hessian":
+        return cls.of(problem, values, problem.pair_masses(values))
+
+    @classmethod
+    def of(
+        cls, problem: Problem, values: Vector, masses: PerSimplex, duals: Any = None
+    ) -> "Hessian":
+        hessian = cls(problem, values, duals, masses, None)
+        if problem.layout is None:
+            return hessian
+        return hessian._replace(factor=hessian._factorize(problem.layout))
 
     def solve(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
-        """H⁻¹ target, and whether the residual's energy fell by the factor `accuracy`."""
-        if self.factor is None:
-            diagonal = self._diagonal()
-            method = (lambda vector: vector / diagonal), _MAX_STEPS_WITH_DIAGONAL
-        else:
-            method = self.factor.solve, _MAX_STEPS_WITH_FACTOR
-        precondition, limit = method
-        xp = self.problem.xp
-        return conjugate_gradients.solve(xp, self.times, precondition, target, accuracy, limit)
+        """The solution, and whether the residual's energy fell by the factor `accuracy`."""
+        problem = self.problem
+        stiffness = self._stiffness()
+        missing = problem.likelihood.curvature(self.values)
+        pinned = problem.unused.astype(target.dtype)
 
-    def inverse_on_cells(self) -> Cells:
+        def times(vector: Vector) -> Vector:
+            observed = self._masses_times(vector) - missing(vector)
+            return observed + problem.smoothing * stiffness.times(vector) + pinned * vector
+
+        precondition: Callable[[Vector], Vector]
+        if self.factor is None:
+            diagonal = self.diagonal()
+            precondition, limit = (lambda vector: vector / diagonal), _MAX_STEPS_WITH_DIAGONAL
+        else:
+            precondition, limit = self.factor.solve, _MAX_STEPS_WITH_FACTOR
+        return conjugate_gradients.solve(problem.xp, times, precondition, target, accuracy, limit)
+
+    def inverse_on_simplices(self) -> PerSimplex:
         """The entries of H⁻¹ between the corners of each simplex. It needs the factor."""
         assert self.factor is not None and self.problem.layout is not None
-        return self.factor.band.read(self.factor.inverse_in_band(), self.problem.layout.cells)
+        return self.factor.band.read(self.factor.inverse_in_band(), self.problem.layout.simplices)
 
-    def trace(self, cells: Cells) -> Scalar:
-        """tr(H⁻¹ C), where C is the sum of the cells. Without a factor, Hutchinson's estimate."""
+    def leverages(self) -> Float[Any, " simplices"]:
+        """Each simplex's part of the degrees of freedom, tr(H⁻¹ M).
+
+        Without a factor, they are Hutchinson's (1989) estimates, of which only the sum is good.
+        """
         xp = self.problem.xp
         if self.factor is not None:
-            return xp.where(cells != 0, self.inverse_on_cells() * cells, 0).sum()
-        scale = self._diagonal() ** 0.5
+            products = xp.where(self.masses != 0, self.inverse_on_simplices() * self.masses, 0)
+            return products.sum((1, 2)).clip(0)
+        scale = self.diagonal() ** 0.5
+        simplices = self.problem.simplices
 
-        def estimate(unused: None, row: tuple[Vector]) -> tuple[None, tuple[Scalar]]:
+        def estimate(unused: None, row: tuple[Vector]) -> tuple[None, tuple[Any]]:
             (probe,) = row
             solution, _ = self.solve(probe * scale, 1e-6)
-            return None, (dot(solution, self._cells_times(cells, probe / scale)),)
+            image = dot(self.masses, (probe / scale)[simplices][:, None])
+            return None, (dot(solution[simplices], image),)
 
         probes = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(scale)))
         (estimates,) = _loops.scan(xp, estimate, None, (probes.astype(scale.dtype),))
-        return xp.asarray(estimates).mean()
+        return xp.asarray(estimates).mean(0)
 
-    def _cells_times(self, cells: Cells, vector: Vector) -> Vector:
-        return self.problem.sum_at_vertices(dot(cells, vector[self.problem.cells][:, None]))
-
-    def _diagonal(self) -> Vector:
+    def diagonal(self) -> Vector:
         mass = self.problem.sum_at_vertices(self.masses.diagonal(axis1=1, axis2=2))
-        penalty = self.problem.smoothing * self.stiffness.diagonal()
-        return mass + penalty + self.pinned + float(np.finfo(mass.dtype).tiny) ** 0.5
+        penalty = self.problem.smoothing * self._stiffness().diagonal()
+        pinned = self.problem.unused.astype(mass.dtype)
+        return mass + penalty + pinned + float(np.finfo(mass.dtype).tiny) ** 0.5
+
+    def _stiffness(self) -> Stiffness:
+        return self.problem.penalty.hessian(self.values, self.duals)
+
+    def _masses_times(self, vector: Vector) -> Vector:
+        at_corners = vector[self.problem.simplices]
+        return self.problem.sum_at_vertices(dot(self.masses, at_corners[:, None]))
 
     def _factorize(self, layout: Layout) -> Factor:
         """Rounding can make a stiff matrix indefinite, so a ridge grows until it factors."""
-        xp = self.problem.xp
+        problem = self.problem
+        xp = problem.xp
         band = layout.band
         info = np.finfo(self.masses.dtype)
-        matrix = band.assemble(self.masses, layout.cells)
-        matrix += self.problem.smoothing * band.assemble(self.stiffness.terms(), layout.penalty)
-        pinned = band.to_rows(self.pinned, padding=1) + float(info.tiny) ** 0.5
+        matrix = band.assemble(self.masses, layout.simplices)
+        matrix += problem.smoothing * band.assemble(self._stiffness().terms(), layout.penalty)
+        pinned = band.to_rows(problem.unused.astype(info.dtype), padding=1) + float(info.tiny) ** 0.5
         diagonal = abs(matrix[band.diagonal_positions()])
 
         def attempt(state: tuple[Scalar, Any]) -> tuple[Scalar, Factor]:
@@ -100,6 +131,4 @@ class Hessian:
         if xp is np:
             return _loops.while_loop(xp, failed, attempt, attempt((ridge, None)))[1]
         # Starting from a failure keeps a second copy of the factorization out of the program.
-        _, like = jax.eval_shape(attempt, (ridge, None))
-        blocks = xp.full(like.diagonal.shape, np.nan, info.dtype)
-        return _loops.while_loop(xp, failed, attempt, (ridge, Factor(band, blocks, blocks)))[1]
+        return _loops.while_loop(xp, failed, attempt, (ridge, band.failed_factor(info.dtype)))[1]

@@ -3,8 +3,8 @@
 They are compiled for traced arrays and devices, and run step by step for NumPy arrays.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
@@ -12,6 +12,8 @@ from jaxtyping import Bool
 
 from jaxj import _loops
 from jaxj._arrays import dot
+from jaxj.linalg.banded import Factor
+from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
@@ -19,35 +21,40 @@ from jaxj.penalized.solver.problem import Problem
 _MAX_HALVINGS = 60
 _SUFFICIENT_DECREASE = 1e-4
 
-Inspection: TypeAlias = Callable[[Hessian], Any]
-"""Under JAX it must return a number."""
-
 
 class NewtonState(NamedTuple):
     decrement: Scalar  # gᵀH⁻¹g, about twice the loss that is left to gain
     settled: Bool[Any, ""]
     duals: Any
-    finding: Any
+    masses: PerSimplex  # of the last Hessian, as is the factor
+    factor: Factor | None
+
+    @classmethod
+    def first(cls, problem: Problem, values: Vector) -> "NewtonState":
+        xp = problem.xp
+        count, corners = problem.simplices.shape
+        masses = xp.zeros((count, corners, corners), values.dtype)
+        factor = None
+        if problem.layout is not None and xp is not np:
+            factor = problem.layout.band.failed_factor(values.dtype)
+        unknown = xp.asarray(np.finfo(values.dtype).max)
+        return cls(unknown, xp.bool_(False), problem.penalty.initial_duals(values), masses, factor)
 
 
-def scale_by_newton(
-    problem: Problem, tol: Scalar, inspect: Inspection | None
-) -> optax.GradientTransformation:
+def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:
     """Turn a gradient g into the step −H⁻¹g, and note whether the iteration has settled.
 
     It has once no value moves by more than `tol`, relative to 1 + |value|, or once the
     decrement is at the level of rounding and has stopped falling. A step that conjugate gradients
-    did not finish settles nothing. The last Hessian, with its factor, is shown to `inspect`.
+    did not finish settles nothing.
     """
     xp = problem.xp
     eps = float(np.finfo(problem.sizes.dtype).eps)
 
-    def init(values: Any) -> NewtonState:
-        unknown = xp.asarray(np.finfo(values.dtype).max)
-        return NewtonState(unknown, xp.bool_(False), problem.penalty.initial_duals(values), unknown)
-
-    def update(gradient: Any, state: Any, values: Any = None) -> tuple[Vector, NewtonState]:
-        hessian = Hessian(problem, values, state.duals)
+    def update(
+        gradient: Any, state: Any, values: Any = None, **extra: Any
+    ) -> tuple[Vector, NewtonState]:
+        hessian = Hessian.of(problem, values, extra["masses"], state.duals)
         step, solved = hessian.solve(-gradient, 1e-4)
         decrement = abs(dot(gradient, step))
         is_small = (abs(step) <= tol * (1 + abs(values))).all() | (decrement <= eps**2)
@@ -56,13 +63,10 @@ def scale_by_newton(
         bias = problem.smoothing * problem.penalty.bias()
         is_within_bias = decrement <= xp.maximum(1e-2 * bias, tol**2)
         settled = solved & xp.where(bias > 0, is_within_bias, is_small | has_stalled)
-        finding = state.finding
-        if inspect is not None:
-            finding = _loops.cond(xp, settled, lambda: inspect(hessian), finding)
         duals = problem.penalty.next_duals(state.duals, values, step)
-        return step, NewtonState(decrement, settled, duals, finding)
+        return step, NewtonState(decrement, settled, duals, hessian.masses, hessian.factor)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformationExtraArgs(partial(NewtonState.first, problem), update)
 
 
 def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
@@ -95,7 +99,5 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
 
 
-def newton(
-    problem: Problem, tol: Scalar, inspect: Inspection | None
-) -> optax.GradientTransformationExtraArgs:
-    return optax.chain(scale_by_newton(problem, tol, inspect), scale_by_halving(problem))
+def newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:
+    return optax.chain(scale_by_newton(problem, tol), scale_by_halving(problem))

@@ -1,6 +1,8 @@
 """The penalized likelihood, as a function to minimize."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -8,9 +10,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxj import _loops
 from jaxj._arrays import add_up, namespace
-from jaxj.linalg.banded import Band
+from jaxj.linalg.banded import Band, Couplings
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.topology import Topology
+from jaxj.penalized.likelihood.interface import Likelihood
+from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.special.integrals import (
     J,
@@ -23,91 +29,117 @@ MAX_BLOCK = 3200
 _MAX_BAND_ENTRIES = 2**25
 
 
+def band_for(topology: Topology, couplings: Sequence[Couplings], bandwidth: int) -> Band:
+    if namespace(topology) is np:
+        return Band.fitted(topology.rank, couplings)
+    return Band.even(topology.rank, bandwidth)
+
+
 class Layout(NamedTuple):
     """Where the terms of the Hessian go in its band."""
 
     band: Band
-    cells: Int[Any, "simplices d+1 d+1"]
+    simplices: Int[Any, "simplices d+1 d+1"]
     penalty: Int[Any, "terms k k"]
-
-    @classmethod
-    def of(cls, mapping: Mapping, cells: Any, penalty: Penalty) -> "Layout | None":
-        """None if the band is too wide to factor."""
-        topology = mapping.topology
-        couplings = penalty.couplings()
-        if namespace(mapping) is np:
-            band = Band.fitted(topology.rank, [cells, couplings])
-        else:
-            band = Band.even(topology.rank, penalty.bandwidth(topology.bandwidth))
-        if band.entries > _MAX_BAND_ENTRIES or max(band.sizes) > MAX_BLOCK:
-            return None
-        return cls(band, band.positions(cells), band.positions(couplings))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """Minimize ∫ exp φ − Σ w_v φ_v + λ R(φ), where φ is the log-density of whitened data.
+    """Minimize ∫ exp φ − likelihood(φ) + λ R(φ), where φ is the log-density of whitened data.
 
-    A vertex with a twin across a periodic seam is unused here: the twin stands for both. If
-    `is_rough`, the Hessian of the integral is a cheaper stand-in, for NumPy arrays only.
+    The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
+    twin across a periodic seam is unused here: the twin stands for both. The layout is None if
+    the Hessian's band is too wide to factor. If `is_rough`, the Hessian of the integral is a
+    cheaper stand-in.
     """
 
-    cells: Int[Any, "simplices d+1"]
+    simplices: Int[Any, "simplices d+1"]
     sizes: Float[Any, " simplices"]  # |D_j|, whitened
-    vertex_weights: Vector
     unused: Bool[Any, " vertices"]
+    likelihood: Likelihood
     penalty: Penalty
     smoothing: Scalar
-    layout: Layout | None
-    is_rough: bool = dataclasses.field(default=False, metadata={"static": True})
+    layout: Layout | None = None
+    is_rough: Bool[Any, ""] | None = None
 
     @classmethod
     def on(
         cls,
         mapping: Mapping,
         shift: Scalar,
-        corner_weights: Float[Any, "simplices d+1"],
+        likelihood: Likelihood,
         penalty: Penalty,
         smoothing: Scalar,
     ) -> "Problem":
         xp = namespace(mapping)
-        twins = mapping.topology.twins
-        cells = twins[mapping.simplices]
+        simplices = mapping.topology.twins[mapping.simplices]
         sizes = xp.exp(mapping.log_determinants() - shift)
-        weights = add_up(corner_weights, cells, len(twins))
-        unused = add_up(xp.ones_like(corner_weights), cells, len(twins)) == 0
-        layout = Layout.of(mapping, cells, penalty)
-        return cls(cells, sizes, weights, unused, penalty, smoothing, layout)
+        unused = mapping.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
+        problem = cls(simplices, sizes, unused, likelihood, penalty, smoothing)
+        return problem.laid_out(mapping.topology)
+
+    def laid_out(self, topology: Topology) -> "Problem":
+        """With the layout that suits the topology's array library."""
+        couplings = self.penalty.couplings()
+        bandwidth = self.penalty.bandwidth(topology.bandwidth)
+        band = band_for(topology, [self.simplices, couplings], bandwidth)
+        if band.entries > _MAX_BAND_ENTRIES or max(band.sizes) > MAX_BLOCK:
+            return dataclasses.replace(self, layout=None)
+        layout = Layout(band, band.positions(self.simplices), band.positions(couplings))
+        return dataclasses.replace(self, layout=layout)
 
     @property
     def xp(self) -> ModuleType:
         return namespace(self.sizes)
 
+    @property
+    def volumes(self) -> Float[Any, " simplices"]:
+        return self.sizes / math.factorial(self.simplices.shape[1] - 1)
+
     def sum_at_vertices(self, amounts: Float[Any, "simplices d+1"]) -> Vector:
-        return add_up(amounts, self.cells, len(self.unused))
+        return add_up(amounts, self.simplices, len(self.unused))
 
     def mass(self, values: Vector) -> Scalar:
-        return (self.sizes * J(values[self.cells])).sum()
+        return (self.sizes * J(values[self.simplices])).sum()
+
+    def mass_bound(self, values: Vector) -> Scalar:
+        """An upper bound that needs no J: the trapezoid rule."""
+        return (self.volumes * self.xp.exp(values)[self.simplices].mean(1)).sum()
+
+    def vertex_masses(self, values: Vector) -> Vector:
+        """The gradient of `mass`."""
+        return self.sum_at_vertices(self._corner_masses(values))
+
+    def pair_masses(self, values: Vector) -> PerSimplex:
+        """The Hessian of `mass`, as one term for each simplex."""
+        return self.sizes[:, None, None] * second_derivatives(values[self.simplices])
 
     def loss(self, values: Vector) -> Scalar:
-        return self.mass(values) + self._loss_less_mass(values)
+        penalty = self.smoothing * self.penalty.value(values)
+        return self.mass(values) - self.likelihood.value(values) + penalty
 
-    def loss_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
-        masses = self.sum_at_vertices(self.sizes[:, None] * first_derivatives(values[self.cells]))
-        gradient = masses - self.vertex_weights + self.smoothing * self.penalty.gradient(values)
-        return masses.sum() + self._loss_less_mass(values), gradient
+    def gradient(self, values: Vector) -> Vector:
+        _, weights = self.likelihood.value_and_gradient(values)
+        return self.vertex_masses(values) - weights + self.smoothing * self.penalty.gradient(values)
 
-    def pair_masses(self, values: Vector) -> Float[Any, "simplices d+1 d+1"]:
-        """The Hessian of `mass`, as one term for each simplex."""
-        corners = values[self.cells]
-        if self.is_rough:
-            masses = self.sizes[:, None] * first_derivatives(corners)
-            return np.ascontiguousarray(rough_second_derivatives(masses))
-        return self.sizes[:, None, None] * second_derivatives(corners)
+    def linearized(self, values: Vector) -> tuple[Scalar, Vector, PerSimplex]:
+        """The loss, its gradient, and `pair_masses` or their stand-in."""
 
-    def _loss_less_mass(self, values: Vector) -> Scalar:
-        return self.smoothing * self.penalty.value(values) - (self.vertex_weights * values).sum()
+        def rough() -> PerSimplex:
+            return rough_second_derivatives(self._corner_masses(values))
+
+        if self.is_rough is None:
+            pairs = self.pair_masses(values)
+        else:
+            pairs = _loops.cond(self.xp, self.is_rough, rough, lambda: self.pair_masses(values))
+        masses = self.sum_at_vertices(pairs.sum(2))
+        log_likelihood, weights = self.likelihood.value_and_gradient(values)
+        loss = masses.sum() - log_likelihood + self.smoothing * self.penalty.value(values)
+        return loss, masses - weights + self.smoothing * self.penalty.gradient(values), pairs
+
+    def _corner_masses(self, values: Vector) -> Float[Any, "simplices d+1"]:
+        return self.sizes[:, None] * first_derivatives(values[self.simplices])
 
     def with_smoothing(self, smoothing: Scalar) -> "Problem":
         return dataclasses.replace(self, smoothing=smoothing)

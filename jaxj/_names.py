@@ -1,0 +1,46 @@
+"""The names of a table's columns, and reading a later table by them."""
+
+import weakref
+from typing import Any, TypeVar
+
+Law = TypeVar("Law")
+
+# Names are kept beside a law and not in it. As static data they would make two densities on one
+# mesh different pytrees, which could be neither stacked nor passed to one compiled function.
+_FITTED_TO: "weakref.WeakKeyDictionary[Any, tuple[str, ...]]" = weakref.WeakKeyDictionary()
+
+
+def column_names(x: Any) -> tuple[str, ...] | None:
+    """Those of a DataFrame, or the name of a Series."""
+    if hasattr(x, "columns"):
+        names = list(x.columns)
+    else:
+        is_one_column = getattr(x, "ndim", None) == 1
+        names = [getattr(x, "name", None) if is_one_column else None]
+    return tuple(map(str, names)) if all(isinstance(name, str) for name in names) else None
+
+
+def fitted_to(law: Law, names: tuple[str, ...] | None) -> Law:
+    """The law, which now remembers the names of its data's columns."""
+    if names is not None:
+        _FITTED_TO[law] = names
+    return law
+
+
+def in_fitted_order(law: Any, x: Any) -> Any:
+    """A table with the columns that the law was fitted to, in their order.
+
+    An array, or a table with none of those names, is read by position.
+    """
+    fitted = _FITTED_TO.get(law)
+    given = column_names(x) if hasattr(x, "columns") else None
+    if fitted is None or given is None or given == fitted:
+        return x
+    if set(fitted) <= set(given):
+        return x[list(fitted)]
+    if any(name in fitted and fitted.index(name) != place for place, name in enumerate(given)):
+        raise ValueError(
+            f"The density was fitted to the columns {list(fitted)}, but these are {list(given)}. "
+            "Rename them, or pass an array to read them by position."
+        )
+    return x

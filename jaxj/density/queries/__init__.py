@@ -1,0 +1,1 @@
+"""Questions about a law, answered on plain arrays: moments, quantiles, regions and slices."""

@@ -1,0 +1,108 @@
+"""A one-dimensional density plus a standard normal, in closed form."""
+
+from types import ModuleType
+from typing import Any
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jaxtyping import Float
+
+from jaxj._arrays import log_sum_exp, namespace
+from jaxj.density.queries.line import Row, Segments
+from jaxj.density.queries.roots import invert_distribution
+
+_OUT_OF_REACH = 40  # deviations, past which Φ is zero in float64
+
+
+def _special(xp: ModuleType) -> ModuleType:
+    return scipy.special if xp is np else jax.scipy.special
+
+
+def log_prob(segments: Segments, z: Row) -> Row:
+    xp = namespace(segments, z)
+    infinite = xp.isinf(z)
+    logs = log_sum_exp(log_terms(segments, xp.where(infinite, 0, z)[:, None]))
+    return xp.where(infinite, -np.inf, logs)
+
+
+def log_terms(segments: Segments, z: Float[Any, "n #segments"]) -> Float[Any, "n segments"]:
+    """The log of each segment's part of the density.
+
+    There the integrand is a normal curve, so its integral is a difference of Φ. That is written
+    relative to the curve's highest point on the segment, so that nothing overflows or cancels.
+    """
+    xp = namespace(segments, z)
+    special = _special(xp)
+    left, right = segments.ends.T[:, None]
+    first, last = segments.values.T[:, None]
+    length = right - left
+    slope = (last - first) / xp.where(length == 0, 1, length)
+    peak = z + slope
+    top = xp.clip(peak, left, right)
+
+    near = abs(peak - top) / 2**0.5
+    width = length / 2**0.5
+    flank = special.erfcx(near) - xp.exp(-width * (2 * near + width)) * special.erfcx(near + width)
+    body = special.erf((right - peak) / 2**0.5) - special.erf((left - peak) / 2**0.5)
+    area = xp.where((left < peak) & (peak < right), body, flank) / 2
+    log_area = xp.log(xp.maximum(area, np.finfo(z.dtype).tiny))
+    return first + slope * (top - left) - (z - top) ** 2 / 2 + log_area
+
+
+def tail_terms(segments: Segments, z: Float[Any, "n #segments"]) -> Float[Any, "n segments"]:
+    """Each segment's part of the distribution function, ∫ exp ψ(x) Φ(z − x) dx.
+
+    By parts, that is the density's term plus the end values of exp ψ · Φ, over the slope. Where the
+    slope is so small that this cancels, two terms of a series in the slope take over.
+    """
+    xp = namespace(segments, z)
+    ndtr = _special(xp).ndtr
+    left, right = segments.ends.T[:, None]
+    first, last = segments.values.T[:, None]
+    length = xp.where(right > left, right - left, 1)
+    is_level = abs(last - first) < float(np.finfo(z.dtype).eps) ** (1 / 3)
+    slope = (last - first) / length
+    ends = xp.exp(last) * ndtr(z - right) - xp.exp(first) * ndtr(z - left)
+    by_parts = (ends + xp.exp(log_terms(segments, z))) / xp.where(is_level, 1, slope)
+
+    def integrals_of_normal_cdf(t: Any) -> tuple[Any, Any]:
+        """The first and the second."""
+        bell = xp.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
+        return t * ndtr(t) + bell, ((t**2 + 1) * ndtr(t) + t * bell) / 2
+
+    # Past ten deviations Φ is one, and these polynomials would only cancel.
+    near = xp.minimum(z, right + 10)
+    once_left, twice_left = integrals_of_normal_cdf(near - left)
+    once_right, twice_right = integrals_of_normal_cdf(near - right)
+    moment = twice_left - twice_right - length * (once_left + once_right) / 2
+    series = xp.exp((first + last) / 2) * (once_left - once_right + slope * moment)
+    return xp.where(is_level, series, by_parts).clip(0)
+
+
+def cdf(segments: Segments, z: Row) -> Row:
+    """Each half is summed from its own end."""
+    xp = namespace(segments, z)
+    z = xp.clip(z, segments.ends[0, 0] - _OUT_OF_REACH, segments.ends[-1, 1] + _OUT_OF_REACH)
+    below = tail_terms(segments, z[:, None]).sum(1)
+    above = tail_terms(segments.mirrored(), -z[:, None]).sum(1)
+    return below / (below + above)
+
+
+def icdf(segments: Segments, p: Row) -> Row:
+    xp = namespace(segments, p)
+    usable = (p > 0) & (p < 1)
+    tail = xp.where(usable, xp.minimum(p, 1 - p), 0.5)
+    halves = _lower_quantile(segments, tail), -_lower_quantile(segments.mirrored(), tail)
+    ends = xp.where(p == 0, -np.inf, xp.where(p == 1, np.inf, np.nan))
+    return xp.where(usable, xp.where(p <= 0.5, *halves), ends)
+
+
+def _lower_quantile(segments: Segments, p: Row) -> Row:
+    def evaluate(law: Segments, z: Row) -> tuple[Row, Row]:
+        return tail_terms(law, z[:, None]).sum(1), xp.exp(log_prob(law, z))
+
+    xp = namespace(segments, p)
+    shift = _special(xp).ndtri(p)
+    lower, upper = segments.ends[0, 0] + shift, segments.ends[-1, 1] + shift
+    return invert_distribution(evaluate, segments, p, lower, upper)

@@ -1,0 +1,43 @@
+"""Exact moments of a density, from the gradient and the Hessian of log J on each simplex."""
+
+from typing import Any
+
+from jaxtyping import Float
+
+from jaxj._arrays import held_still, log_sum_exp, matmul, namespace
+from jaxj.density.sampling import barycentric
+from jaxj.mesh.integrals import Values, log_masses, shares_and_centres
+from jaxj.mesh.mapping import Mapping
+from jaxj.special.integrals import barycentric_covariance
+
+
+def mean(mapping: Mapping, values: Values) -> Float[Any, " d"]:
+    shares, centres = shares_and_centres(mapping, values)
+    return mapping.frame.from_local(matmul(shares, centres)[None])[0]
+
+
+def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
+    """That within the simplices plus that between them."""
+    shares, centres = shares_and_centres(mapping, values)
+    spread = centres - matmul(shares, centres)[None]
+    between = spread[:, None] * spread[..., None]
+    arms = mapping.local()[mapping.simplices] - centres[:, None]
+    within = matmul(arms.mT, matmul(barycentric_covariance(values[mapping.simplices]), arms))
+    local = (shares[:, None, None] * (within + between)).sum(0)
+    colouring = mapping.frame.colouring
+    if mapping.motion is None:
+        colouring = namespace(local).linalg.inv(mapping.frame.whitening.astype(float))
+    result = matmul(colouring.T, matmul(local, colouring))
+    return (result + result.T) / 2
+
+
+def mode(mapping: Mapping, values: Values) -> Float[Any, " d"]:
+    used = mapping.simplices.ravel()
+    return mapping.vertices()[used[held_still(values)[used].argmax()]]
+
+
+def entropy(mapping: Mapping, values: Values) -> Float[Any, ""]:
+    logs = log_masses(mapping, values)
+    log_shares = logs - log_sum_exp(logs)
+    within = barycentric.entropy(values[mapping.simplices]) + mapping.log_determinants()
+    return matmul(namespace(values).exp(log_shares), within - log_shares)

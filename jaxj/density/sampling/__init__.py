@@ -1,0 +1,1 @@
+"""Exact draws within one simplex, and their pathwise derivatives."""

@@ -1,0 +1,93 @@
+"""One coordinate of the data: how far a mesh should reach along it, and where to cut it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _tuning as tuning
+from jaxj.statistics.groups import weighted_quantiles
+
+_PROBE_SLACK = 2
+
+Ends = Float[np.ndarray, " 2"]
+
+
+class Grading(NamedTuple):
+    """How closely to cut an axis."""
+
+    quantiles: int  # knots are about as close as this many are
+    probes: int  # further quantiles, which ask for knots only where the data are far denser
+    growth: float  # of the spacing, with distance from those
+    finest: float  # spacing over distance from the median, which the dtype still resolves
+
+
+class Axis(NamedTuple):
+    """The values in order, and their weights."""
+
+    values: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(cls, values: Float[np.ndarray, " n"], weights: Float[np.ndarray, " n"]) -> "Axis":
+        order = np.argsort(values)
+        return cls(values[order], weights[order])
+
+    def quantiles(self, *p: float) -> Float[np.ndarray, " q"]:
+        return weighted_quantiles(self.values, self.weights, np.array(p))
+
+    @property
+    def outermost(self) -> Ends:
+        return self.values[[0, -1]]
+
+    def inward(self, size: float) -> Ends:
+        """From each end's last row to a few rows in."""
+        tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)
+        return self.quantiles(tail, 1 - tail) - self.outermost
+
+    def reach(self, extremes: Ends, size: float, dim: int) -> Ends:
+        """The ends of the mesh: the further past the extremes, the sparser the last rows are.
+
+        Where the data stop short, so does the mesh, and then ψ need not bend down to make a cliff.
+        """
+        lower_quartile, median, upper_quartile = self.quantiles(0.25, 0.5, 0.75)
+        least = max((upper_quartile - lower_quartile) / 2, 1e-9 * np.ptp(extremes))
+        distances = np.maximum(abs(self.outermost - median), least)
+        sparseness = abs(self.inward(size)) / distances
+        most = (tuning.MAX_REACH + 24 / size) / dim**0.7  # empty space costs more vertices as d grows
+        shares = np.clip(sparseness * (1 + 5 * sparseness), 1e-6, most)
+        return extremes + np.array([-1, 1]) * shares * distances
+
+    def _spans(self, count: int) -> Float[np.ndarray, "2 count"]:
+        """The middle and the length of each of `count` intervals of equal weight."""
+        quantiles = self.quantiles(*((np.arange(count + 1) + 0.5) / (count + 1)))
+        return np.array([(quantiles[1:] + quantiles[:-1]) / 2, np.diff(quantiles)])
+
+    def knots(
+        self,
+        ends: Ends,
+        clusters: Float[np.ndarray, "2 clusters"],
+        grading: Grading,
+        longest: float,
+    ) -> Float[np.ndarray, " k"]:
+        """At each cluster's centre they are no further apart than its width. The spacing grows in
+        proportion to distance, so any ratio of scales costs only its logarithm in knots."""
+        count, probes, growth, finest = grading
+        wishes = [self._spans(count), clusters]
+        if probes > count:
+            wishes.append(self._spans(probes) * [[1], [_PROBE_SLACK * probes / count]])
+        places, spacings = np.hstack(wishes)
+        spacings = spacings.clip(1e-12 * np.ptp(ends))
+        from_median = abs(places - self.quantiles(0.5)) + np.median(spacings)
+        spacings = np.maximum(spacings, finest * from_median)
+
+        marched = [ends[0]]
+        while marched[-1] < ends[1]:
+            ahead = places - marched[-1]
+            approaching = (spacings + growth * ahead) / (1 + growth)
+            allowed = np.where(ahead > 0, approaching, spacings - growth * ahead)
+            marched.append(marched[-1] + min(np.maximum(allowed, spacings).min(), longest))
+        steps = np.arange(len(marched))
+        length = np.interp(ends[1], marched, steps)
+        even = np.linspace(0, length, max(int(np.ceil(length - 1e-6)), 1), endpoint=False)
+        return np.append(np.interp(even, steps, marched), ends[1])

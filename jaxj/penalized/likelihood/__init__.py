@@ -1,0 +1,1 @@
+"""What was observed, as a function of the log-density on a mesh."""

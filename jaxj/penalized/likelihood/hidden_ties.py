@@ -1,0 +1,51 @@
+"""A guard for summaries and traced rows, whose ties cannot be read.
+
+Ties that a mesh can resolve leave simplices that hold several rows with no spread in some column.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import matmul, namespace
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.likelihood.interface import Scalar
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics.groups import Groups
+
+_NO_SPREAD = 1e-3  # of a simplex's own variance, which is above float32's rounding
+_LEAST_SHARE = 0.1  # of the rows, in such simplices
+
+
+def gap(
+    mapping: Mapping,
+    ellipsoid: Ellipsoid,
+    groups: Groups,
+    uniform: Float[Any, "n d d"],
+    size: Scalar,
+) -> Scalar:
+    """About the widest step to which a column was rounded, in its deviations, or zero.
+
+    It is the mean distance from one tied value to the next.
+    """
+    xp = namespace(groups)
+    assert groups.covariances is not None
+    to_user = mapping.frame.colouring / abs(mapping.frame.colouring).max(0, keepdims=True)
+
+    def variances(covariances: Float[Any, "n d d"]) -> Float[Any, "d n"]:
+        return (matmul(covariances, to_user) * to_user[None]).sum(1).T
+
+    # A heavy weight or a chance pair makes a small count, which proves nothing.
+    is_crowded = groups.shares * size > 4
+    is_tied = is_crowded[None] & (variances(groups.covariances) < _NO_SPREAD * variances(uniform))
+    tied = xp.where(is_tied, groups.shares[None], 0)
+
+    deviations = (matmul(ellipsoid.colouring, to_user) ** 2).sum(0) ** 0.5
+    scores = (matmul(groups.means, to_user) / deviations[None]).T
+    order = xp.argsort(xp.where(is_tied, scores, np.inf), axis=1)
+    scores, tied = (xp.take_along_axis(part, order, 1) for part in (scores, tied))
+    steps = xp.diff(scores, axis=1)
+    weights = xp.where(steps > _NO_SPREAD, xp.minimum(tied[:, 1:], tied[:, :-1]), 0)
+    typical = (weights * steps).sum(1) / (weights.sum(1) + 1e-30)
+    return xp.where(tied.sum(1) > _LEAST_SHARE, typical, 0).max()

@@ -1,0 +1,44 @@
+"""What the solver asks of a likelihood, and the likelihood of exact points."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Float
+
+Vector = Float[Any, " vertices"]
+Scalar = Float[Any, ""]
+
+
+class Likelihood(abc.ABC):
+    """The mean log-likelihood of an unnormalized log-density φ. Adding c to φ adds c to it."""
+
+    @abc.abstractmethod
+    def value(self, values: Vector) -> Scalar: ...
+
+    @abc.abstractmethod
+    def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
+        """The gradient is each vertex's expected share of the data, and sums to one."""
+
+    @abc.abstractmethod
+    def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
+        """The product with the Hessian, which is the missing information (Louis 1982)."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Exact(Likelihood):
+    """Σ w_v φ_v, where w_v is the mean barycentric weight of the points at vertex v."""
+
+    vertex_weights: Vector
+
+    def value(self, values: Vector) -> Scalar:
+        return (self.vertex_weights * values).sum()
+
+    def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
+        return self.value(values), self.vertex_weights
+
+    def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
+        return lambda vector: 0 * vector

@@ -1,0 +1,111 @@
+"""The data as a fit sees them, however they were passed."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxj._arrays import cast, combine, is_traced, matmul, namespace
+from jaxj.data.rows import Rows
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
+from jaxj.penalized.likelihood.rounded import Rounded
+from jaxj.penalized.likelihood.summary import PerSimplex, Summary, moments_of, summarize_rows
+from jaxj.recording.cells import Cells
+from jaxj.statistics.groups import Groups
+
+
+class Rounding(NamedTuple):
+    """Some rows' cells, and each of those rows' share of the sample."""
+
+    cells: Cells
+    shares: Float[Any, " rows"]
+
+    def likelihood(self, mapping: Mapping, exact: Exact) -> tuple[Rounded, PerSimplex]:
+        """Also returns the rows' moments, with each spread evenly over its cell."""
+        cells = self.cells
+        nodes = mapping.locate(mapping.query(cells.nodes()))
+        rounded = Rounded.of(mapping, cells, self.shares[cells.row] * cells.shares, nodes, exact)
+        evenly = rounded.weights[cells.cell] * namespace(rounded).exp(rounded.log_rule)
+        return rounded, moments_of(mapping, nodes, evenly)
+
+
+class Observations(NamedTuple):
+    """Moments are a summary's, over its total weight.
+
+    Attributes:
+        recorded: The moments of the rows where they were recorded.
+        exact: Those of the rows that have no cell.
+        rounding: The cells of the others, if there are any.
+        size: How many independent observations they are worth.
+        is_valid: Whether every row could be used.
+        may_hide_ties: Whether nobody has read or stated how the rows were rounded.
+    """
+
+    recorded: PerSimplex
+    exact: PerSimplex
+    rounding: Rounding | None
+    size: Scalar
+    is_valid: Bool[Any, ""]
+    may_hide_ties: Bool[Any, ""]
+
+    @classmethod
+    def of(cls, summary: Summary, size: Scalar, may_hide_ties: bool) -> "Observations":
+        """With every row exact."""
+        # The sums are scaled before they are rounded to the mesh's dtype, whose range may be small.
+        with np.errstate(all="ignore"):
+            moments = summary.sums.moments / summary.total_weight
+        return cls(moments, moments, None, size, summary.sums.faults == 0, np.bool_(may_hide_ties))
+
+    def all_in(self, cells: Cells, weights: Float[Any, " rows"]) -> "Observations":
+        """With these cells in place of all the rows."""
+        rounding = Rounding(cells, weights / weights.sum())
+        return self._replace(exact=0 * self.exact, rounding=rounding)
+
+    def of_width(self, rows: Rows, widths: Float[Any, " d"]) -> "Observations":
+        """With a cell of these widths around each row. It works on traced rows."""
+        xp = namespace(rows, widths)
+        weights = xp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
+        x = xp.where(weights[:, None] > 0, rows.x, 0)
+        is_valid = self.is_valid & ((widths >= 0) & (widths < np.inf)).all()
+        return self.all_in(Cells.of_width(x, widths), weights)._replace(is_valid=is_valid)
+
+    def with_known(self, cells: Cells, rows: Rows, summary: Summary) -> "Observations":
+        """With a cell for each row that is one of the cells' own. It works on traced rows."""
+        shares = cells.weights_among(rows) / summary.total_weight
+        matched = summarize_rows(Rows(cells.rows, shares), summary.mesh).sums.moments
+        return self._replace(exact=self.exact - matched, rounding=Rounding(cells, shares))
+
+    def likelihood(self, mapping: Mapping) -> tuple[Likelihood, PerSimplex]:
+        """Also returns the data's moments, with each rounded row spread evenly over its cell."""
+        exact = exact_likelihood(mapping, self.exact)
+        if self.rounding is None:
+            return exact, self.exact
+        rounded, moments = self.rounding.likelihood(mapping, exact)
+        return rounded, self.exact + moments
+
+
+def exact_likelihood(mapping: Mapping, moments: PerSimplex) -> Exact:
+    return Exact(mapping.sum_at_twins(moments.sum(2)))
+
+
+def by_simplex(mapping: Mapping, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
+    """The data in each simplex as a group in local coordinates, and the covariance of a uniform
+    law on that simplex. NumPy leaves out the empty ones."""
+    xp = namespace(mapping, moments)
+    simplices = mapping.simplices
+    shares = moments.sum((1, 2))
+    is_occupied = shares > 1e-15
+    if xp is np and is_occupied.any():
+        kept = (part[is_occupied] for part in (simplices, moments, shares, is_occupied))
+        simplices, moments, shares, is_occupied = kept
+    corners = mapping.local()[simplices]
+    centres = corners.mean(1)
+    arms = corners - centres[:, None]
+    conditional = moments / xp.where(is_occupied, shares, 1)[:, None, None]
+    offsets = combine(conditional.sum(2), arms)
+    within = matmul(arms.mT, matmul(conditional, arms)) - offsets[:, :, None] * offsets[:, None]
+    uniform = matmul(arms.mT, arms) / (mapping.dim + 1) / (mapping.dim + 2)
+    # A trace of the simplex's own keeps rounding from making a covariance indefinite.
+    within += 64 * float(np.finfo(within.dtype).eps) * uniform
+    return Groups(xp.where(is_occupied, shares, 0), centres + offsets, within), uniform

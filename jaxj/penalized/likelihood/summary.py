@@ -1,0 +1,145 @@
+"""All that the penalized fit needs of the data: sums over each simplex."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxj._arrays import ArrayLike, add_up, cast, is_on_host, is_traced, to_device, to_host
+from jaxj.data import faults
+from jaxj.data.rows import CHUNK, Chunk, Rows, Tally, reduce_rows
+from jaxj.data.sample import as_rows
+from jaxj.data.weights import WeightSums
+from jaxj.mesh import Mesh
+from jaxj.mesh.location import Location
+from jaxj.mesh.mapping import Mapping, Query
+from jaxj.mesh.mesh import check_mesh, same_mesh
+
+PerSimplex = Float[Any, "simplices d+1 d+1"]  # a matrix over the vertices, as one term for each
+
+
+class Sums(NamedTuple):
+    """Sums over rows, which add across chunks."""
+
+    moments: PerSimplex  # Σ w b bᵀ over barycentric coordinates b
+    weights: WeightSums
+    faults: Float[Any, ""]  # how many rows could not be used
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """What `summarize` returns. Summaries on one mesh add, with `+` or `sum`.
+
+    Attributes:
+        mesh: The mesh that it was made on.
+        sums: The sums over rows, for the estimator.
+    """
+
+    mesh: Mesh
+    sums: Sums
+
+    @property
+    def total_weight(self) -> Float[Any, ""]:
+        """The sum of the weights, which is the number of rows if there were none."""
+        return self.sums.weights.total
+
+    @property
+    def vertex_weights(self) -> Float[Array, " vertices"]:
+        """Each vertex's share of the data: the weighted mean of its barycentric coordinate."""
+        shares = self.mesh.mapping.sum_at_vertices(self.sums.moments.sum(-1) / self.total_weight)
+        return to_device(shares, self.mesh.dtype)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        if not isinstance(other, Summary):
+            return NotImplemented
+        if not same_mesh(self.mesh, other.mesh):
+            raise ValueError("These summaries are on different meshes. Summarize on one mesh.")
+        return Summary(self.mesh, jax.tree.map(lambda a, b: a + b, self.sums, other.sums))
+
+    def __radd__(self, other: int) -> "Summary":
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"Summary(total_weight={self.total_weight}, mesh={self.mesh!r})"
+
+
+def summarize(
+    x: Float[ArrayLike, "n d"], mesh: Mesh, *, weights: Float[ArrayLike, " n"] | None = None
+) -> Summary:
+    """Reduce rows to a `Summary`, whose size depends on the mesh alone.
+
+    `fit` takes a summary in place of x, so data larger than memory can be streamed.
+
+    Args:
+        x: Any number of points, one in each row.
+        mesh: A mesh that holds them.
+        weights: As for `fit`.
+
+    Examples:
+        >>> mesh = Mesh.grid(0, 1, 5)
+        >>> print(sum(summarize(chunk, mesh) for chunk in ([0.1, 0.5], [0.8])).total_weight)
+        3.0
+    """
+    check_mesh(mesh)
+    return summarize_rows(as_rows(x, weights, mesh.dim), mesh)
+
+
+def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
+    tally = reduce_rows(_tally, rows, mesh)
+    counts, moments, weights = tally.sums
+    if not is_traced(counts):
+        outside = "x is outside the mesh in {}. Drop those rows, or use a mesh that holds them."
+        faults.raise_first(counts, tally.maxima, len(rows.x), outside)
+    return Summary(mesh, Sums(moments, weights, counts.sum()))
+
+
+def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
+    query = mesh.mapping.query(chunk.x)
+    if xp is not np:
+        sums = _compiled_sums(mesh, *cast((query, chunk.weights), mesh.dtype))
+    elif is_on_host(mesh):
+        sums = _sums(mesh.mapping, query, chunk.weights)
+    else:
+        sums = _sums_on_accelerator(mesh, query, chunk.weights)
+    moments, outside = sums
+    counts, firsts = faults.find(xp, chunk, outside)
+    return Tally((counts, moments, WeightSums.of(xp, chunk.weights)), firsts)
+
+
+def moments_of(mapping: Mapping, points: Location, weights: Float[Any, " n"]) -> PerSimplex:
+    simplex, barycentric = points
+    count, size = mapping.simplices.shape
+    products = (weights[:, None] * barycentric)[:, :, None] * barycentric[:, None]
+    slots = simplex.clip(0)[:, None] * size**2 + np.arange(size**2, dtype=np.int32)[None]
+    return add_up(products, slots, count * size**2).reshape(count, size, size)
+
+
+def _sums(
+    mapping: Mapping, query: Query, weights: Float[Any, " n"]
+) -> tuple[PerSimplex, Bool[Any, " n"]]:
+    points = mapping.locate(query)
+    return moments_of(mapping, points, weights), points.simplex < 0
+
+
+@jax.jit
+def _compiled_sums(mesh: Mesh, query: Query, weights: Float[Array, " n"]) -> tuple[Any, Any]:
+    return _sums(mesh.mapping, query, weights)
+
+
+def _sums_on_accelerator(
+    mesh: Mesh, query: Query, weights: Float[np.ndarray, " n"]
+) -> tuple[Any, Any]:
+    """Padding spares compilations, and scaling spares float32's range."""
+    rows = len(weights)
+    scale = weights.max(initial=1e-300)
+
+    def pad(part: np.ndarray) -> np.ndarray:
+        return np.pad(part, [(0, CHUNK - rows)] + [(0, 0)] * (part.ndim - 1))
+
+    padded = cast(jax.tree.map(pad, (query, weights / scale)), mesh.dtype)
+    moments, outside = to_host(_compiled_sums(mesh, *padded))
+    return scale * moments, outside[:rows]

@@ -1,0 +1,74 @@
+"""What a `Fit` keeps as its `penalty`, so that the fit can be repeated."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import ArrayLike, is_traced
+from jaxj.mesh import Mesh
+from jaxj.penalized.likelihood.observations import Rounding
+from jaxj.penalized.penalties.interface import Penalty, Recipe, Scalar, Setting, Vector
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class FittedPenalty(Recipe):
+    """A penalty as one fit used it.
+
+    Attributes:
+        penalty: That penalty. Its value depends on nothing else here.
+        vertices: Those of the mesh that it belongs to, or None if it suits any.
+        smoothing: The smoothing that was chosen for it, or None if one was given.
+        solution: ψ at the optimum, from which a solver can start, if the smoothing was chosen.
+        rounding: The cells of the fit's likelihood. Ties cannot be read from traced rows, so a
+            traced fit looks its rows up here. A row that is not found is exact.
+    """
+
+    penalty: Penalty
+    vertices: Float[Any, "vertices d"] | None
+    smoothing: Scalar | None
+    solution: Vector | None
+    rounding: Rounding | None
+
+    @property
+    def runs_in_numpy(self) -> bool:
+        return self.penalty.runs_in_numpy
+
+    @property
+    def newton_steps(self) -> int:
+        return self.penalty.newton_steps
+
+    @property
+    def own_smoothing(self) -> Scalar | None:
+        return self.smoothing
+
+    def for_mesh(self, mesh: Mesh) -> "FittedPenalty":
+        if self.vertices is not None and not _are_same(self.vertices, mesh.mapping.shape.vertices):
+            raise ValueError(
+                "This penalty comes from a fit on another mesh. Pass that fit's .density.mesh "
+                "with it."
+            )
+        return dataclasses.replace(self, penalty=self.penalty.for_mesh(mesh))
+
+    def build(self, setting: Setting) -> Penalty:
+        return self.penalty.build(setting)
+
+    def start(self, default: Vector, shift: Scalar) -> Vector:
+        return default if self.solution is None else self.solution + shift
+
+    def __call__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> Scalar:
+        """Its value, as for a user's own penalty."""
+        return self.penalty(mesh, values)
+
+    def __repr__(self) -> str:
+        return repr(self.penalty)
+
+
+def _are_same(first: Float[Any, "vertices d"], second: Float[Any, "vertices d"]) -> bool:
+    """Traced vertices can be compared only by shape. Others must agree as far as float32 goes."""
+    if first.shape != second.shape or is_traced(first, second):
+        return first.shape == second.shape
+    return np.allclose(np.asarray(first), np.asarray(second), rtol=1e-6, atol=0)

@@ -1,0 +1,68 @@
+"""Telling the user what a fit assumed, and what is wrong with it."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxj._arrays import is_traced, to_device
+from jaxj.data.sample import Sample
+from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
+from jaxj.fitting.status import Status, equals, first_of
+from jaxj.penalized.options import Options
+from jaxj.recording import notes
+from jaxj.recording.recording import Recording
+
+
+class Finding(NamedTuple):
+    """A note, which may also be raised as a warning, and be the fit's status."""
+
+    note: str
+    warning: type[Warning] | None = None
+    status: Any = None
+
+
+def on_the_rows(
+    sample: Sample, recording: Recording, options: Options, infers_size: bool
+) -> list[Finding]:
+    plain = []
+    if infers_size:
+        plain += notes.repeats(sample, recording) + notes.serial_correlation(sample, recording)
+    findings = [Finding(note) for note in plain + notes.rounding(sample, recording)]
+    is_automatic = options.smoothing is None
+    advice = "No density describes that, so the fit has a narrow peak there. Fit the other rows apart to avoid it."
+    for note in notes.atoms(sample, recording):
+        findings.append(Finding(f"{note} {advice}", AtomWarning) if is_automatic else Finding(note))
+    for note in notes.curves(sample, recording):
+        findings.append(Finding(note, RuntimeWarning if is_automatic else None, Status.on_a_curve))
+    return findings
+
+
+def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
+    if blurred_share <= 0.01:
+        return []
+    note = (
+        f"The fit cannot be trusted for {blurred_share:.0%} of the rows: they lie so close "
+        f"together, and so far from the rest, that {dtype} blurs them. Use float64 with "
+        "jax_enable_x64, or fit each cluster apart."
+    )
+    return [Finding(note, RuntimeWarning, Status.low_precision)]
+
+
+def with_findings(result: Fit, findings: list[Finding]) -> Fit:
+    """The fit with its notes and its final status, once the warnings are raised.
+
+    Call this from `fit` itself, so that they name its caller.
+    """
+    own = result.status
+    causes = [(result.converged, each.status) for each in findings if each.status is not None]
+    status = to_device(first_of(*causes, otherwise=own), result.density.mesh.dtype)
+    if not is_traced(status) and equals(status, own) and not equals(own, Status.converged):
+        has_finished = result.converged and not equals(own, Status.smoothing_unsettled)
+        category = RuntimeWarning if has_finished else ConvergenceWarning
+        findings = [*findings, Finding(Status[own], category)]
+    for note, warning, _ in findings:
+        if warning is not None:
+            warnings.warn(note, warning, stacklevel=3)
+    return dataclasses.replace(result, status=status, notes=tuple(each.note for each in findings))

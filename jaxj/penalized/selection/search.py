@@ -1,0 +1,183 @@
+"""The search for the penalty of most evidence.
+
+Read the penalty as a prior on ψ. The evidence is stationary in its weight when the penalty's
+energy equals the degrees of freedom that the fit spends (MacKay 1992; Wood and Fasiolo 2017). So
+each round makes a rough fit, and moves the weight toward that balance. For the curvature penalty
+it also moves the local weights and the prior mean. The last round fits to full accuracy.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxj import _loops
+from jaxj import _tuning as tuning
+from jaxj._arrays import is_traced, namespace
+from jaxj.fitting.result import SmoothingPath
+from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
+from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
+from jaxj.penalized.solver.problem import Problem
+
+
+class Task(NamedTuple):
+    """What stays fixed during a search.
+
+    Attributes:
+        problem: With the plain penalty.
+        adaptation: How to adapt that, or None to choose only its overall weight.
+        size: The effective sample size.
+        nullity: How many independent functions the penalty leaves free.
+        least: The smoothing below which ties that could not be read would get spikes.
+        stopping: For the last fit.
+    """
+
+    problem: Problem
+    adaptation: Adaptation | None
+    size: Scalar
+    nullity: Scalar
+    least: Scalar
+    stopping: Stopping
+
+    def posed(self, search: "Search") -> Problem:
+        smoothing = self.problem.xp.exp(search.log_weight)
+        if self.adaptation is None:
+            return self.problem.with_smoothing(self.problem.xp.maximum(smoothing, self.least))
+        assert search.parameters is not None
+        penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
+        floor = self.least / smoothing * self.problem.penalty.weights
+        penalty = dataclasses.replace(penalty, weights=self.problem.xp.maximum(penalty.weights, floor))
+        return dataclasses.replace(self.problem, penalty=penalty, smoothing=smoothing)
+
+
+class Search(NamedTuple):
+    log_weight: Scalar
+    parameters: Parameters | None
+    previous: tuple[Scalar, Scalar]  # the last log weight, and its log of freedom over energy
+    solution: Solution  # with the steps of all the rounds
+    path: SmoothingPath  # with zeros after the first `rounds` entries
+    rounds: Int[Any, ""]
+    has_settled: Bool[Any, ""]
+    is_closing: Bool[Any, ""]  # whether the next fit is the last
+    is_done: Bool[Any, ""]
+
+
+def run(task: Task, start: Vector, report: Callable[..., None]) -> Search:
+    """One compiled loop if anything is traced. Otherwise Python loops, and can `report`."""
+    is_compiled = isinstance(start, jax.Array) and not is_traced(task, start)
+    begin, advance = (_compiled_begin, _compiled_advance) if is_compiled else (_begin, _advance)
+
+    def step(search: Search) -> Search:
+        search = advance(task, search)
+        if not is_traced(search):
+            report(smoothing=f"{np.exp(np.asarray(search.log_weight)):.2g}")
+        return search
+
+    search = begin(task, start)
+    return _loops.while_loop(namespace(search), lambda search: ~search.is_done, step, search)
+
+
+def _begin(task: Task, start: Vector) -> Search:
+    xp = task.problem.xp
+    log_weight = xp.log(task.problem.penalty.first_smoothing(task.size, start))
+    blank = xp.zeros(tuning.MAX_ROUNDS + 1, start.dtype)
+    no = xp.bool_(False)
+    return Search(
+        log_weight=log_weight,
+        parameters=None if task.adaptation is None else task.adaptation.first(),
+        previous=(log_weight, xp.zeros_like(log_weight)),
+        solution=Solution.at(start),
+        path=SmoothingPath(blank, blank, blank),
+        rounds=xp.int32(0),
+        has_settled=no,
+        is_closing=no,
+        is_done=no,
+    )
+
+
+def _advance(task: Task, search: Search) -> Search:
+    """Make one fit and, unless it is the last, move the penalty."""
+    xp = task.problem.xp
+    problem = dataclasses.replace(task.posed(search), is_rough=~search.is_closing)
+    rough = task.stopping.rough(problem.penalty)
+    stopping = _loops.select(xp, search.is_closing, task.stopping, rough)
+    solution, hessian = minimize(problem, search.solution.values, stopping)
+    steps = search.solution.steps + solution.steps
+    search = search._replace(solution=solution._replace(steps=steps))
+
+    def closed() -> tuple[Search, Scalar]:
+        last = search.path.degrees_of_freedom[search.rounds - 1]
+        return search._replace(is_done=xp.bool_(True)), last
+
+    moved, degrees = _loops.cond(xp, search.is_closing, closed, lambda: _move(task, search, hessian))
+    log_likelihood = problem.likelihood.value(solution.values) - xp.log(hessian.masses.sum())
+    entry = problem.smoothing, log_likelihood - degrees / (task.size - 1), degrees
+    is_here = xp.arange(tuning.MAX_ROUNDS + 1) == search.rounds
+    columns = (xp.where(is_here, *pair) for pair in zip(entry, search.path, strict=True))
+    return moved._replace(path=SmoothingPath(*columns), rounds=search.rounds + 1)
+
+
+_compiled_begin = jax.jit(_begin)
+_compiled_advance = jax.jit(_advance)
+
+
+def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]:
+    """Also returns the fit's degrees of freedom, without the one that normalizing takes."""
+    problem = hessian.problem
+    xp = problem.xp
+    values = search.solution.values
+    leverages = hessian.leverages()
+    penalized = xp.maximum(leverages.sum() - task.nullity, 1e-3)
+    rounds = search.rounds.astype(values.dtype)
+    # Later steps shrink, as in stochastic approximation, so that no cycle lasts.
+    damping = xp.minimum(1, (tuning.DAMPED_AFTER / (rounds + 1)) ** 2)
+
+    if task.adaptation is None:
+        energy = task.size * problem.smoothing * problem.penalty.energy(values)
+        step = Step(None, values, energy, xp.zeros_like(energy))
+    else:
+        assert search.parameters is not None
+        # Until the overall weight is about right, local ones would only chase it.
+        local_damping = xp.where(rounds > 0, damping, 0)
+        step = task.adaptation.step(
+            search.parameters, hessian, values, leverages, penalized, task.size, local_damping
+        )
+    excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
+    rise = damping * _secant_step(search, excess)
+    heaviest = search.path.smoothing[0] if problem.penalty.first_is_heavy else tuning.MAX_WEIGHT / task.size
+    heaviest = xp.where(heaviest > 0, heaviest, problem.smoothing)
+    rise = xp.minimum(rise, xp.log(heaviest) - search.log_weight)
+
+    is_level = penalized * excess * rise / 4 < tuning.SLIGHT_GAIN
+    length = xp.maximum(xp.where(is_level, 0, abs(rise) * xp.minimum(1, penalized)), step.length)
+    has_failed = ~xp.isfinite(length + rise) | ~xp.isfinite(values).all()
+    has_settled = (length < tuning.SETTLED) & (rounds > 0)
+    moved = search._replace(
+        log_weight=search.log_weight + rise,
+        parameters=step.parameters,
+        previous=(search.log_weight, excess),
+        solution=search.solution._replace(values=step.start),
+        has_settled=has_settled,
+        is_closing=has_settled | (search.rounds + 1 == tuning.MAX_ROUNDS),
+    )
+    stuck = search._replace(is_closing=xp.bool_(True))
+    return _loops.select(xp, has_failed, stuck, moved), leverages.sum() - 1
+
+
+def _secant_step(search: Search, excess: Scalar) -> Scalar:
+    """In the log weight, toward where the excess, log(degrees of freedom / energy), is zero.
+
+    It would fall one for one if the fit stood still. The fit follows, so steps must go further.
+    """
+    xp = namespace(excess)
+    least, most = tuning.STEP_MULTIPLIERS
+    last_log_weight, last_excess = search.previous
+    run = search.log_weight - last_log_weight
+    slope = xp.where(run == 0, 1, (last_excess - excess) / xp.where(run == 0, 1, run))
+    multiplier = 1 / xp.clip(slope, 1 / most, 1 / least)
+    return xp.clip(multiplier * excess, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)

@@ -1,0 +1,1 @@
+"""How the data were recorded: what each tied value stands for, and what the rows are worth."""

@@ -1,0 +1,128 @@
+"""The cells that rounded rows stand for, and points that fill them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, UInt32
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import add_up, held_still, library_of, namespace
+from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
+from jaxj.recording.columns import Column
+
+
+class Cells(NamedTuple):
+    """Boxes around some rows, each filled evenly with the nodes of a quadrature rule.
+
+    A row has several cells if its copies were rounded in several ways. The first nodes are the
+    cells' own rows. Each counts only if its cell has no other node in the domain, as an exact
+    row's has none.
+
+    Attributes:
+        rows: The rows as they were recorded.
+        row: Each cell's row.
+        shares: Each cell's share of its row's weight.
+        is_tile: Whether each cell is one of a lattice, which tile the space.
+        cell: Each node's cell.
+        offsets: From each node's row to the node.
+    """
+
+    rows: Float[Any, "rows d"]
+    row: Int[Any, " cells"]
+    shares: Float[Any, " cells"]
+    is_tile: Bool[Any, " cells"]
+    cell: Int[Any, " nodes"]
+    offsets: Float[Any, "nodes d"]
+
+    @classmethod
+    def of_columns(
+        cls,
+        rows: Float[np.ndarray, "rows d"],
+        counts: Float[np.ndarray, " rows"],
+        columns: tuple[Column, ...],
+    ) -> "Cells":
+        """For distinct rows. The more observations a cell has, the more nodes it gets."""
+        row = np.arange(len(rows))
+        shares = np.ones(len(rows))
+        is_tile = np.ones(len(rows), bool)
+        reach = np.empty((2, len(rows), 0))
+        for column in columns:
+            value = column.of_point[row]
+            by_layer = np.array([layer.shares[value] for layer in column.layers])
+            layer, parent = np.nonzero(by_layer)
+            reaches = np.array([each.reach for each in column.layers])
+            reach = np.dstack([reach[:, parent], reaches[layer, :, value[parent]].T])
+            row = row[parent]
+            is_tile = is_tile[parent] & (layer == 0) & column.is_tile[value[parent]]
+            shares = shares[parent] * by_layer[layer, parent]
+        observations = counts[row] * shares
+        density = min(tuning.NODES_PER_ROW, tuning.MAX_NODES / observations.sum())
+        # Rare cells get a few more, which costs little where the cells are few.
+        wanted = density * (observations + observations.mean() / 10)
+        pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
+        cell, places = _nodes(pairs, rows.shape[1])
+        return cls._with_rows_first(rows, row, shares, is_tile, cell, places * reach.sum(0)[cell] - reach[0, cell])
+
+    @classmethod
+    def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"]) -> "Cells":
+        """One cell around each row. The rows and the widths may be traced."""
+        xp = library_of(rows, widths)
+        count, dim = rows.shape
+        nodes = np.clip(tuning.MAX_NODES // count, tuning.NODES_PER_ROW, 8 * tuning.NODES_PER_ROW)
+        cell, places = _nodes(np.full(count, nodes // 2), dim)
+        offsets = xp.asarray(places - 0.5, widths.dtype) * widths[None]
+        return cls._with_rows_first(rows, np.arange(count), np.ones(count), np.ones(count, bool), cell, offsets)
+
+    @classmethod
+    def _with_rows_first(cls, rows: Any, row: Any, shares: Any, is_tile: Any, cell: Any, offsets: Any) -> "Cells":
+        offsets = library_of(offsets).pad(offsets, [(len(row), 0), (0, 0)])
+        return cls(rows, row, shares, is_tile, np.append(np.arange(len(row)), cell), offsets)
+
+    def nodes(self) -> Float[Any, "nodes d"]:
+        return self.rows[self.row[self.cell]] + self.offsets
+
+    def rule(self, is_inside: Bool[Any, " nodes"]) -> Float[Any, " nodes"]:
+        """Each node's weight in the mean over its cell's part of the domain."""
+        xp = namespace(self, is_inside)
+        count = len(self.row)
+        is_row = xp.arange(len(self.cell)) < count
+        counted = (is_inside & ~is_row).astype(self.offsets.dtype)
+        totals = add_up(counted, self.cell, count)[self.cell]
+        return xp.where(totals > 0, counted / xp.maximum(totals, 1), is_row.astype(counted.dtype))
+
+    def weights_among(self, rows: Rows) -> Float[Any, " rows"]:
+        """For each of its own rows, the weight of the given rows that equal it."""
+        return reduce_rows(_match, rows, self.rows).sums
+
+
+def _match(xp: Any, chunk: Chunk, known: Float[Any, "rows d"]) -> Tally:
+    x = held_still(chunk.x).astype(known.dtype)
+    keys, wanted = _hashes(xp, known), _hashes(xp, x)
+    order = xp.argsort(keys)
+    first, last = (xp.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
+    found = order[xp.minimum(first, len(keys) - 1)]
+    # Rows that the dtype cannot tell apart have no one cell.
+    is_match = (last == first + 1) & (known[found] == x).all(1)
+    return Tally(add_up(xp.where(is_match, chunk.weights, 0), found, len(keys)))
+
+
+def _hashes(xp: Any, rows: Float[Any, "n d"]) -> UInt32[Any, " n"]:
+    bits = xp.where(rows == 0, 0, rows).astype(np.float32).view(np.uint32)
+    odd = 2 * np.random.default_rng(0).integers(2**31, size=(1, rows.shape[1]), dtype=np.uint32) + 1
+    return ((bits ^ (bits >> 15)) * odd).sum(1, dtype=np.uint32)
+
+
+def _nodes(
+    pairs: Int[np.ndarray, " cells"], dim: int
+) -> tuple[Int[np.ndarray, " nodes"], Float[np.ndarray, "nodes d"]]:
+    """Each node's cell, and its place in the unit cube.
+
+    The nodes follow a randomly shifted Kronecker sequence (Niederreiter 1992), in pairs that
+    mirror each other, so each rule is exact for linear functions.
+    """
+    cell = np.repeat(np.arange(len(pairs)), pairs)
+    rank = np.arange(len(cell)) - (np.cumsum(pairs) - pairs)[cell]
+    ratio = max(np.roots([1, *[0] * (dim - 1), -1, -1]).real)  # the golden ratio, on a line
+    shifts = np.random.default_rng(0).random((len(pairs), dim))
+    places = (shifts[cell] + rank[:, None] * ratio ** -np.arange(1.0, dim + 1)) % 1
+    return np.tile(cell, 2), np.vstack([places, 1 - places])

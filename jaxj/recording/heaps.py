@@ -1,0 +1,81 @@
+"""Heaps: evenly spaced values that stand above those between them.
+
+Their excess is rows that were rounded more coarsely than the rest (Heitjan and Rubin 1990).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxj import _tuning as tuning
+from jaxj.recording.neighbours import PerValue, distances, nearest
+
+Sites = Int[np.ndarray, " sites"]
+
+
+class Heaps(NamedTuple):
+    """Which values are heaps, and how many rows each has beyond the finer rounding's."""
+
+    sites: Sites
+    excess: Float[np.ndarray, " sites"]
+
+
+def coarsest(values: PerValue, counts: PerValue) -> Heaps | None:
+    """The most widely spaced heaps, if there are any."""
+    # A count stands above another that falls short of it by a factor, and by 3 standard errors.
+    rivals = nearest(counts, (counts - 3 * counts**0.5) / tuning.HEAP_RATIO)
+    isolation = distances(values, rivals).min(0)
+    stands_out = (abs(rivals - np.arange(len(values))) > 1).all(0)
+    peaks = np.flatnonzero(stands_out & np.isfinite(isolation))
+    anchors = peaks[np.argsort(-counts[peaks])[: 2 * tuning.LEAST_RUN]]
+    for anchor in anchors[np.argsort(-isolation[anchors])]:
+        sites = _every(isolation[anchor], anchor, values, counts)
+        is_heap = stands_out[sites] & (isolation[sites] > isolation[anchor] * 2 / 3)
+        if _are_regular(values[sites], counts[sites], is_heap):
+            return Heaps(sites, (counts[sites] - _background(values, counts, sites)).clip(0))
+    return None
+
+
+def _every(spacing: float, anchor: int, values: PerValue, counts: PerValue) -> Sites:
+    """The commonest value about every `spacing` from the anchor, for as long as there is one.
+
+    A converted unit that was rounded again is uneven by up to a quarter.
+    """
+    sites = [anchor]
+    for direction in -1, 1:
+        site = anchor
+        while True:
+            target = values[site] + direction * spacing
+            start, end = np.searchsorted(values, [target - spacing / 4, target + spacing / 4])
+            if start == end:
+                break
+            site = start + np.argmax(counts[start:end] - abs(values[start:end] - target) / spacing)
+            sites.append(site)
+    return np.sort(sites)
+
+
+def _are_regular(places: np.ndarray, counts: np.ndarray, is_heap: np.ndarray) -> bool:
+    """Favourite values, such as prices, stand out too, but at no fixed spacing."""
+    gaps = np.diff(places)[is_heap[1:] & is_heap[:-1]]
+    if len(gaps) < tuning.LEAST_RUN - 1:
+        return False
+    is_even = abs(gaps / np.median(gaps) - 1) < 0.02
+    return bool(is_even.mean() >= 0.5 and np.average(is_heap, weights=counts) > 2 / 3)
+
+
+def _background(values: PerValue, counts: PerValue, sites: Sites) -> Float[np.ndarray, " sites"]:
+    """The count that the finer rounding gives each site: none, if it is off that lattice."""
+    others = counts.copy()
+    others[sites] = 0
+    tallest = np.maximum.reduceat(others, sites)  # from each site to the next
+    least = np.ones(len(counts))
+    least[sites] = np.minimum(tallest, np.append(tallest[0], tallest[:-1])).clip(1) / 2
+    beside = nearest(others, least)[:, sites]
+    is_inner = (beside[0] >= 0) & (beside[1] < len(counts))
+    beside = np.where(is_inner, beside, sites)
+
+    spacings = distances(values, nearest(counts, counts * tuning.PEER_SHARE))
+    spacing = np.minimum(spacings[0, beside[0]], spacings[1, beside[1]])
+    room = (np.diff(values[beside], axis=0)[0] / spacing - 1).clip(0, 1)
+    return np.where(is_inner, room * counts[beside].mean(0), counts[sites])

@@ -1,0 +1,133 @@
+"""What was found in the rows, for a person to read."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _tuning as tuning
+from jaxj.data.sample import Sample
+from jaxj.recording.columns import Column, typical
+from jaxj.recording.recording import Recording
+
+_MOST_ROWS = 4096  # that are looked at for a curve
+
+
+def repeats(sample: Sample, recording: Recording) -> list[str]:
+    if recording.size > 0.95 * sample.size:
+        return []
+    if recording.size == recording.sketch.counts.sum():
+        return [f"The rows have ties, and a random {recording.size:.0f} of them were fitted."]
+    return [
+        f"Rows repeat, or have whole weights: {sample.size:.0f} count as {recording.size:.0f} "
+        "independent ones, since these ties are not from rounding."
+    ]
+
+
+def serial_correlation(sample: Sample, recording: Recording) -> list[str]:
+    """From the ranks' correlation at lag one, after runs of one row, which are repeats."""
+    order = recording.sketch.of_row
+    order = order[np.append(True, np.diff(order) != 0)]
+    correlations = []
+    for column in recording.columns:
+        ranks = (np.cumsum(column.counts) - column.counts / 2)[column.of_point[order]]
+        steps = np.diff(ranks)
+        if (steps >= 0).all() or (steps <= 0).all():
+            return []  # sorting has destroyed any order that the rows came in
+        correlations.append(1 - (steps**2).mean() / ranks.var() / 2)
+    axis = int(np.argmax(correlations))
+    rho = correlations[axis]
+    if rho < max(0.5, 4 / len(order) ** 0.5):
+        return []
+    return [
+        f"The rows are in order and correlated: {sample.column_name(axis)} has a lag-one "
+        f"correlation of {rho:.2f}. They were taken as independent. If they are a chain or a time "
+        f"series, pass effective_size, which may be as low as "
+        f"{max(2, len(order) * (1 - rho) / (1 + rho)):.0f}."
+    ]
+
+
+def rounding(sample: Sample, recording: Recording) -> list[str]:
+    notes = []
+    for axis, column in enumerate(recording.columns):
+        name = sample.column_name(axis).replace("column", "Column", 1)
+        finest, *coarser = column.layers
+        tied = np.where(column.is_atom | (finest.widths == 0), 0, column.counts * finest.shares)
+        if unit := column.unit:
+            notes.append(f"{name} has ties from rounding to about {unit:.3g}.")
+            notes += _halved_end_cells(name, column, unit, sample, axis)
+        elif tied.sum() > column.counts.sum() / 2:
+            notes.append(
+                f"{name} has ties at uneven gaps. Each stands for a cell that reaches halfway to "
+                "the nearest values that are about as common."
+            )
+        for layer in coarser[:1]:
+            rows = layer.shares * column.counts
+            notes.append(
+                f"{name} has {rows.sum() / column.counts.sum():.0%} of its rows heaped on "
+                f"multiples of {typical(layer.widths[rows > 0], rows[rows > 0]):.3g}."
+            )
+    return notes
+
+
+def _halved_end_cells(name: str, column: Column, unit: float, sample: Sample, axis: int) -> list[str]:
+    """A measurement that rounds to its bound has half a cell, but a count has a whole one."""
+    limits = sample.bounds.limits[:, axis]
+    is_cut = abs(column.values[[0, -1]] - limits) < unit / 4
+    is_cut &= column.counts[[0, -1]] > tuning.ATOM_SHARE * column.counts.sum()
+    if sample.bounds.periodic[axis] or not is_cut.any():
+        return []
+    wider = limits + is_cut * np.array([-unit, unit]) / 2
+    lower, upper = (f"{end:.10g}" if np.isfinite(end) else "None" for end in wider)
+    return [
+        f"{name} has rows on its bounds, where the end cells are halved, which doubles the density "
+        f"there. For counts or answers on a scale, give it bounds=({lower}, {upper})."
+    ]
+
+
+def atoms(sample: Sample, recording: Recording) -> list[str]:
+    notes = [
+        f"There is an atom in {sample.column_name(axis)}: {count / column.counts.sum():.1%} of the "
+        f"rows have the value {value:.10g}."
+        for axis, column in enumerate(recording.columns)
+        for value, count in zip(
+            column.values[column.is_atom], column.counts[column.is_atom], strict=True
+        )
+    ]
+    if recording.joint_atom is not None:
+        sketch = recording.sketch
+        share = sketch.counts[recording.joint_atom] / sketch.counts.sum()
+        place = ", ".join(f"{value:.10g}" for value in sketch.points[recording.joint_atom])
+        notes.append(f"There is an atom in all the columns at once: {share:.1%} of the rows are ({place}).")
+    return notes
+
+
+def curves(sample: Sample, recording: Recording) -> list[str]:
+    """Pairs of columns in which one is a smooth function of the other."""
+    points = recording.sketch.points
+    points = points[:: 1 + len(points) // _MOST_ROWS]
+    return [
+        f"The fit cannot be trusted: {sample.column_name(first)} and {sample.column_name(second)} "
+        "lie on a curve, so the rows have no density. Drop one of the two."
+        for first, second in itertools.combinations(range(sample.dim), 2)
+        if _is_function(points[:, first], points[:, second])
+        or _is_function(points[:, second], points[:, first])
+    ]
+
+
+def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool:
+    """Whether neighbours in x have neighbouring ranks in y (Chatterjee 2021), and predict y far
+    better than a line does. A line is no curve: whitening resolves any thin cloud around it."""
+    order = np.argsort(x, kind="stable")
+    x, y = x[order] - x.mean(), y[order] - y.mean()
+    ranks = np.unique(y, return_inverse=True)[1]
+    if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_LONG_VALUES:
+        return False
+    if abs(np.diff(ranks)).mean() > ranks.max() / 10:
+        return False
+    shares = (x[1:-1] - x[:-2]) / np.maximum(x[2:] - x[:-2], np.finfo(float).tiny)
+    by_neighbours = y[1:-1] - y[:-2] - shares * (y[2:] - y[:-2])
+    # Within the middle half, so that far clusters and outliers do not bend the line.
+    middle = slice(len(x) // 4, -len(x) // 4)
+    by_line = y - np.polynomial.Polynomial.fit(x[middle], y[middle], 1)(x)
+    return bool(np.quantile(abs(by_neighbours), 0.75) < np.median(abs(by_line[middle])) / 30)

@@ -1,0 +1,104 @@
+"""The one reading of a sample's ties."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxj import _tuning as tuning
+from jaxj.data.sample import Sample
+from jaxj.recording import repeats
+from jaxj.recording.cells import Cells
+from jaxj.recording.columns import Column
+from jaxj.recording.sketch import Sketch
+
+
+class Recording(NamedTuple):
+    """How a sample was recorded.
+
+    Attributes:
+        sketch: The distinct rows that were read.
+        columns: What each column's values stand for.
+        cells: Those of the sketch's rows, or None if every row is exact.
+        joint_atom: Which row of the sketch is an atom in all its columns at once, if one is.
+        size: How many independent observations the rows are worth.
+    """
+
+    sketch: Sketch
+    columns: tuple[Column, ...]
+    cells: Cells | None
+    joint_atom: int | None
+    size: float
+
+    @classmethod
+    def of(cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None) -> "Recording":
+        """A `resolution` overrides what the ties say of rounding."""
+        sketch = Sketch.of(sample, tuning.SKETCH_ROWS)
+        if sketch.rate < 1 and _is_coarse(sketch):
+            sketch = Sketch.of(sample, 4 * tuning.SKETCH_ROWS)
+        counts = sketch.counts
+        columns = _read(sketch, counts, resolution)
+        joint_atom = _joint_atom(sketch, columns)
+        for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
+            is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
+            size = min(sample.size, repeats.effective_size(sketch, columns, is_explained))
+            if size > 0.9 * sample.size:
+                break
+        else:
+            each = np.median(counts[~is_explained])
+            is_rounded = all(column.unit for column in columns)
+            counts = np.where(is_explained | is_rounded, np.ceil(counts / each), 1)
+            columns = _read(sketch, counts, resolution)
+            joint_atom = joint_atom if is_explained.any() else None
+        if all(column.is_exact for column in columns):
+            return cls(sketch, columns, None, joint_atom, size)
+        if sketch.rate < 1 and not _is_coarse(sketch):  # all the rows are worth more than cells
+            return cls(sketch, columns, None, joint_atom, size)
+        size = size if sketch.rate == 1 else min(size, sketch.counts.sum())
+        return cls(sketch, columns, Cells.of_columns(sketch.points, counts, columns), joint_atom, size)
+
+
+def _read(
+    sketch: Sketch, counts: Float[np.ndarray, " points"], resolution: Float[np.ndarray, " d"] | None
+) -> tuple[Column, ...]:
+    widths = [None] * sketch.points.shape[1] if resolution is None else resolution.tolist()
+    pairs = zip(sketch.points.T, widths, strict=True)
+    return tuple(Column.of(x, counts, width) for x, width in pairs)
+
+
+def _is_coarse(sketch: Sketch) -> bool:
+    """Whether some value is common enough for a mesh to resolve it."""
+    inverses = (np.unique(x, return_inverse=True)[1] for x in sketch.points.T)
+    commonest = max(np.bincount(inverse, sketch.weights).max() for inverse in inverses)
+    return bool(commonest > tuning.ATOM_SHARE * sketch.weights.sum())
+
+
+def _are_heaps_or_atoms(
+    sketch: Sketch, columns: tuple[Column, ...], joint_atom: int | None, least: float
+) -> Bool[np.ndarray, " points"]:
+    """Points on a heap, or on an atom with more than the `least` share of the rows, in some column,
+    and with no ordinary long value in any."""
+    total = sketch.counts.sum()
+    by_column = [each.is_heaped | (each.is_atom & (each.counts > least * total)) for each in columns]
+    special = np.array([mask[each.of_point] for mask, each in zip(by_column, columns, strict=True)])
+    is_explained = special.any(0)
+    if is_explained.any():
+        is_short = np.array([[not repeats.has_spare_digits(each, sketch.eps)] for each in columns])
+        is_explained &= (special | is_short).all(0)
+    if joint_atom is not None and sketch.counts[joint_atom] > least * total:
+        is_explained[joint_atom] = True
+    return is_explained
+
+
+def _joint_atom(sketch: Sketch, columns: tuple[Column, ...]) -> int | None:
+    """A row with no peers, which is also far commoner than independent columns would make it."""
+    counts = sketch.counts
+    top = int(counts.argmax())
+    share = counts[top] / counts.sum()
+    if len(columns) == 1 or counts[top] < tuning.ATOM_RATIO or share < tuning.ATOM_SHARE:
+        return None
+    if any(column.is_atom[column.of_point[top]] for column in columns):
+        return None
+    margins = [column.counts[column.of_point[top]] / counts.sum() for column in columns]
+    rival = max(np.delete(counts, top).max() / counts.sum(), float(np.prod(margins)))
+    return top if share * tuning.PEER_SHARE > rival else None

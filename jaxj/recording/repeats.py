@@ -1,0 +1,88 @@
+"""What tied rows are worth: fresh observations that were rounded, or one observation repeated.
+
+On a lattice, two rows tie about as often as they land in adjacent cells. Ties far beyond that
+are repeats, as in a Metropolis chain or under survey weights, unless the values are few and
+short, as prices are. Repeats are worth the effective sample size of Kish (1965).
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.special import comb
+
+from jaxj import _tuning as tuning
+from jaxj.geometry.facets import row_keys
+from jaxj.recording.columns import Column
+from jaxj.recording.sketch import Sketch
+
+_ORDER = 6  # of the differences that take the trend out of a run of counts
+_MEDIAN_OF_CHI_SQUARE = 0.455
+
+PerPoint = Float[np.ndarray, " points"]
+
+
+def effective_size(
+    sketch: Sketch, columns: tuple[Column, ...], is_explained: Bool[np.ndarray, " points"]
+) -> float:
+    """The number of independent rows that would be as noisy. Infinite if none are repeats.
+
+    The ties at the points that are explained, by a heap or an atom, are left out.
+    """
+    weights = np.where(is_explained, 0, sketch.weights)
+    counts = np.where(is_explained, 0, sketch.counts)
+    if counts.max() <= 1:
+        return np.inf
+    padded = np.append(weights, 0)
+    adjacent = max(weights @ padded[_next_cell(columns, axis)] for axis in range(len(columns)))
+    tied = weights @ weights
+    if adjacent >= tuning.PEER_SHARE * tied:
+        return sketch.counts.sum() / sketch.rate / _repeats_on_a_lattice(sketch, columns)
+
+    # A sketch holds a row with probability `rate`, but a pair of rows with its square.
+    squares = sketch.squares * weights.sum() / sketch.weights.sum() if sketch.rate < 1 else 0
+    pairs = (tied - adjacent - squares) / sketch.rate
+    kish = sketch.weights.sum() / sketch.rate * weights.sum() / max(squares + pairs, squares)
+    if any(has_spare_digits(column, sketch.eps) for column in columns):
+        are_repeats = kish >= tuning.FEW_LONG_VALUES
+    else:
+        are_repeats = kish >= tuning.FEW_SHORT_VALUES and np.median(counts[counts > 0]) > 1
+    return kish if are_repeats else np.inf
+
+
+def has_spare_digits(column: Column, eps: float) -> bool:
+    """Whether its values are longer than anyone writes down, and on no lattice."""
+    values = column.values[column.values != 0]
+    last_digit = 10 ** (np.floor(np.log10(abs(values))) + 1 - tuning.WRITTEN_DIGITS)
+    errors = abs(values - last_digit * np.round(values / last_digit))
+    return bool(np.mean(errors > 2 * eps * abs(values)) > 0.25 and not column.unit)
+
+
+def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " points"]:
+    """The point one cell further along an axis, or −1."""
+    column = columns[axis]
+    gaps = np.diff(column.values, append=np.inf)
+    touches = gaps < 1.5 * gaps.min() if not column.unit else np.isfinite(gaps)
+    sites = np.column_stack([each.of_point for each in columns])
+    moved = sites + (np.arange(len(columns)) == axis)
+    keys, wanted = np.split(row_keys(np.vstack([sites, moved])), 2)
+    order = np.argsort(keys, kind="stable")
+    found = order.take(np.searchsorted(keys[order], wanted), mode="clip")
+    return np.where((keys[found] == wanted) & touches[column.of_point], found, -1)
+
+
+def _repeats_on_a_lattice(sketch: Sketch, columns: tuple[Column, ...]) -> float:
+    """How often each row is repeated, where the counts are far noisier than Poisson's.
+
+    Favourite values are noisy too, but they leave some rows that are seen only once.
+    """
+    dispersion = min(_dispersion(each.counts * each.layers[0].shares) for each in columns)
+    repeats = 1 + (dispersion - 1) / sketch.rate
+    is_repeated = dispersion > tuning.OVERDISPERSION and sketch.counts.min() > tuning.OVERDISPERSION
+    return repeats if is_repeated or (sketch.rate < 1 and dispersion > tuning.OVERDISPERSION) else 1
+
+
+def _dispersion(counts: Float[np.ndarray, " values"]) -> float:
+    """The variance of the counts about their trend, over that of Poisson counts."""
+    differences = np.diff(2 * counts**0.5, _ORDER)  # of roots whose Poisson variance is one
+    if len(differences) < 2 * tuning.LEAST_RUN:
+        return 1.0
+    return float(np.median(differences**2) / _MEDIAN_OF_CHI_SQUARE / comb(2 * _ORDER, _ORDER))

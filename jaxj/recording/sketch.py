@@ -1,0 +1,78 @@
+"""A sample's distinct rows, or those of a random part of it, small enough to study on the host."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxj._arrays import to_host
+from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
+from jaxj.data.sample import Sample
+
+
+class Sketch(NamedTuple):
+    """Distinct points in lexical order, which does not depend on that of a whole sample's rows.
+
+    Attributes:
+        points: The distinct rows of positive weight.
+        weights: The summed weight of each.
+        counts: How many observations each stands for: its weight if the weights are whole
+            numbers, and otherwise its number of rows.
+        squares: The sum of the rows' squared weights.
+        rate: The share of the sample's rows that were looked at.
+        of_row: The point of each of those rows, in the sample's order.
+        eps: The precision in which the rows were held.
+    """
+
+    points: Float[np.ndarray, "k d"]
+    weights: Float[np.ndarray, " k"]
+    counts: Float[np.ndarray, " k"]
+    squares: float
+    rate: float
+    of_row: Int[np.ndarray, " rows"]
+    eps: float
+
+    @classmethod
+    def of(cls, sample: Sample, most: int) -> "Sketch":
+        total = len(sample.rows.x)
+        x, weights = _some_rows(sample.rows, most)
+        rate = len(x) / total
+        x, weights = x[weights > 0], weights[weights > 0]
+        points, of_row = distinct_rows(x)
+        merged = np.bincount(of_row, weights)
+        counts = np.bincount(of_row).astype(float) if sample.weight_sums.fractional else merged
+        eps = float(np.finfo(sample.rows.x.dtype).eps)
+        return cls(points, merged, counts, float(weights @ weights), rate, of_row, eps)
+
+
+def distinct_rows(
+    x: Float[np.ndarray, "n d"],
+) -> tuple[Float[np.ndarray, "k d"], Int[np.ndarray, " n"]]:
+    """The distinct rows in lexical order, and which of them each row is."""
+    order = np.argsort(x[:, 0])
+    if x.shape[1] > 1 and (np.diff(x[order, 0]) == 0).any():
+        order = np.lexsort(x.T[::-1])
+    ordered = x[order]
+    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(1))
+    of_row = np.empty(len(x), int)
+    of_row[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], of_row
+
+
+def _some_rows(rows: Rows, most: int) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]:
+    """Rows are drawn with no regard to their neighbours, so that runs of ties show."""
+    total = len(rows.x)
+    picked = np.arange(min(total, most))
+    if total > most:
+        picked = np.sort(np.random.default_rng(0).choice(total, most, replace=False))
+    if not isinstance(rows.x, np.ndarray):
+        return reduce_rows(_pick, rows, picked).sums
+    weights = np.ones(len(picked)) if rows.weights is None else np.asarray(rows.weights)[picked]
+    return to_host((rows.x[picked], weights))
+
+
+def _pick(xp: Any, chunk: Chunk, picked: Int[Any, " k"]) -> Tally:
+    """Each device fills in the picked rows that it holds, and leaves zeros for the rest."""
+    place = xp.clip(picked - chunk.index[0], 0, len(chunk.x) - 1)
+    weights = xp.where(chunk.index[place] == picked, chunk.weights[place], 0)
+    return Tally((xp.where(weights[:, None] > 0, chunk.x[place], 0), weights))

@@ -1,0 +1,1 @@
+"""Covariances, quantiles and Gaussian mixtures of weighted points, on plain arrays."""

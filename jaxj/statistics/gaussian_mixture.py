@@ -1,0 +1,243 @@
+"""Gaussian mixtures, fitted by EM (Dempster, Laird and Rubin 1977) to roughly whitened groups.
+
+All the observations in a group share their responsibilities (Verbeek, Nunnink and Vlassis 2006),
+so its mean and covariance are enough. Under JAX the number of components is fixed, and one that
+has been dropped keeps a share of zero.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxj import _loops
+from jaxj import _tuning as tuning
+from jaxj._arrays import columns_of, is_first_least, log_sum_exp, matmul, namespace
+from jaxj.statistics.groups import Groups
+
+_TINY = 1e-300
+
+Points = Float[Any, "n d"]
+ByComponent = Float[Any, "k n"]
+
+
+class GaussianMixture(NamedTuple):
+    """Each whitening is the inverse of the lower Cholesky factor of its covariance."""
+
+    shares: Float[Any, " k"]
+    means: Float[Any, "k d"]
+    covariances: Float[Any, "k d d"]
+    whitenings: Float[Any, "k d d"]
+
+    @classmethod
+    def of(cls, shares: Any, means: Any, covariances: Any) -> "GaussianMixture":
+        xp = namespace(covariances)
+        return cls(shares, means, covariances, xp.linalg.inv(xp.linalg.cholesky(covariances)))
+
+    @property
+    def log_scales(self) -> Float[Any, " k"]:
+        """The log of each component's geometric mean deviation."""
+        return -namespace(self).log(self.whitenings.diagonal(axis1=1, axis2=2)).mean(1)
+
+    def pooled_covariance(self) -> Float[Any, "d d"]:
+        return _pooled(self.shares, self.covariances)
+
+    def whiten(self, z: Points) -> Float[Any, "k d n"]:
+        """The points in each component's own coordinates."""
+        return matmul(self.whitenings, columns_of(z)[None] - self.means[:, :, None])
+
+    def squared_radii(self, z: Points) -> ByComponent:
+        white = self.whiten(z)
+        return (white * white).sum(1)
+
+    def log_joint(self, groups: Groups) -> ByComponent:
+        """The mean log of share × density over each group, up to a constant."""
+        squares = self.squared_radii(groups.means)
+        if groups.covariances is not None:
+            precisions = matmul(self.whitenings.mT, self.whitenings).reshape(len(squares), -1)
+            squares += matmul(precisions, groups.covariances.reshape(len(groups.shares), -1).T)
+        return self._log_peaks() - squares / 2
+
+    def responsibilities(self, z: Points) -> ByComponent:
+        """With Student's tails, under which a far point is shared rather than given to one."""
+        return _posterior(self._student_log_joint(z))[0]
+
+    def student_log_density(self, z: Points) -> Float[Any, " n"]:
+        """Up to a constant. Its tails make it a safe start for a fit."""
+        return log_sum_exp(self._student_log_joint(z).T)
+
+    def _log_peaks(self) -> Float[Any, "k 1"]:
+        xp = namespace(self)
+        log_peaks = xp.log(self.shares + _TINY) - self.means.shape[1] * self.log_scales
+        return xp.where(self.shares > 0, log_peaks, -1 / _TINY)[:, None]
+
+    def _student_log_joint(self, z: Points) -> ByComponent:
+        degrees = tuning.STUDENT_DEGREES
+        falls = namespace(self, z).log1p(self.squared_radii(z) / degrees)
+        return self._log_peaks() - (degrees + z.shape[1]) / 2 * falls
+
+
+class Estimate(NamedTuple):
+    mixture: GaussianMixture
+    responsibilities: ByComponent
+    log_likelihood: Float[Any, ""]  # summed over the sample, up to a constant
+
+
+def pilot(groups: Groups, size: Any) -> GaussianMixture:
+    """A rough mixture, which tells each place's scale and shape.
+
+    EM starts with many components and drops the least useful in turn, and BIC picks among the
+    results (after Figueiredo and Jain 2002).
+    """
+    xp = namespace(groups, size)
+    groups = groups.thinned(tuning.PILOT_GROUPS)
+    size = xp.minimum(size, tuning.PILOT_GROUPS)
+    dim = groups.means.shape[1]
+    parameters = (dim + 1) * (dim + 2) / 2
+    price = tuning.BIC_SHARE * parameters * xp.log(size) / 2
+
+    def step(state: _Pruning) -> _Pruning:
+        estimate = em(groups, size, state.start, state.steps)
+        count = (estimate.mixture.shares > 0).sum().astype(np.int32)
+        score = estimate.log_likelihood - price * count.astype(price.dtype)
+        best = _loops.select(xp, score > state.score, estimate.mixture, state.best)
+        start = _without_the_least_useful(groups, estimate)
+        return _Pruning(start, xp.int32(tuning.EM_STEPS), count, best, xp.fmax(score, state.score))
+
+    # The 0.01 keeps rounding in the size from deciding the count.
+    count = xp.maximum(size / (2 * parameters) + 0.01, 1)
+    start = seeded(groups, tuning.MAX_COMPONENTS, count)
+    most = xp.int32(tuning.MAX_COMPONENTS + 1)
+    first = _Pruning(
+        start, xp.int32(3 * tuning.EM_STEPS), most, _blank(groups, start), xp.full_like(price, -np.inf)
+    )
+    last = _loops.while_loop(xp, lambda state: state.count > 1, step, first)
+    return _with_wide_strays(last.best, size)
+
+
+class _Pruning(NamedTuple):
+    start: ByComponent
+    steps: Int[Any, ""]
+    count: Int[Any, ""]  # of the components in the last estimate
+    best: GaussianMixture
+    score: Float[Any, ""]
+
+
+def seeded(groups: Groups, slots: int, count: Any, seed: int = 0) -> ByComponent:
+    """Each group goes to the nearest of `count` ≤ `slots` centres, which are spread by k-means++
+    (Arthur and Vassilvitskii 2007)."""
+    xp = namespace(groups, count)
+    columns = xp.arcsinh(columns_of(groups.means))  # or far points would take every centre
+
+    def add_centre(nearest: Any, row: tuple[Any, Any]) -> tuple[Any, tuple[Any]]:
+        chance, number = row
+        odds = xp.cumsum(groups.shares * xp.where(number > 1, nearest, 1))
+        centre = columns[:, (odds < chance * odds[-1]).sum()]
+        distances = ((columns - centre[:, None]) ** 2).sum(0) ** 0.5
+        distances = xp.where(number <= count, distances, 1 / _TINY)
+        return xp.minimum(nearest, distances), (distances,)
+
+    draws = np.random.default_rng(seed).random(slots), np.arange(1.0, slots + 1)
+    (distances,) = _loops.scan(xp, add_centre, xp.full_like(groups.shares, 1 / _TINY), draws)
+    return is_first_least(xp.asarray(distances)).astype(float)
+
+
+def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any) -> Estimate:
+    """From the responsibilities `start`, until the likelihood has nearly stopped rising."""
+    xp = namespace(groups, size, start)
+    counts = size * groups.shares
+
+    def step(state: tuple[Estimate, Any, Any]) -> tuple[Estimate, Any, Any]:
+        last, _, steps = state
+        mixture = _maximize(groups, last.responsibilities * counts[None])
+        responsibilities, log_densities = _posterior(mixture.log_joint(groups))
+        estimate = Estimate(mixture, responsibilities, matmul(counts, log_densities))
+        return estimate, estimate.log_likelihood - last.log_likelihood, steps + 1
+
+    def unfinished(state: tuple[Estimate, Any, Any]) -> Any:
+        _, gain, steps = state
+        return (abs(gain) > tuning.EM_GAIN) & (steps < max_steps)
+
+    huge = xp.asarray(1 / _TINY)
+    first = Estimate(_blank(groups, start), start, -huge), huge, xp.int32(0)
+    return _loops.while_loop(xp, unfinished, step, first)[0]
+
+
+def _blank(groups: Groups, start: ByComponent) -> GaussianMixture:
+    """Arrays of the right shapes, for a compiled loop to start with."""
+    xp = namespace(groups, start)
+    count, dim = len(start), groups.means.shape[1]
+    squares = xp.full((count, dim, dim), np.nan)
+    return GaussianMixture(squares[:, 0, 0], squares[:, 0], squares, squares)
+
+
+def _posterior(log_joint: ByComponent) -> tuple[ByComponent, Float[Any, " n"]]:
+    """The responsibilities, and the log-density."""
+    xp = namespace(log_joint)
+    top = log_joint.max(0, keepdims=True)
+    odds = xp.exp(xp.maximum(log_joint - top, -100))  # subnormal numbers are slow
+    total = odds.sum(0, keepdims=True)
+    return odds / total, (top + xp.log(total))[0]
+
+
+def _maximize(groups: Groups, counts: ByComponent) -> GaussianMixture:
+    """The M-step. A prior draws each covariance toward the pooled shape and keeps it off single
+    points (as in Fraley and Raftery 2007)."""
+    xp = namespace(groups, counts)
+    dim = groups.means.shape[1]
+    totals = counts.sum(1)
+    is_kept = totals > 1e-3 * xp.minimum(1, totals.max())
+    if xp is np and not is_kept.all():
+        return _maximize(groups, counts[is_kept])
+    shares = xp.where(is_kept, totals, 0)
+    shares /= shares.sum()
+    totals = xp.where(is_kept, totals, 1)
+    weights = counts / totals[:, None]
+
+    means = matmul(weights, groups.means)
+    centred = columns_of(groups.means)[None] - means[:, :, None]
+    scatters = matmul(centred * weights[:, None], centred.mT)
+    if groups.covariances is not None:
+        flat = groups.covariances.reshape(len(groups.shares), -1)
+        scatters += matmul(weights, flat).reshape(scatters.shape)
+    rounding = 1e-14 * (scatters.trace(axis1=1, axis2=2) + 1e-14)
+    scatters += rounding[:, None, None] * np.eye(dim)[None]
+
+    pooled = _pooled(shares, scatters)
+    sizes = matmul(scatters.reshape(len(shares), -1), xp.linalg.inv(pooled).ravel()) / dim
+    own = totals / (totals + tuning.COVARIANCE_PRIOR * dim)
+    floor = xp.minimum(4 / totals**2, 1)  # the squared gap between neighbours among so many points
+    borrowed = (1 - own) * sizes + floor
+    covariances = own[:, None, None] * scatters + borrowed[:, None, None] * pooled[None]
+    return GaussianMixture.of(shares, means, covariances)
+
+
+def _pooled(shares: Float[Any, " k"], covariances: Float[Any, "k d d"]) -> Float[Any, "d d"]:
+    """The covariance of a typical component: the mean shape, at the geometric mean scale."""
+    xp = namespace(covariances)
+    variances = covariances.trace(axis1=1, axis2=2)
+    shape = ((shares / variances)[:, None, None] * covariances).sum(0)
+    return shape * xp.exp(matmul(shares, xp.log(variances)))
+
+
+def _without_the_least_useful(groups: Groups, estimate: Estimate) -> ByComponent:
+    """Without a component, the others are scaled up and lose its part of each group."""
+    xp = namespace(estimate)
+    shares = estimate.mixture.shares
+    responsibilities = estimate.responsibilities
+    losses = xp.log(xp.maximum(1 - shares, _TINY))
+    losses -= matmul(xp.log(xp.maximum(1 - responsibilities, _TINY)), groups.shares)
+    is_dropped = is_first_least(xp.where(shares > 0, losses, np.inf))
+    log_joint = estimate.mixture.log_joint(groups)
+    return _posterior(xp.where(is_dropped[:, None], -1 / _TINY, log_joint))[0]
+
+
+def _with_wide_strays(mixture: GaussianMixture, size: Any) -> GaussianMixture:
+    """A point or two far from all else say nothing of a scale, except their distance."""
+    xp = namespace(mixture)
+    shares, means, covariances, _ = mixture
+    is_cluster = (shares * size > 2.5) | (shares == shares.max())
+    squares = ((means[:, None] - means[None]) ** 2).sum(2)
+    variances = tuning.STRAY_WIDTH**2 * xp.where(is_cluster[None], squares, np.inf).min(1)
+    extra = variances[:, None, None] * np.eye(means.shape[1])[None]
+    return GaussianMixture.of(shares, means, covariances + extra)

@@ -1,0 +1,47 @@
+"""Weighted points, each of which may stand for a group of observations."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import namespace
+
+
+class Groups(NamedTuple):
+    """Each group's share of the sample, its mean, and the covariance within it, if it has any."""
+
+    shares: Float[Any, " n"]
+    means: Float[Any, "n d"]
+    covariances: Float[Any, "n d d"] | None = None
+
+    def thinned(self, most: int) -> "Groups":
+        """At most `most` groups, by systematic sampling (Madow 1949).
+
+        A group with a share of 1/`most` or more is sure to be kept, and keeps its share. NumPy
+        also drops the groups that are empty or were picked twice.
+        """
+        xp = namespace(self)
+        shares = self.shares
+        picked = xp.flatnonzero(shares) if xp is np else xp.arange(len(shares))
+        if len(shares) > most:
+            is_needed = (shares > 0).sum() > most
+            chances = xp.where(is_needed, xp.minimum(most * shares, 1), xp.sign(shares))
+            # An irrational phase keeps the picks off the ends of equal shares.
+            places = xp.arange(most, dtype=shares.dtype) + 2**-0.5
+            picked = xp.searchsorted(xp.cumsum(chances), places)
+            shares = xp.append(shares / xp.where(shares > 0, chances, 1), 0)
+        shares = shares[picked]
+        if xp is np:
+            picked, shares = picked[shares > 0], shares[shares > 0]
+        picked = xp.minimum(picked, len(self.shares) - 1)
+        within = None if self.covariances is None else self.covariances[picked]
+        return Groups(shares / shares.sum(), self.means[picked], within)
+
+
+def weighted_quantiles(
+    ordered: Float[Any, " k"], weights: Float[Any, " k"], p: Float[Any, " q"]
+) -> Float[Any, " q"]:
+    """Linear between the middles of the steps, and so continuous in the data."""
+    xp = namespace(ordered, weights, p)
+    return xp.interp(p * weights.sum(), xp.cumsum(weights) - weights / 2, ordered)
