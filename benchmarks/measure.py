@@ -33,6 +33,12 @@ def in_new_process(function, *arguments):
         return pool.apply(function, arguments)
 
 
+def on_every_core():
+    """A pool of new processes, each with one BLAS thread."""
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    return multiprocessing.get_context("spawn").Pool(len(os.sched_getaffinity(0)))
+
+
 def peak_megabytes():
     """This process's peak resident memory. Unlike `getrusage`, it leaves out the parent's."""
     lines = Path("/proc/self/status").read_text().splitlines()

@@ -6,7 +6,6 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
-from jaxj.penalized.likelihood.summary import Summary, summarize
 from jaxj import _released_paths
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
@@ -16,8 +15,9 @@ from jaxj.log_concave.inference.roc import RocCurve, roc_curve
 from jaxj.log_concave.inference.two_sample import TwoSampleResult, two_sample_test
 from jaxj.log_concave.mixture import MixtureFit, fit_log_concave_mixture
 from jaxj.mesh import Mesh
-from jaxj.penalized.estimator import fit
 from jaxj.penalized.domain.default_mesh import default_mesh
+from jaxj.penalized.estimator import fit
+from jaxj.penalized.likelihood.summary import Summary, summarize
 from jaxj.special import J, J_derivative, log_J
 
 __version__ = "0.1.0"

@@ -29,7 +29,8 @@ ArrayLike: TypeAlias = Array | np.ndarray | SupportsArray | Sequence | float
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    kinds = set(map(type, jax.tree.leaves(trees))) - {np.ndarray}
+    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def is_on_host(*trees: Any) -> bool:

@@ -13,11 +13,11 @@ from jaxj._extras import requires
 from jaxj.data.bounds import Bounds
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.log_concave.estimator import fit_log_concave
 from jaxj.mesh import Mesh
 from jaxj.penalized.estimator import fit
 from jaxj.penalized.penalties import PenaltyFunction
+from jaxj.statistics.ellipsoid import Ellipsoid
 
 with requires("sklearn", "jaxj.sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
@@ -94,6 +94,7 @@ class PenalizedDensity(_Estimator):
         bounds: ArrayLike | None = None,
         periodic: bool | Sequence[bool] = False,
         effective_size: float | None = None,
+        resolution: ArrayLike | None = None,
         tol: float | None = None,
         max_steps: int | None = None,
     ) -> None:
@@ -103,6 +104,7 @@ class PenalizedDensity(_Estimator):
         self.bounds = bounds
         self.periodic = periodic
         self.effective_size = effective_size
+        self.resolution = resolution
         self.tol = tol
         self.max_steps = max_steps
 

@@ -9,7 +9,9 @@ from jaxj import Mesh
 
 
 def table(name):
-    folder = Path(jaxj.__file__ if name == "faithful" else __file__).parent / "data"
+    folder = Path(__file__).parent / "data"
+    if name == "faithful":
+        folder = Path(jaxj.__file__).parent / "datasets"
     return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2)
 
 
@@ -35,3 +37,16 @@ def tilted_box(slopes, shape=4):
 
 def tolerance(dtype, single, double):
     return single if dtype == np.float32 else double
+
+
+def modes(law, lower, upper):
+    """How many local maxima a law on a line has between these ends."""
+    logs = np.asarray(law.log_prob(np.linspace(lower, upper, 2000)), float)
+    steps = np.diff(logs[np.isfinite(logs)])
+    return int((np.diff(np.sign(steps[abs(steps) > 1e-6])) < 0).sum())
+
+
+def total_variation(first, second, draws):
+    """About the distance between two densities, from rough draws of either."""
+    logs = [np.asarray(law.log_prob(draws), float) for law in (first, second)]
+    return abs(np.tanh((logs[0] - logs[1]) / 2)).mean()

@@ -28,7 +28,8 @@ def x(rng):
 
 def assert_trained(density, x):
     assert_allclose(np.trapezoid(density.prob(T), T), 1, atol=1e-4)
-    assert_allclose([density.cdf(1.0), density.probability()], 1, atol=1e-6)
+    below = np.trapezoid(density.prob(T[:601]), T[:601])
+    assert_allclose([density.cdf(T[600]), density.probability(0, T[600])], below, atol=1e-4)
     assert_array_equal(density.mesh.vertices, MESH.vertices)
     assert density.log_prob(x).mean() > 0.3
 

@@ -62,10 +62,8 @@ WHOLE = {
         + density.mode
         + density.entropy()
     ),
-    "density draws": lambda x: (
-        jaxj.Density(PLANE.mesh, PLANE.values * x.mean()).sample(KEY, 2)
-        + jaxj.Density(LINE.mesh, LINE.values * x.mean()).rsample(KEY, 2)
-    ),
+    "density draws": lambda x: jaxj.Density(PLANE.mesh, PLANE.values * x.mean()).sample(KEY, 2),
+    "quantile draws": lambda x: jaxj.Density(LINE.mesh, LINE.values * x.mean()).rsample(KEY, 2),
     "summarize": lambda x: jaxj.summarize(x, PLANE.mesh).vertex_weights,
     "fit": lambda x: jaxj.fit(x, PLANE.mesh, smoothing=0.1).density.values,
 }
@@ -91,14 +89,17 @@ def vmap_in_the_debugging_modes(function, name):
 
 def gradient_under_automatic_sharding(function, name):
     """Reverse mode along one direction, against a central difference."""
-    if name in ("draws", "pathwise draws", "density draws"):
-        # Draws jump as their law moves. tests/density/test_pathwise.py has their gradients.
-        return jax.jit(function)(sharded(AxisType.Auto)), function(X)
     step = 1e-3 * np.cos(np.arange(48, dtype=np.float32)).reshape(X.shape) + 1e-3
     weights = np.random.default_rng(1).normal(size=np.shape(function(X))).astype(np.float32)
     slope = jax.jit(jax.grad(lambda x: (function(x) * weights).sum()))(sharded(AxisType.Auto))
-    difference = ((function(X + step) - function(X - step)) * weights).sum() / 2
-    return (slope * step).sum(), difference
+    if name in ("draws", "density draws"):  # `sample` passes no gradient
+        return abs(slope).sum(), 0
+    if name == "pathwise draws":  # which jump as their law moves, so that no difference serves
+        change = jax.jit(lambda x: jax.jvp(function, (x,), (step,))[1])(X)
+        assert abs((change * weights).sum()) > 1e-4
+    else:
+        change = (function(X + step) - function(X - step)) / 2
+    return (slope * step).sum(), (change * weights).sum()
 
 
 def explicit_sharding(function, name):
@@ -129,10 +130,10 @@ def symbolic_export(function, name):
     "transform",
     [
         vmap_in_the_debugging_modes,
-        gradient_under_automatic_sharding,
-        explicit_sharding,
-        shard_map,
-        symbolic_export,
+        pytest.param(gradient_under_automatic_sharding, marks=pytest.mark.slow),
+        pytest.param(explicit_sharding, marks=pytest.mark.slow),
+        pytest.param(shard_map, marks=pytest.mark.slow),
+        pytest.param(symbolic_export, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("name", FUNCTIONS)

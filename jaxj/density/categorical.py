@@ -14,10 +14,9 @@ from jaxj._arrays import ArrayLike, is_traced, working_dtype
 from jaxj._inputs import as_real, as_shape
 from jaxj._module import Module
 from jaxj._sharding import draw_over_rows, over_rows
-from jaxj.density.sampling import barycentric
-from jaxj.density.sampling import pathwise
-from jaxj.density.sampling.barycentric import centred
 from jaxj.density.law import Law
+from jaxj.density.sampling import barycentric, pathwise
+from jaxj.density.sampling.barycentric import centred
 from jaxj.special import barycentric_covariance, log_J, log_J_and_mean
 
 _SUM_TOLERANCE = 1e-3

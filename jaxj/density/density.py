@@ -17,15 +17,13 @@ from jaxj._arrays import AnyArray, ArrayLike, combine, is_traced, library_of
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
 from jaxj._module import Module
 from jaxj._names import in_fitted_order
-from jaxj.density.sampling import barycentric
-from jaxj.density.queries import line
-from jaxj.density.queries import moments
-from jaxj.density.queries import regions
-from jaxj.density.storage import npz
+from jaxj.density.law import Law
+from jaxj.density.marginal import Marginal, as_axes, as_axis, warn_if_blurred
+from jaxj.density.queries import line, moments, regions
 from jaxj.density.queries.characteristic import characteristic_function
 from jaxj.density.queries.conditional import slice_through
-from jaxj.density.law import Law
-from jaxj.density.marginal import Marginal, as_axes, as_axis
+from jaxj.density.sampling import barycentric
+from jaxj.density.storage import npz
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping
@@ -177,6 +175,7 @@ class Density(Module, Law):
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
         line.require(self.mesh.dim, "icdf")
         shares = as_real(p, "p")
+        warn_if_blurred(self.mesh, self.values, 0)
         return _icdf(self.mesh, self._psi(), shares, axes=shares.ndim)
 
     def save(self, path: str | os.PathLike[str]) -> None:

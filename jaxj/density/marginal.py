@@ -1,6 +1,7 @@
 """Exact marginals onto one axis or several."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._arrays import AnyArray, ArrayLike, is_traced, namespace
 from jaxj._inputs import as_points, as_real
 from jaxj.density.law import Law
 from jaxj.density.queries.projection import Projection
@@ -56,6 +57,7 @@ class Marginal(Law):
         """The quantiles. NaN where p is not in [0, 1]."""
         axis = only_axis(self.axis, "icdf")
         shares = as_real(p, "p")
+        warn_if_blurred(self.mesh, self.values, axis)
         return _icdf(self.mesh, self.values, shares, axes=shares.ndim, axis=axis)
 
     def __repr__(self) -> str:
@@ -87,6 +89,25 @@ def only_axis(axis: int | tuple[int, ...], name: str) -> int:
     if isinstance(axis, int):
         return axis
     raise ValueError(f"{name} needs the marginal of one axis. For a box, use probability.")
+
+
+def warn_if_blurred(mesh: Mesh, values: Float[Array, " vertices"], axis: int) -> None:
+    """Quantiles are in the mesh's dtype, whose steps at a large offset can be wider than the law.
+
+    Call this from the public method itself, so that the warning names its caller.
+    """
+    if is_traced(mesh, values):
+        return
+    mapping = mesh.mapping
+    heights = np.asarray(values)[mapping.simplices].max(1)
+    bulk = mapping.vertices()[mapping.simplices[heights >= heights.max() - 3], axis]
+    if bulk.size and (step := np.finfo(mesh.dtype).eps * abs(bulk).min()) > np.ptp(bulk) / 50:
+        warnings.warn(
+            f"Near {bulk.mean():.10g}, {mesh.dtype} has steps of about {step:.1g}, which blur "
+            "these quantiles. Subtract an offset from the data, or enable jax_enable_x64.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def _onto(mapping: Mapping, values: AnyArray, axes: tuple[int, ...]) -> Projection:

@@ -13,13 +13,11 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxj._arrays import ArrayLike, is_on_host, is_traced, log_sum_exp, to_device, to_host
 from jaxj._inputs import as_real, as_shape
 from jaxj._module import Module
-from jaxj.density.queries import approximate_levels
-from jaxj.density.queries import line
-from jaxj.density.queries import regions
-from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.density import Density
 from jaxj.density.law import Law
 from jaxj.density.marginal import Marginal
+from jaxj.density.queries import approximate_levels, line, regions
+from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
 
 

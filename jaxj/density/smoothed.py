@@ -15,15 +15,12 @@ from jaxj._arrays import AnyArray, ArrayLike, log_sum_exp, matmul, namespace, to
 from jaxj._inputs import as_points, as_real
 from jaxj._loops import map_blocks
 from jaxj._module import Module
-from jaxj.density.queries import approximate_levels
-from jaxj.density.queries import blurred_line
-from jaxj.density.queries import cubature
-from jaxj.density.queries import line
-from jaxj.density.queries import regions
+from jaxj._names import in_fitted_order
 from jaxj.density.blurred_marginal import BlurredMarginal
 from jaxj.density.density import Density
 from jaxj.density.law import Law
-from jaxj.density.marginal import as_axes
+from jaxj.density.marginal import as_axes, warn_if_blurred
+from jaxj.density.queries import approximate_levels, blurred_line, cubature, line, regions
 from jaxj.geometry.frame import Frame
 from jaxj.mesh import integrals
 from jaxj.mesh.dispatch import on_rows
@@ -70,7 +67,9 @@ class SmoothedDensity(Module, Law):
     def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
         """The log-density, which stays finite far beyond where the density underflows."""
         if self._normals is not None:
-            return self._normals.log_prob(as_points(x, self.density.mesh.dim))
+            return self._normals.log_prob(
+                as_points(in_fitted_order(self, x), self.density.mesh.dim)
+            )
         return self._on_line(_log_prob, self._offsets(x))
 
     def sample(
@@ -100,6 +99,7 @@ class SmoothedDensity(Module, Law):
     def icdf(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
         line.require(self.density.mesh.dim, "icdf")
+        warn_if_blurred(self.density.mesh, self.density.values, 0)
         return self._on_line(_icdf, as_real(p, "p"))
 
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "*batch"]:

@@ -14,6 +14,7 @@ from jaxj._arrays import ArrayLike, is_traced
 from jaxj._inputs import check_count, check_level
 from jaxj._names import in_fitted_order
 from jaxj.density import Density
+from jaxj.fitting.status import Status, first_of
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -105,6 +106,11 @@ class Fit:
     names: tuple[str, ...] | None = None
     status: Any = None
 
+    def __post_init__(self) -> None:
+        if self.status is None and isinstance(self.converged, bool | np.bool_ | Array):
+            stop = self.converged, Status.converged
+            object.__setattr__(self, "status", first_of(stop, otherwise=Status.max_steps_reached))
+
     def band(
         self, x: Float[ArrayLike, "*batch d"], level: float = 0.95, *, simultaneous: bool = False
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
@@ -150,6 +156,19 @@ def brief(value: object) -> str:
     if value.ndim:
         return f"<{'×'.join(map(str, value.shape))} values>"
     return f"{float(value):.6g}" if value.dtype.kind == "f" else str(value)
+
+
+def check_range(result: Fit) -> None:
+    """Refuse a fit whose typical density its dtype cannot hold."""
+    if is_traced(result) or not result.converged:
+        return
+    dtype = result.density.mesh.dtype
+    exponent = float(result.log_likelihood) / np.log(10)
+    if abs(exponent) > np.log10(np.finfo(dtype).max) - 4:
+        raise ValueError(
+            f"At the scale of x the density is about 1e{exponent:.0f}, which {dtype} cannot hold. "
+            "Rescale x, or enable jax_enable_x64."
+        )
 
 
 def warn_unless(converged: Array | bool, message: str) -> None:

@@ -71,13 +71,17 @@ def first_of(*causes: tuple[Bool[Any, ""] | bool, Any], otherwise: Any = Status.
     xp = namespace(causes, otherwise)
     code = _code(otherwise)
     for holds, status in reversed(causes):
-        code = xp.where(holds, _code(status), code)
+        code = xp.where(xp.asarray(holds), _code(status), code)
     return jax.tree.map(lambda _: code, Status.converged)
 
 
 def equals(status: Any, other: Any) -> Bool[Any, "..."]:
     """`==`, which compiles nothing for a concrete status."""
     return _code(status) == _code(other)
+
+
+def explain(status: Any) -> str:
+    return Status[status]  # type: ignore[misc]
 
 
 def _code(status: Any) -> Int[Any, "..."]:

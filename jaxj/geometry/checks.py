@@ -71,6 +71,18 @@ def check_points(points: Float[np.ndarray, "n d"], name: str) -> None:
     check_full_rank(spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name)
 
 
+def check_scale(points: Float[np.ndarray, "n d"], dtype: np.dtype) -> None:
+    """Refuse coordinates that the dtype, or their reciprocals in it, cannot hold."""
+    most = float(np.finfo(dtype).max) / 1e3
+    extremes = abs(points).max(), np.ptp(points, axis=0).min()
+    if extremes[0] > most or extremes[1] < 1 / most:
+        scale = extremes[0] if extremes[0] > most else extremes[1]
+        raise ValueError(
+            f"Coordinates at a scale of {scale:.0e} are beyond the range of {dtype}. Rescale them, "
+            "or enable jax_enable_x64."
+        )
+
+
 def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:
     if simplices.ndim != 2 or simplices.shape[1] != dim + 1 or len(simplices) == 0:
         raise ValueError(

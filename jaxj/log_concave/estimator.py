@@ -1,5 +1,6 @@
 """`fit_log_concave`, and the smoothed version of its result."""
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -7,11 +8,10 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, to_device
 from jaxj._inputs import check_number
+from jaxj._names import fitted_to
 from jaxj.density import Density, SmoothedDensity
 from jaxj.fitting.progress import progress_bar
-from jaxj.fitting.result import Fit, warn_unless
-from jaxj._names import fitted_to
-from jaxj.fitting.status import Status
+from jaxj.fitting.result import Fit, check_range, warn_unless
 from jaxj.linalg.threads import one_thread
 from jaxj.log_concave.band import LocalPivot
 from jaxj.log_concave.envelope import Envelope
@@ -63,9 +63,10 @@ def fit_log_concave(
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
     figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
     density = fitted_to(cloud.density(outcome.estimate), sample.names)
-    status = Status.converged if outcome.converged else Status.max_steps_reached
-    figures = to_device(figures, cloud.dtype)
-    return Fit(density, *figures, uncertainty=LocalPivot(), names=sample.names, status=status)
+    result = Fit(density, *to_device(figures, cloud.dtype))
+    result = dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
+    check_range(result)
+    return result
 
 
 def solve(

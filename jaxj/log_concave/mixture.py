@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from jaxj._arrays import ArrayLike, to_device
 from jaxj._inputs import check_count, check_number
+from jaxj._names import fitted_to
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.density import Mixture
@@ -110,7 +111,8 @@ def fit_log_concave_mixture(
     check_count(components, "components", 1)
     check_count(max_rounds, "max_rounds", 1)
     check_number(tol, "tol")
-    x, given = checked_sample(x, weights).rows
+    sample = checked_sample(x, weights)
+    x, given = sample.rows
     weights = np.ones(len(x)) if given is None else given.astype(float)
     counted = weights > 0
     starts: list[Envelope | None] = [None] * components
@@ -146,7 +148,7 @@ def fit_log_concave_mixture(
             show(likelihood=f"{likelihood:.6f}")
             converged = len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tol
     warn_unless(converged, f"EM did not converge. {advice}")
-    densities = [component.cloud.density(component.estimate) for component in kept]
+    densities = [fitted_to(each.cloud.density(each.estimate), sample.names) for each in kept]
     mixture = Mixture(densities, proportions)
     figures = np.asarray(converged), np.array(history), shares
     return MixtureFit(mixture, *to_device(figures, kept[0].cloud.dtype))

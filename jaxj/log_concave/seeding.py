@@ -5,8 +5,8 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from jaxj._arrays import ArrayLike
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics import gaussian_mixture
+from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
 
 _RESTARTS = 8
@@ -33,7 +33,9 @@ def responsibilities(
         counted = weights > 0
         points = x[counted].astype(float)
         shares = np.full((len(x), components), 1 / components)
-        shares[counted] = _from_gaussian_mixture(points, weights[counted] / weights.sum(), components)
+        shares[counted] = _from_gaussian_mixture(
+            points, weights[counted] / weights.sum(), components
+        )
         return shares
     shares = np.asarray(init)
     if shares.shape == (len(x),) and np.isin(shares, np.arange(components)).all():

@@ -27,6 +27,7 @@ from jaxj.geometry.point_search import Locator, Tree
 from jaxj.geometry.simplices import Measures, barycentric_coordinates
 from jaxj.mesh.location import Location
 from jaxj.mesh.topology import Topology
+from jaxj.statistics.ellipsoid import Ellipsoid
 
 
 class Shape(NamedTuple):
@@ -131,6 +132,15 @@ class Mapping(NamedTuple):
         gradients = self.shape.measures.gradients()
         stencils = Stencils.of(local, self.simplices, gradients, hinges, shifts)
         return stencils._replace(vertices=self.topology.twins[stencils.vertices])
+
+    def to_columns(self) -> Float[Any, "d d"]:
+        """From local coordinates to the user's columns, each in units that cannot overflow."""
+        return self.frame.colouring / abs(self.frame.colouring).max(0, keepdims=True)
+
+    def to_scores(self, ellipsoid: Ellipsoid) -> Float[Any, "d d"]:
+        """From the whitened coordinates of a local ellipsoid to each column's standard score."""
+        in_columns = ellipsoid._replace(colouring=matmul(ellipsoid.colouring, self.to_columns()))
+        return in_columns.colouring / in_columns.deviations[None]
 
     def offsets(self, t: Float[AnyArray, "..."], axis: int) -> Float[Any, "..."]:
         """Coordinates along one axis, less the origin's, to their full precision."""

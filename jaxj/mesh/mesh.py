@@ -240,6 +240,7 @@ def _build_and_check(
 ) -> tuple[Topology, Shape]:
     vertices = np.asarray(points, float)
     checks.check_points(vertices, "vertices")
+    checks.check_scale(vertices, dtype)
     high, residual = split_digits(vertices, dtype)
     # The second split settles ties in the rounding as `Density.load` will.
     high, residual = split_digits(high.astype(float) + residual, dtype)

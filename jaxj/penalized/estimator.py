@@ -1,7 +1,6 @@
 """`fit`: the penalized maximum likelihood estimator."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,12 +8,12 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_on_host, is_traced, library_of, namespace
-from jaxj._inputs import as_real, check_number
+from jaxj._arrays import ArrayLike, is_on_host, is_traced
+from jaxj._inputs import check_number
 from jaxj._names import column_names, fitted_to
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample, as_rows
-from jaxj.fitting.result import Fit
+from jaxj.fitting.result import Fit, check_range
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import check_mesh, same_mesh
@@ -27,7 +26,6 @@ from jaxj.penalized.options import Options
 from jaxj.penalized.penalties import PenaltyFunction
 from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
-from jaxj.recording.cells import Cells
 from jaxj.recording.recording import Recording
 from jaxj.recording.resolution import as_resolution
 
@@ -126,16 +124,14 @@ def _fit_summary(
     """For sums, or for the traced rows behind them. Neither shows its ties."""
     mesh = summary.mesh
     with np.errstate(all="ignore"):
-        size = summary.sums.weights.sample_size() if effective_size is None else 1.0 * effective_size
+        size = (
+            summary.sums.weights.sample_size() if effective_size is None else 1.0 * effective_size
+        )
     data = Observations.of(summary, size, may_hide_ties=resolution is None)
     widths = as_resolution(resolution, mesh.dim)
     earlier = options.recipe.rounding if isinstance(options.recipe, FittedPenalty) else None
     if widths is not None and (is_traced(widths) or widths.any()):
-        if rows is None:
-            raise ValueError(
-                "A summary has lost the rows that were rounded. Pass resolution to summarize."
-            )
-        data = data.of_width(rows, widths)
+        data = data.of_width_in_sums(mesh, widths) if rows is None else data.of_width(rows, widths)
     elif widths is None and rows is not None and earlier is not None:
         data = data.with_known(earlier.cells, rows, summary)
     return solve(mesh, data, options, on_host=is_on_host(summary))
@@ -153,10 +149,14 @@ def _fit_sample(
         if mesh is None:
             survey = Survey.of(sample, recording, size)
             mesh = default_mesh.build(survey)
-            findings += report.on_the_precision(default_mesh.blurred_share(mesh, survey), mesh.dtype)
+            findings += report.on_the_precision(
+                default_mesh.blurred_share(mesh, survey), mesh.dtype
+            )
+        findings += report.on_the_offset(sample, mesh.dtype)
         data = Observations.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
     if recording.cells is not None and (options.reads_ties or widths is not None):
         data = data.all_in(recording.cells, recording.sketch.weights)
     result = solve(mesh, data, options, on_host)
+    check_range(result)
     fitted_to(result.density, sample.names)
     return dataclasses.replace(result, names=sample.names), findings

@@ -22,7 +22,7 @@ class Formulation(NamedTuple):
     """The problem with the penalty as it was asked for, before any selection.
 
     Attributes:
-        setting: The mesh and the whitened coordinates.
+        ellipsoid: The whitened coordinates, in the mesh's local ones.
         problem: The problem.
         groups: The data in each simplex, in local coordinates.
         start: Values to start from, which are NaN if there is no solution.
@@ -32,7 +32,7 @@ class Formulation(NamedTuple):
         is_starved: The vertices that would go to −inf.
     """
 
-    setting: Setting
+    ellipsoid: Ellipsoid
     problem: Problem
     groups: Groups
     start: Vector
@@ -84,7 +84,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     start = recipe.start(bowl - xp.log(problem.mass_bound(bowl)), shift)
     start = xp.where(is_usable & ~is_starved.any(), start, np.nan)
     gap = xp.where(data.may_hide_ties, gap, 0)
-    return Formulation(setting, problem, groups, start, shift, gap, is_usable, is_starved)
+    return Formulation(ellipsoid, problem, groups, start, shift, gap, is_usable, is_starved)
 
 
 def _whitening(

@@ -65,7 +65,9 @@ class Options(NamedTuple):
             return Stopping(xp.asarray(1.0 * tol), xp.asarray(max_steps, np.int32), softness)
 
         by_newton = stopping(1e-8 if is_double else 1e-3, self.recipe.newton_steps)
-        default = by_newton if self.optimizer is None else stopping(1e-6 if is_double else 1e-3, 10_000)
+        default = (
+            by_newton if self.optimizer is None else stopping(1e-6 if is_double else 1e-3, 10_000)
+        )
         last = stopping(
             default.tol if self.tol is None else self.tol,
             default.max_steps if self.max_steps is None else self.max_steps,

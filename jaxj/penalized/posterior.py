@@ -16,6 +16,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import ndtri
 
 from jaxj import _loops
+from jaxj import _tuning as tuning
 from jaxj._arrays import (
     AnyArray,
     ArrayLike,
@@ -30,14 +31,13 @@ from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
-from jaxj import _tuning as tuning
 from jaxj.penalized.likelihood.interface import Exact, Likelihood
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.curvature import Curvature
+from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import most_alternatives
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.prior_mean import Sensitivity
-from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
 from jaxj.special.integrals import log_J
@@ -79,8 +79,8 @@ class Laplace(Uncertainty):
 def _checked(fit: Fit) -> _Inputs:
     if reason := fit.penalty.penalty.why_no_posterior:
         raise ValueError(
-            f'This fit has no bands, evidence or posterior draws: {reason}. Fit with penalty="curvature", '
-            "or bootstrap the fit with weights."
+            f'This fit has no bands, evidence or posterior draws: {reason}. Fit with '
+            'penalty="curvature", or bootstrap the fit with weights.'
         )
     if fit.density.values.ndim != 1:
         raise ValueError("This is a batch of fits. Use jax.vmap to ask each of them.")
@@ -145,13 +145,17 @@ class _Posterior:
     def covariances(self) -> Float[Any, "simplices d+1 d+1"]:
         """Between the corners of each simplex. The 1 is the constant that normalizing removes."""
         at_corners = self.further.T[self.problem.simplices]
-        return (self.hessian.inverse_on_simplices() - 1) / self.size + matmul(at_corners, at_corners.mT)
+        return (self.hessian.inverse_on_simplices() - 1) / self.size + matmul(
+            at_corners, at_corners.mT
+        )
 
     def deviations(self, noise: Float[AnyArray, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None
         count = len(self.masses)
         changes = self.hessian.factor.colour(noise[:, :count]) / self.size**0.5
-        return self._normalized(changes) + matmul(noise[:, count : count + len(self.further)], self.further)
+        return self._normalized(changes) + matmul(
+            noise[:, count : count + len(self.further)], self.further
+        )
 
     def largest_deviation(self, covariances: Float[Any, "simplices k k"], level: float) -> Scalar:
         """A quantile of the largest standardized deviation over the vertices, by simulation."""

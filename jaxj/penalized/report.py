@@ -9,7 +9,7 @@ import numpy as np
 from jaxj._arrays import is_traced, to_device
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
-from jaxj.fitting.status import Status, equals, first_of
+from jaxj.fitting.status import Status, equals, explain, first_of
 from jaxj.penalized.options import Options
 from jaxj.recording import notes
 from jaxj.recording.recording import Recording
@@ -31,7 +31,10 @@ def on_the_rows(
         plain += notes.repeats(sample, recording) + notes.serial_correlation(sample, recording)
     findings = [Finding(note) for note in plain + notes.rounding(sample, recording)]
     is_automatic = options.smoothing is None
-    advice = "No density describes that, so the fit has a narrow peak there. Fit the other rows apart to avoid it."
+    advice = (
+        "No density describes that, so the fit has a narrow peak there. Fit the other rows apart "
+        "to avoid it."
+    )
     for note in notes.atoms(sample, recording):
         findings.append(Finding(f"{note} {advice}", AtomWarning) if is_automatic else Finding(note))
     for note in notes.curves(sample, recording):
@@ -50,6 +53,17 @@ def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
     return [Finding(note, RuntimeWarning, Status.low_precision)]
 
 
+def on_the_offset(sample: Sample, dtype: np.dtype) -> list[Finding]:
+    steps = np.finfo(dtype).eps * abs(sample.ellipsoid.centre) / sample.ellipsoid.deviations
+    return [
+        Finding(
+            f"The offset of {sample.column_name(int(axis))} is so large that {dtype} will blur its "
+            "quantiles, means and draws. Subtract it, or enable jax_enable_x64."
+        )
+        for axis in np.flatnonzero(steps > 0.1)
+    ]
+
+
 def with_findings(result: Fit, findings: list[Finding]) -> Fit:
     """The fit with its notes and its final status, once the warnings are raised.
 
@@ -61,7 +75,7 @@ def with_findings(result: Fit, findings: list[Finding]) -> Fit:
     if not is_traced(status) and equals(status, own) and not equals(own, Status.converged):
         has_finished = result.converged and not equals(own, Status.smoothing_unsettled)
         category = RuntimeWarning if has_finished else ConvergenceWarning
-        findings = [*findings, Finding(Status[own], category)]
+        findings = [*findings, Finding(explain(own), category)]
     for note, warning, _ in findings:
         if warning is not None:
             warnings.warn(note, warning, stacklevel=3)

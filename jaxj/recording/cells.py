@@ -53,7 +53,7 @@ class Cells(NamedTuple):
             reaches = np.array([each.reach for each in column.layers])
             reach = np.dstack([reach[:, parent], reaches[layer, :, value[parent]].T])
             row = row[parent]
-            is_tile = is_tile[parent] & (layer == 0) & column.is_tile[value[parent]]
+            is_tile = is_tile[parent] & ((layer > 0) | column.is_tile[value[parent]])
             shares = shares[parent] * by_layer[layer, parent]
         observations = counts[row] * shares
         density = min(tuning.NODES_PER_ROW, tuning.MAX_NODES / observations.sum())
@@ -61,20 +61,28 @@ class Cells(NamedTuple):
         wanted = density * (observations + observations.mean() / 10)
         pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
-        return cls._with_rows_first(rows, row, shares, is_tile, cell, places * reach.sum(0)[cell] - reach[0, cell])
+        return cls._with_rows_first(
+            rows, row, shares, is_tile, cell, places * reach.sum(0)[cell] - reach[0, cell]
+        )
 
     @classmethod
-    def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"]) -> "Cells":
-        """One cell around each row. The rows and the widths may be traced."""
+    def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], size: int) -> "Cells":
+        """One cell around each row, for about `size` observations in all. It can be traced."""
         xp = library_of(rows, widths)
         count, dim = rows.shape
-        nodes = np.clip(tuning.MAX_NODES // count, tuning.NODES_PER_ROW, 8 * tuning.NODES_PER_ROW)
+        nodes = max(
+            min(tuning.MAX_NODES, 4 * tuning.NODES_PER_ROW * size) // count, tuning.NODES_PER_ROW
+        )
         cell, places = _nodes(np.full(count, nodes // 2), dim)
         offsets = xp.asarray(places - 0.5, widths.dtype) * widths[None]
-        return cls._with_rows_first(rows, np.arange(count), np.ones(count), np.ones(count, bool), cell, offsets)
+        return cls._with_rows_first(
+            rows, np.arange(count), np.ones(count), np.ones(count, bool), cell, offsets
+        )
 
     @classmethod
-    def _with_rows_first(cls, rows: Any, row: Any, shares: Any, is_tile: Any, cell: Any, offsets: Any) -> "Cells":
+    def _with_rows_first(
+        cls, rows: Any, row: Any, shares: Any, is_tile: Any, cell: Any, offsets: Any
+    ) -> "Cells":
         offsets = library_of(offsets).pad(offsets, [(len(row), 0), (0, 0)])
         return cls(rows, row, shares, is_tile, np.append(np.arange(len(row)), cell), offsets)
 

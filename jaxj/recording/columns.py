@@ -66,10 +66,19 @@ class Column(NamedTuple):
             layer = Layer(np.ones(len(values)), np.full((2, len(values)), resolution / 2))
             return cls(values, of_point, counts, (layer,), ~every, resolution, every)
         towers = _towers(counts)
-        layers = _peel(values, counts, towers)
+        remaining, coarser = _peel_heaps(values, counts, towers)
+        kept = remaining > 0
+        finest = Layer(remaining / counts, np.zeros((2, len(values))))
+        is_even = np.zeros(len(values), bool)
+        finest.reach[:, kept], is_even[kept] = _to_peers(
+            values[kept], remaining[kept], towers[kept]
+        )
+
+        is_lattice = remaining @ is_even > remaining @ ~towers / 2
+        unit = typical(finest.widths[is_even], remaining[is_even]) if is_lattice else 0.0
+        is_tile = (is_even & is_lattice) | (finest.widths == 0)
         is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
-        unit, is_tile = _lattice(values, np.where(towers, 0, counts * layers[0].shares), layers[0])
-        return cls(values, of_point, counts, layers, is_atom, unit, is_tile)
+        return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)
 
     @property
     def is_exact(self) -> bool:
@@ -97,17 +106,6 @@ def _distinct(x: Float[np.ndarray, " points"]) -> tuple[PerValue, Int[np.ndarray
     return values[is_new], (np.cumsum(is_new) - 1)[of_point]
 
 
-def _lattice(values: PerValue, counts: PerValue, finest: Layer) -> tuple[float, np.ndarray]:
-    """`Column.unit` and `Column.is_tile`."""
-    below, above = finest.reach
-    is_even = (below > 0) & (abs(below - above) < 0.21 * finest.widths)  # as 2 is to 3
-    is_even &= finest.widths < 2 * distances(values, nearest(counts, counts / 20)).min(0)
-    is_even &= counts > 0
-    if counts @ is_even <= counts.sum() / 2:
-        return 0.0, finest.widths == 0
-    return typical(finest.widths[is_even], counts[is_even]), is_even | (finest.widths == 0)
-
-
 def _towers(counts: PerValue) -> Bool[np.ndarray, " values"]:
     """Values that tower over their neighbours, and have too few peers to be rounding."""
     if len(counts) <= 2 * tuning.LEAST_RUN:  # the column is coarse, not continuous with atoms
@@ -126,8 +124,10 @@ def _has_few_peers(counts: PerValue) -> Bool[np.ndarray, " values"]:
     return has_few
 
 
-def _peel(values: PerValue, counts: PerValue, is_atom: np.ndarray) -> tuple[Layer, ...]:
-    """Take the heaps off, from the coarsest down, and leave the finest rounding."""
+def _peel_heaps(
+    values: PerValue, counts: PerValue, is_atom: np.ndarray
+) -> tuple[PerValue, list[Layer]]:
+    """The counts that are left once the heaps are off, and the heaps, from the coarsest down."""
     remaining = counts.copy()
     layers = []
     for _ in range(tuning.HEAP_LAYERS):
@@ -138,39 +138,55 @@ def _peel(values: PerValue, counts: PerValue, is_atom: np.ndarray) -> tuple[Laye
         sites = kept[found.sites]
         layer = Layer(np.zeros(len(values)), np.zeros((2, len(values))))
         layer.shares[sites] = found.excess / counts[sites]
-        layer.reach[:, sites] = _halfway(_gaps(values[sites]))
+        gaps = np.diff(np.pad(values[sites], 2, "reflect", reflect_type="odd"))
+        sides = np.stack([gaps[1:-2], gaps[2:-1]]), np.stack([gaps[:-3], gaps[3:]])
+        layer.reach[:, sites], _ = _cells(*sides)
         layers.append(layer)
         remaining[sites] -= found.excess
-    kept = remaining > 0
-    finest = Layer(remaining / counts, np.zeros((2, len(values))))
-    finest.reach[:, kept] = _to_peers(values[kept], remaining[kept], is_atom[kept])
-    return finest, *layers
+    return remaining, layers
 
 
-def _to_peers(values: PerValue, counts: PerValue, is_atom: np.ndarray) -> Sides:
-    """The reach of each value's cell."""
-    least = tuning.PEER_SHARE * counts
+def _to_peers(
+    values: PerValue, counts: PerValue, is_atom: np.ndarray
+) -> tuple[Sides, Bool[np.ndarray, " values"]]:
+    """The reach of each value's cell, and whether it is that of an even lattice."""
+    least = np.where(_has_few_peers(counts), 0, tuning.PEER_SHARE * counts)
     peers = nearest(counts, least)
-    peers = np.where(_has_few_peers(counts), nearest(counts, 0 * least), peers)
-    least = np.where(_has_few_peers(counts), 0, least)
     gaps = distances(values, peers)
-    # Rounding is about as coarse at a value as at its peers, so their own gaps limit its cell.
     beyond = abs(np.append(values, np.inf)[nearest(counts, least, peers)] - np.append(values, 0)[peers])
-    reach = _halfway(np.minimum(gaps, tuning.LOPSIDEDNESS * beyond.min(0), where=np.isfinite(gaps), out=gaps))
-    gaps = _gaps(values)
-    if is_atom.any():
-        quartiles = weighted_quantiles(values[~is_atom], counts[~is_atom], np.array([0.25, 0.75]))
-        widest = max(tuning.ATOM_WIDTH * np.ptp(quartiles), gaps.min())
-        reach[:, is_atom] = np.minimum(gaps.min(0)[is_atom].clip(widest / tuning.ATOM_NARROW), widest) / 2
-    return np.where(counts > 1, reach, 0)
+    reach, is_even = _cells(gaps, beyond)
+    # A lattice's cells hold no other value, unless that is so rare as to be a slip.
+    is_even &= gaps.min(0) < 2 * distances(values, nearest(counts, counts / tuning.ATOM_RATIO)).min(0)
+
+    is_peerless = is_atom | (tuning.PEER_SHARE * counts > np.sort(counts)[-2:][0])
+    for index in np.flatnonzero(is_peerless):
+        width = _atom_width(values, np.where(is_peerless, 0, counts), values[index])
+        reach[:, index] = width / 2
+        is_even[index] &= gaps[:, index].min() < 2 * width
+    is_tied = counts > 1
+    return np.where(is_tied, reach, 0), is_even & is_tied & ~is_atom
 
 
-def _gaps(values: PerValue) -> Sides:
-    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    return np.stack([gaps[:-1], gaps[1:]])
+def _cells(gaps: Sides, beyond: Sides) -> tuple[Sides, Bool[np.ndarray, " values"]]:
+    """From the gaps to each value's peers and from those to the next, its reach, and whether the
+    four are even.
+
+    A converted unit that was rounded again is even only to a factor of two, so there each edge is
+    the mean of the four values around it. Elsewhere the rounding is no coarser than the least gap.
+    """
+    four = np.vstack([gaps, beyond])
+    least = four.min(0)
+    is_even = np.where(np.isfinite(four), four, 0).max(0) < 2.01 * least
+    gaps = np.where(np.isfinite(gaps), gaps, gaps.min(0))
+    beyond = np.where(np.isfinite(beyond), beyond, gaps)
+    return np.where(is_even, (2 * gaps + beyond - gaps[::-1]) / 4, least / 2), is_even
 
 
-def _halfway(gaps: Sides) -> Sides:
-    """A rounded value lies near the middle of its cell, so a wide gap on one side is empty."""
-    nearer = gaps.min(0)
-    return np.where(np.isinf(gaps), nearer, np.minimum(gaps, tuning.LOPSIDEDNESS * nearer)) / 2
+def _atom_width(values: PerValue, others: PerValue, atom: float) -> float:
+    """Slight beside the spread of the other rows, and clear of nearly all of them, but no finer
+    than the column's last digit."""
+    quartiles = weighted_quantiles(values[others > 0], others[others > 0], np.array([0.25, 0.75]))
+    order = np.argsort(abs(values - atom))
+    reached = np.searchsorted(np.cumsum(others[order]), tuning.ATOM_SHARE * others.sum())
+    clearance = abs(values[order[reached]] - atom)
+    return max(min(tuning.ATOM_WIDTH * np.ptp(quartiles), clearance), np.diff(values).min())

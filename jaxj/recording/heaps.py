@@ -23,15 +23,15 @@ class Heaps(NamedTuple):
 
 def coarsest(values: PerValue, counts: PerValue) -> Heaps | None:
     """The most widely spaced heaps, if there are any."""
-    # A count stands above another that falls short of it by a factor, and by 3 standard errors.
-    rivals = nearest(counts, (counts - 3 * counts**0.5) / tuning.HEAP_RATIO)
+    # A count stands above another that falls short of it by a factor, and by 2 standard errors.
+    rivals = nearest(counts, (counts - 2 * counts**0.5) / tuning.HEAP_RATIO)
     isolation = distances(values, rivals).min(0)
     stands_out = (abs(rivals - np.arange(len(values))) > 1).all(0)
     peaks = np.flatnonzero(stands_out & np.isfinite(isolation))
     anchors = peaks[np.argsort(-counts[peaks])[: 2 * tuning.LEAST_RUN]]
     for anchor in anchors[np.argsort(-isolation[anchors])]:
         sites = _every(isolation[anchor], anchor, values, counts)
-        is_heap = stands_out[sites] & (isolation[sites] > isolation[anchor] * 2 / 3)
+        is_heap = stands_out[sites] & (isolation[sites] > isolation[anchor] / 3)
         if _are_regular(values[sites], counts[sites], is_heap):
             return Heaps(sites, (counts[sites] - _background(values, counts, sites)).clip(0))
     return None
@@ -68,14 +68,20 @@ def _background(values: PerValue, counts: PerValue, sites: Sites) -> Float[np.nd
     """The count that the finer rounding gives each site: none, if it is off that lattice."""
     others = counts.copy()
     others[sites] = 0
-    tallest = np.maximum.reduceat(others, sites)  # from each site to the next
-    least = np.ones(len(counts))
-    least[sites] = np.minimum(tallest, np.append(tallest[0], tallest[:-1])).clip(1) / 2
-    beside = nearest(others, least)[:, sites]
-    is_inner = (beside[0] >= 0) & (beside[1] < len(counts))
-    beside = np.where(is_inner, beside, sites)
+    tallest = np.maximum.reduceat(others, np.append(0, sites))  # before each site, and after all
 
+    def beside(least: Float[np.ndarray, "2 sites"]) -> Int[np.ndarray, "2 sites"]:
+        every = np.ones((2, len(counts)))
+        every[:, sites] = least.clip(1 / 2)
+        return np.stack([nearest(others, every[side])[side, sites] for side in range(2)])
+
+    padded = np.append(counts, 0)
+    levels = padded[beside(2 / 3 * np.stack([tallest[:-1], tallest[1:]]))]
+    neighbours = beside(tuning.PEER_SHARE * levels.min(0, keepdims=True))
+    is_inner = levels.all(0)
+    neighbours = np.where(is_inner, neighbours, sites)
     spacings = distances(values, nearest(counts, counts * tuning.PEER_SHARE))
-    spacing = np.minimum(spacings[0, beside[0]], spacings[1, beside[1]])
-    room = (np.diff(values[beside], axis=0)[0] / spacing - 1).clip(0, 1)
-    return np.where(is_inner, room * counts[beside].mean(0), counts[sites])
+    spacing = np.minimum(spacings[0, neighbours[0]], spacings[1, neighbours[1]])
+    room = (np.diff(values[neighbours], axis=0)[0] / spacing - 1).clip(0, 1)
+    is_end = (sites == 0) | (sites == len(values) - 1)
+    return np.where(is_end, counts[sites], room * levels.prod(0) ** 0.5)

@@ -9,6 +9,7 @@ from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
 from jaxj.recording.columns import Column, typical
 from jaxj.recording.recording import Recording
+from jaxj.recording.sketch import distinct_rows
 
 _MOST_ROWS = 4096  # that are looked at for a curve
 
@@ -61,7 +62,8 @@ def rounding(sample: Sample, recording: Recording) -> list[str]:
                 f"{name} has ties at uneven gaps. Each stands for a cell that reaches halfway to "
                 "the nearest values that are about as common."
             )
-        for layer in coarser[:1]:
+        if coarser:
+            layer = max(coarser, key=lambda each: each.shares @ column.counts)
             rows = layer.shares * column.counts
             notes.append(
                 f"{name} has {rows.sum() / column.counts.sum():.0%} of its rows heaped on "
@@ -70,7 +72,9 @@ def rounding(sample: Sample, recording: Recording) -> list[str]:
     return notes
 
 
-def _halved_end_cells(name: str, column: Column, unit: float, sample: Sample, axis: int) -> list[str]:
+def _halved_end_cells(
+    name: str, column: Column, unit: float, sample: Sample, axis: int
+) -> list[str]:
     """A measurement that rounds to its bound has half a cell, but a count has a whole one."""
     limits = sample.bounds.limits[:, axis]
     is_cut = abs(column.values[[0, -1]] - limits) < unit / 4
@@ -98,7 +102,9 @@ def atoms(sample: Sample, recording: Recording) -> list[str]:
         sketch = recording.sketch
         share = sketch.counts[recording.joint_atom] / sketch.counts.sum()
         place = ", ".join(f"{value:.10g}" for value in sketch.points[recording.joint_atom])
-        notes.append(f"There is an atom in all the columns at once: {share:.1%} of the rows are ({place}).")
+        notes.append(
+            f"There is an atom in all the columns at once: {share:.1%} of the rows are ({place})."
+        )
     return notes
 
 
@@ -118,8 +124,8 @@ def curves(sample: Sample, recording: Recording) -> list[str]:
 def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool:
     """Whether neighbours in x have neighbouring ranks in y (Chatterjee 2021), and predict y far
     better than a line does. A line is no curve: whitening resolves any thin cloud around it."""
-    order = np.argsort(x, kind="stable")
-    x, y = x[order] - x.mean(), y[order] - y.mean()
+    pairs = np.random.default_rng(0).permutation(distinct_rows(np.column_stack([x, y]))[0])
+    x, y = (pairs[np.argsort(pairs[:, 0], kind="stable")] - np.median(pairs, 0)).T
     ranks = np.unique(y, return_inverse=True)[1]
     if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_LONG_VALUES:
         return False

@@ -39,6 +39,7 @@ class Recording(NamedTuple):
         counts = sketch.counts
         columns = _read(sketch, counts, resolution)
         joint_atom = _joint_atom(sketch, columns)
+        _check_not_constant(sample, columns, sketch.eps)
         for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
             is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
             size = min(sample.size, repeats.effective_size(sketch, columns, is_explained))
@@ -55,7 +56,9 @@ class Recording(NamedTuple):
         if sketch.rate < 1 and not _is_coarse(sketch):  # all the rows are worth more than cells
             return cls(sketch, columns, None, joint_atom, size)
         size = size if sketch.rate == 1 else min(size, sketch.counts.sum())
-        return cls(sketch, columns, Cells.of_columns(sketch.points, counts, columns), joint_atom, size)
+        return cls(
+            sketch, columns, Cells.of_columns(sketch.points, counts, columns), joint_atom, size
+        )
 
 
 def _read(
@@ -64,6 +67,18 @@ def _read(
     widths = [None] * sketch.points.shape[1] if resolution is None else resolution.tolist()
     pairs = zip(sketch.points.T, widths, strict=True)
     return tuple(Column.of(x, counts, width) for x, width in pairs)
+
+
+def _check_not_constant(sample: Sample, columns: tuple[Column, ...], eps: float) -> None:
+    """Arithmetic such as (a + 0.1) − a leaves a few values that differ in their last digits."""
+    for axis, column in enumerate(columns):
+        values = column.values
+        is_noise = np.ptp(values) < min(eps ** (2 / 3) * abs(values[0]), eps ** (1 / 3))
+        if is_noise and len(values) < column.counts.sum() / 2:
+            raise ValueError(
+                f"x is constant in {sample.column_name(axis)}, to within rounding, so it has no "
+                "density. Drop that column. If its last digits are real, subtract its mean first."
+            )
 
 
 def _is_coarse(sketch: Sketch) -> bool:
@@ -79,11 +94,13 @@ def _are_heaps_or_atoms(
     """Points on a heap, or on an atom with more than the `least` share of the rows, in some column,
     and with no ordinary long value in any."""
     total = sketch.counts.sum()
-    by_column = [each.is_heaped | (each.is_atom & (each.counts > least * total)) for each in columns]
+    by_column = [
+        each.is_heaped | (each.is_atom & (each.counts > least * total)) for each in columns
+    ]
     special = np.array([mask[each.of_point] for mask, each in zip(by_column, columns, strict=True)])
-    is_explained = special.any(0)
+    is_explained = np.logical_or.reduce(special)
     if is_explained.any():
-        is_short = np.array([[not repeats.has_spare_digits(each, sketch.eps)] for each in columns])
+        is_short = np.array([[not repeats.has_spare_digits(each)] for each in columns])
         is_explained &= (special | is_short).all(0)
     if joint_atom is not None and sketch.counts[joint_atom] > least * total:
         is_explained[joint_atom] = True

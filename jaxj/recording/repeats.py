@@ -41,26 +41,35 @@ def effective_size(
     squares = sketch.squares * weights.sum() / sketch.weights.sum() if sketch.rate < 1 else 0
     pairs = (tied - adjacent - squares) / sketch.rate
     kish = sketch.weights.sum() / sketch.rate * weights.sum() / max(squares + pairs, squares)
-    if any(has_spare_digits(column, sketch.eps) for column in columns):
-        are_repeats = kish >= tuning.FEW_LONG_VALUES
+    # A chain's repeats follow each other, and so in effect do those that weights stand for.
+    runs = 1 + np.count_nonzero(np.diff(sketch.of_row))
+    distinct = np.count_nonzero(counts)
+    are_in_runs = runs - len(counts) < (sketch.counts.sum() - len(counts)) / 2
+    if any(has_spare_digits(column) for column in columns):
+        are_alike = kish > distinct / 3  # favourite values differ more in their counts
+        are_repeats = kish >= tuning.FEW_LONG_VALUES and (are_in_runs or are_alike)
     else:
-        are_repeats = kish >= tuning.FEW_SHORT_VALUES and np.median(counts[counts > 0]) > 1
+        are_repeats = kish >= tuning.FEW_SHORT_VALUES and are_in_runs
     return kish if are_repeats else np.inf
 
 
-def has_spare_digits(column: Column, eps: float) -> bool:
+def has_spare_digits(column: Column) -> bool:
     """Whether its values are longer than anyone writes down, and on no lattice."""
+    if column.unit or len(column.layers) > 1:
+        return False
     values = column.values[column.values != 0]
     last_digit = 10 ** (np.floor(np.log10(abs(values))) + 1 - tuning.WRITTEN_DIGITS)
     errors = abs(values - last_digit * np.round(values / last_digit))
-    return bool(np.mean(errors > 2 * eps * abs(values)) > 0.25 and not column.unit)
+    return bool(np.mean(errors > 2 * np.finfo(np.float32).eps * abs(values)) > 0.25)
 
 
 def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " points"]:
     """The point one cell further along an axis, or −1."""
     column = columns[axis]
     gaps = np.diff(column.values, append=np.inf)
-    touches = gaps < 1.5 * gaps.min() if not column.unit else np.isfinite(gaps)
+    is_least = gaps < 1.5 * gaps.min()
+    is_fine_lattice = is_least.sum() >= tuning.LEAST_RUN
+    touches = np.isfinite(gaps) if column.unit else is_least & is_fine_lattice
     sites = np.column_stack([each.of_point for each in columns])
     moved = sites + (np.arange(len(columns)) == axis)
     keys, wanted = np.split(row_keys(np.vstack([sites, moved])), 2)

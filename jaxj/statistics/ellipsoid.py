@@ -53,7 +53,9 @@ class Ellipsoid(NamedTuple):
             return bool((after.colouring.diagonal() > before.colouring.diagonal() / 30).all())
 
         box = cls(lower + (upper - lower) / 2, xp.diag(xp.where(upper > lower, upper - lower, 1)))
-        return _loops.repeat(xp, _PASSES, lambda last: last.refined(moments(last)), box, is_resolved)
+        return _loops.repeat(
+            xp, _PASSES, lambda last: last.refined(moments(last)), box, is_resolved
+        )
 
     @classmethod
     def of(

@@ -83,15 +83,15 @@ class Estimate(NamedTuple):
     log_likelihood: Float[Any, ""]  # summed over the sample, up to a constant
 
 
-def pilot(groups: Groups, size: Any) -> GaussianMixture:
-    """A rough mixture, which tells each place's scale and shape.
+def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
+    """A rough mixture, which tells each place's scale and shape. It sees at `most` so many groups.
 
     EM starts with many components and drops the least useful in turn, and BIC picks among the
     results (after Figueiredo and Jain 2002).
     """
     xp = namespace(groups, size)
-    groups = groups.thinned(tuning.PILOT_GROUPS)
-    size = xp.minimum(size, tuning.PILOT_GROUPS)
+    groups = groups.thinned(most)
+    size = xp.minimum(size, most)
     dim = groups.means.shape[1]
     parameters = (dim + 1) * (dim + 2) / 2
     price = tuning.BIC_SHARE * parameters * xp.log(size) / 2
@@ -107,12 +107,15 @@ def pilot(groups: Groups, size: Any) -> GaussianMixture:
     # The 0.01 keeps rounding in the size from deciding the count.
     count = xp.maximum(size / (2 * parameters) + 0.01, 1)
     start = seeded(groups, tuning.MAX_COMPONENTS, count)
-    most = xp.int32(tuning.MAX_COMPONENTS + 1)
     first = _Pruning(
-        start, xp.int32(3 * tuning.EM_STEPS), most, _blank(groups, start), xp.full_like(price, -np.inf)
+        start,
+        xp.int32(3 * tuning.EM_STEPS),
+        xp.int32(2),
+        _blank(groups, start),
+        xp.full_like(price, -np.inf),
     )
     last = _loops.while_loop(xp, lambda state: state.count > 1, step, first)
-    return _with_wide_strays(last.best, size)
+    return last.best
 
 
 class _Pruning(NamedTuple):
@@ -230,14 +233,3 @@ def _without_the_least_useful(groups: Groups, estimate: Estimate) -> ByComponent
     is_dropped = is_first_least(xp.where(shares > 0, losses, np.inf))
     log_joint = estimate.mixture.log_joint(groups)
     return _posterior(xp.where(is_dropped[:, None], -1 / _TINY, log_joint))[0]
-
-
-def _with_wide_strays(mixture: GaussianMixture, size: Any) -> GaussianMixture:
-    """A point or two far from all else say nothing of a scale, except their distance."""
-    xp = namespace(mixture)
-    shares, means, covariances, _ = mixture
-    is_cluster = (shares * size > 2.5) | (shares == shares.max())
-    squares = ((means[:, None] - means[None]) ** 2).sum(2)
-    variances = tuning.STRAY_WIDTH**2 * xp.where(is_cluster[None], squares, np.inf).min(1)
-    extra = variances[:, None, None] * np.eye(means.shape[1])[None]
-    return GaussianMixture.of(shares, means, covariances + extra)

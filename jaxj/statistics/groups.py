@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import namespace
+from jaxj._arrays import matmul, namespace
 
 
 class Groups(NamedTuple):
@@ -14,6 +14,11 @@ class Groups(NamedTuple):
     shares: Float[Any, " n"]
     means: Float[Any, "n d"]
     covariances: Float[Any, "n d d"] | None = None
+
+    def variances_along(self, axes: Float[Any, "d k"]) -> Float[Any, "n k"]:
+        """Within each group, of its inner product with each of the axes."""
+        assert self.covariances is not None
+        return (matmul(self.covariances, axes) * axes[None]).sum(1)
 
     def thinned(self, most: int) -> "Groups":
         """At most `most` groups, by systematic sampling (Madow 1949).

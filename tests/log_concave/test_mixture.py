@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_breast_cancer
+from sklearn.mixture import GaussianMixture
 
 import jaxj
 from jaxj import fit_log_concave_mixture
@@ -53,8 +54,13 @@ def test_starts_from_labels_and_takes_weights(x):
 def test_clusters_the_breast_cancer_data():
     with pytest.warns(jaxj.ConvergenceWarning, match="max_rounds"):
         result = fit_log_concave_mixture(table("wdbc_pc2"), 2, max_rounds=6)
-    agreement = (result.labels == load_breast_cancer().target).mean()
-    assert max(agreement, 1 - agreement) > 0.89
+
+    def agreement(labels):
+        share = (labels == load_breast_cancer().target).mean()
+        return max(share, 1 - share)
+
+    gaussian = GaussianMixture(2, random_state=0, tol=1e-6).fit_predict(table("wdbc_pc2"))
+    assert agreement(result.labels) > agreement(gaussian) + 0.01
     assert not result.converged
 
 

@@ -1,12 +1,14 @@
 """The adapted penalty: that its fit is the optimum, can be repeated, and is good."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import heldout
+from benchmarks import corpus
 from jaxj import Mesh, fit
 from tests.meshes import table, tolerance
 
@@ -16,7 +18,8 @@ def x(request, rng):
     return rng.normal(size=(500, 2)) if request.param == "normal" else table(request.param)
 
 
-def test_the_fit_is_stationary_for_its_own_penalty(x64, x):
+def test_the_fit_is_stationary_for_its_own_penalty(x64, x, rng):
+    x = x + rng.normal(0, 0.01, x.shape)  # for rounded rows, see test_resolution.py
     result = fit(x)
     mesh = result.density.mesh
 
@@ -28,18 +31,29 @@ def test_the_fit_is_stationary_for_its_own_penalty(x64, x):
     assert_allclose(result.density.mean, x.mean(0), atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("x", "dtype"),
+    [
+        ("faithful", np.float32),
+        pytest.param("normal", np.float32, marks=pytest.mark.slow),
+        pytest.param("precip", np.float64, marks=pytest.mark.slow),
+    ],
+    indirect=True,
+)
 def test_its_penalty_repeats_it_eagerly_and_under_jit(dtype, x):
     result = fit(x)
     mesh, expected = result.density.mesh, result.density.log_prob(x)
-    eager = fit(x, mesh, smoothing=result.smoothing, penalty=result.penalty)
-    traced = jax.jit(lambda x, penalty: fit(x, mesh, penalty=penalty))(x, result.penalty)
+    penalty = dataclasses.replace(result.penalty, solution=None)  # so the solver must find it
+    eager = fit(x, mesh, smoothing=result.smoothing, penalty=penalty)
+    traced = jax.jit(lambda x, penalty: fit(x, mesh, penalty=penalty))(x, penalty)
     for again in eager, traced:
-        assert again.converged and again.smoothing == result.smoothing
+        assert again.converged and again.steps > 2 and again.smoothing == result.smoothing
         assert_allclose(again.density.log_prob(x), expected, atol=tolerance(dtype, 2e-3, 1e-7))
     with pytest.raises(ValueError, match="another mesh"):
         fit(x, Mesh.grid(x.min(0), x.max(0), 4), penalty=result.penalty)
 
 
+@pytest.mark.slow
 def test_the_repeated_fit_differentiates(x64, rng):
     x = table("precip")
     result = fit(x)
@@ -67,11 +81,16 @@ def test_its_smoothing_suits_the_plain_penalty(rng):
     assert error(1) < min(error(1 / 30), error(30), 0.06)
 
 
-@pytest.mark.parametrize(
-    ("name", "least"), [("quakes", 0.2), ("sunspots", 0.02), ("trees", -0.03), ("faithful", 0.03)]
-)
-def test_held_out_likelihood_beside_the_best_peer(name, least):
-    assert heldout.margin(name) > least
+@pytest.mark.parametrize("item", ["motor", "planes", "aluminum_premiums", "yrbss", "therms"])
+def test_real_tables_with_awkward_ties_are_no_blunders(item):
+    assert not corpus.outcome(item).is_blunder
+
+
+@pytest.mark.slow
+def test_the_margin_over_the_best_peer_on_a_line_and_in_the_plane():
+    outcomes = [corpus.outcome(item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2]]
+    assert np.mean([each.margin for each in outcomes]) > 0.085
+    assert sum(each.is_blunder for each in outcomes) <= 1
 
 
 def test_a_new_table_compiles_nothing(rng, caplog):

@@ -107,21 +107,31 @@ def test_a_domain_with_a_hole(rng):
     assert_allclose(8 * density.prob([[0.5, 1.5], [1.5, 2.01], [1.5, 1.5]]), [1, 1, 0], rtol=0.2)
 
 
+def held_out(x, result, factor):
+    smoothing = factor * result.smoothing
+    half = fit(x[::2], result.density.mesh, penalty=result.penalty, smoothing=smoothing)
+    return half.density.log_prob(x[1::2]).mean()
+
+
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])
 def test_old_faithful_has_two_modes(penalty):
-    result = fit(table("faithful"), penalty=penalty)
+    x = table("faithful")
+    result = fit(x, penalty=penalty)
     short, gap, long = result.density.prob([[2, 54], [3.1, 67], [4.4, 80]])
     assert min(short, long) > 5 * gap
     assert result.smoothing == result.path.smoothing[-1]
-    assert result.path.score[-1] > result.path.score.max() - 0.01
+    for factor in 1 / 100, 100:  # each leaves a fit that predicts its other half worse
+        assert held_out(x, result, factor) < held_out(x, result, 1) - 0.01
     assert repr(result).startswith("Fit(Density(dim=2, ")
 
 
 @pytest.mark.parametrize("dim", [3, 4])
 def test_three_and_four_dimensions(dim, rng):
     x, fresh = rng.normal(size=(2, N, dim))
-    logs = fit(x).density.log_prob(fresh)
-    assert np.median(abs(logs - stats.norm.logpdf(fresh).sum(1))) < 0.4
+    truth = stats.norm.logpdf(fresh).sum(1)
+    error = np.median(abs(fit(x).density.log_prob(fresh) - truth))
+    knowing_it_is_normal = stats.multivariate_normal(x.mean(0), np.cov(x.T)).logpdf(fresh)
+    assert error < 1.5 * np.median(abs(knowing_it_is_normal - truth))
 
 
 def test_progress_is_shown(line, capsys):

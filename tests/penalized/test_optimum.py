@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxj
 from jaxj import Mesh
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.penalized.penalties import Setting, as_recipe
 from jaxj.penalized.solver import problem
+from jaxj.statistics.ellipsoid import Ellipsoid
 from tests import convex
 from tests.meshes import irregular, tolerance
 
@@ -103,7 +103,8 @@ def test_any_optimizer_agrees_with_newton(dtype, optimizer, x):
 
 def test_matrix_free_solves_agree_with_banded_ones(x64, x, monkeypatch):
     mesh = Mesh.grid([0, 0], [1, 1], 9)
-    banded = jaxj.fit(x, mesh)
+    plain = jaxj.fit(x, mesh, smoothing=1).penalty  # of which only the overall weight is chosen
+    banded = jaxj.fit(x, mesh, penalty=plain)
     monkeypatch.setattr(problem, "MAX_BLOCK", 0)
     free = jaxj.fit(x, mesh)
     assert free.converged and free.smoothing != banded.smoothing
@@ -117,19 +118,23 @@ def test_running_out_of_steps_is_reported(x):
     with pytest.warns(jaxj.ConvergenceWarning, match="max_steps"):
         result = jaxj.fit(x, Mesh.grid(*MESH), smoothing=0, max_steps=1)
     assert not result.converged and result.steps == 1
+    assert result.status == jaxj.Status.max_steps_reached
 
 
-def test_a_problem_too_stiff_for_float32_is_solved_or_flagged(x):
+def test_a_problem_too_stiff_for_float32_is_solved_and_a_stiffer_one_flagged(x):
     mesh = Mesh.grid(*MESH)
 
-    def fit(x):
-        return jaxj.fit(x, mesh, smoothing=1e12)
+    def fit(x, smoothing):
+        return jaxj.fit(x, mesh, smoothing=smoothing)
 
     def error(result):
         """The limit is exp(a · x) with the sample's mean, which is 1/(1 − exp(−a)) − 1/a."""
         slopes = np.linalg.lstsq(np.c_[mesh.vertices, np.ones(16)], result.density.values)[0][:2]
         return abs(-1 / np.expm1(-slopes) - 1 / slopes - x.mean(0)).max()
 
-    eager, traced = fit(x), jax.jit(fit)(x)
-    assert eager.converged and eager.density.values.dtype == np.float32 and error(eager) < 3e-4
-    assert not traced.converged or error(traced) < 3e-4
+    compiled = jax.jit(fit)
+    for result in fit(x, 1e12), compiled(x, 1e8):
+        assert result.converged and result.density.values.dtype == np.float32
+        assert error(result) < 3e-4
+    hopeless = compiled(x, 1e30)
+    assert not hopeless.converged and hopeless.status == jaxj.Status.stalled

@@ -59,3 +59,19 @@ def test_a_fit_without_a_posterior_says_why(rng):
         fit(x, mesh, smoothing=1, max_steps=1).sample_densities(jax.random.key(0), 3)
     with pytest.raises(ValueError, match="level must be"):
         fit(x, mesh).band(0.0, 95)
+
+
+@pytest.mark.parametrize(
+    ("law", "n", "options", "least"),
+    [
+        (stats.gumbel_r(), 500, {}, 0.92),
+        (stats.vonmises(0.5), 25, {"bounds": (-np.pi, np.pi), "periodic": True}, 0.9),
+    ],
+    ids=["gumbel", "von Mises"],
+)
+def test_bands_cover_where_the_fit_is_near_its_prior_mean(law, n, options, least, rng):
+    covered = []
+    for x, points in law.rvs((50, 2, n), random_state=rng):
+        lower, upper = np.asarray(fit(x, **options).band(points))
+        covered.append((lower <= law.pdf(points)) & (law.pdf(points) <= upper))
+    assert np.mean(covered) >= least

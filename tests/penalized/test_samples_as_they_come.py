@@ -9,12 +9,7 @@ from scipy import stats
 
 import jaxj
 from jaxj import fit
-
-
-def modes(density, lower, upper):
-    logs = np.asarray(density.log_prob(np.linspace(lower, upper, 2000)), float)
-    steps = np.diff(logs[np.isfinite(logs)])
-    return int((np.diff(np.sign(steps[abs(steps) > 1e-6])) < 0).sum())
+from tests.meshes import modes
 
 
 def loss(density, fresh, true_logs):

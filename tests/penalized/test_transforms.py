@@ -49,8 +49,12 @@ def test_a_fully_optimized_program_agrees_with_numpy(full_optimization, penalty,
     assert_allclose(traced.density.values, eager.density.values, atol=2e-3)
 
 
-def test_automatic_smoothing_under_jit(x):
-    traced, eager = jax.jit(fit)(x, square()), fit(x, square())
+@pytest.mark.slow
+def test_total_variation_chooses_its_smoothing_under_jit(x):
+    def run(x):
+        return fit(x, square(), penalty="total_variation")
+
+    traced, eager = jax.jit(run)(x), run(x)
     assert traced.converged
     assert_allclose(traced.smoothing, eager.smoothing, rtol=1e-2)
 

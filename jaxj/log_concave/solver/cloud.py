@@ -8,12 +8,13 @@ from jaxtyping import Float, Int
 from jaxj._arrays import ArrayLike, is_traced, to_device, working_dtype
 from jaxj._names import column_names
 from jaxj.data.sample import Sample, as_rows
-from jaxj.recording.sketch import distinct_rows
 from jaxj.density import Density
+from jaxj.geometry.checks import check_scale
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.simplices import is_flat
 from jaxj.mesh import Mesh
+from jaxj.recording.sketch import distinct_rows
 
 
 class Estimate(NamedTuple):
@@ -66,6 +67,7 @@ class Cloud(NamedTuple):
         weights = np.ones(len(rows.x)) if rows.weights is None else rows.weights.astype(float)
         counted = np.flatnonzero(weights > 0)
         dtype = working_dtype(rows.x)
+        check_scale(rows.x[counted].astype(float), dtype)
         # These are the numbers that a mesh can hold: 48 bits of each, in float32.
         x = np.add(*split_digits(rows.x[counted].astype(float), dtype), dtype=float)
         frame = Frame.around(x, np.dtype(float))

@@ -4,10 +4,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj.geometry.triangulate import upper_hull
-from jaxj.statistics.ellipsoid import Ellipsoid
-from jaxj.statistics.groups import Groups
 from jaxj.log_concave.solver.cloud import Cloud
 from jaxj.log_concave.solver.tent import Tent
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics.groups import Groups
 
 FLAT = 3e-3  # a knot that bends less than this many bowls is dropped, or fewer for a small tol
 

@@ -8,8 +8,6 @@ from jaxtyping import Float
 from jaxj import _tuning as tuning
 from jaxj.statistics.groups import weighted_quantiles
 
-_PROBE_SLACK = 2
-
 Ends = Float[np.ndarray, " 2"]
 
 
@@ -36,46 +34,34 @@ class Axis(NamedTuple):
     def quantiles(self, *p: float) -> Float[np.ndarray, " q"]:
         return weighted_quantiles(self.values, self.weights, np.array(p))
 
-    @property
-    def outermost(self) -> Ends:
-        return self.values[[0, -1]]
-
-    def inward(self, size: float) -> Ends:
-        """From each end's last row to a few rows in."""
-        tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)
-        return self.quantiles(tail, 1 - tail) - self.outermost
-
     def reach(self, extremes: Ends, size: float, dim: int) -> Ends:
         """The ends of the mesh: the further past the extremes, the sparser the last rows are.
 
         Where the data stop short, so does the mesh, and then ψ need not bend down to make a cliff.
         """
+        outermost = self.values[[0, -1]]
+        tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)
+        spreads = abs(self.quantiles(tail, 1 - tail) - outermost)
         lower_quartile, median, upper_quartile = self.quantiles(0.25, 0.5, 0.75)
         least = max((upper_quartile - lower_quartile) / 2, 1e-9 * np.ptp(extremes))
-        distances = np.maximum(abs(self.outermost - median), least)
-        sparseness = abs(self.inward(size)) / distances
-        most = (tuning.MAX_REACH + 24 / size) / dim**0.7  # empty space costs more vertices as d grows
-        shares = np.clip(sparseness * (1 + 5 * sparseness), 1e-6, most)
+        distances = np.maximum(abs(outermost - median), least)
+        # A small sample leaves more beyond its extremes. Empty space costs more as d grows.
+        most = (1 + 3 * tuning.TAIL_ROWS / size) / dim**0.5
+        shares = np.clip(tuning.REACH * spreads / distances, 1e-6, most)
         return extremes + np.array([-1, 1]) * shares * distances
 
-    def _spans(self, count: int) -> Float[np.ndarray, "2 count"]:
+    def spans(self, count: int) -> Float[np.ndarray, "2 count"]:
         """The middle and the length of each of `count` intervals of equal weight."""
         quantiles = self.quantiles(*((np.arange(count + 1) + 0.5) / (count + 1)))
         return np.array([(quantiles[1:] + quantiles[:-1]) / 2, np.diff(quantiles)])
 
-    def knots(
-        self,
-        ends: Ends,
-        clusters: Float[np.ndarray, "2 clusters"],
-        grading: Grading,
-        longest: float,
-    ) -> Float[np.ndarray, " k"]:
-        """At each cluster's centre they are no further apart than its width. The spacing grows in
-        proportion to distance, so any ratio of scales costs only its logarithm in knots."""
+    def knots(self, ends: Ends, grading: Grading, longest: float) -> Float[np.ndarray, " k"]:
+        """The spacing grows in proportion to the distance from dense data, so any ratio of scales
+        costs only its logarithm in knots."""
         count, probes, growth, finest = grading
-        wishes = [self._spans(count), clusters]
+        wishes = [self.spans(count)]
         if probes > count:
-            wishes.append(self._spans(probes) * [[1], [_PROBE_SLACK * probes / count]])
+            wishes.append(self.spans(probes) * [[1], [2 * probes / count]])
         places, spacings = np.hstack(wishes)
         spacings = spacings.clip(1e-12 * np.ptp(ends))
         from_median = abs(places - self.quantiles(0.5)) + np.median(spacings)

@@ -1,47 +1,26 @@
 """The mesh that `fit` builds: a graded grid over a box, bisected where the data are."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, is_traced, working_dtype
+from jaxj._names import column_names
 from jaxj.data.bounds import Bounds
 from jaxj.data.sample import Sample, as_rows
-from jaxj._names import column_names
-from jaxj import _tuning as tuning
-from jaxj.recording.recording import Recording
 from jaxj.geometry.bisection import Bisection
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain.axis import Axis, Grading
-from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.survey import Clusters, Survey
+from jaxj.recording.recording import Recording
+from jaxj.statistics.ellipsoid import Ellipsoid
 
-
-class _Plan(NamedTuple):
-    """For one cluster of 2,000 points. More of either get more vertices, up to a limit."""
-
-    quantiles: int  # along each axis of the first grid
-    growth: float  # of its spacing, away from the data
-    vertices: int  # after bisection
-    roundness: float  # the determinant of the correlations, below which the grid is sheared
-
-
-_PLANS = {
-    1: _Plan(64, 0.15, 0, 0),
-    2: _Plan(2, 1, 1400, 0.2),
-    3: _Plan(1, 3, 1600, 0.8),
-    4: _Plan(1, 5, 2000, 0.8),
-}
-_GUIDES = 4000  # points of the data, and as many draws from the pilot, steer the bisection
-_WIDENING = 1.15  # of those draws, so that the mesh is still fine just past the data
-_LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster
-_CLUSTER_WIDTH = 8  # deviations
-_MOST_PROBES = 32
-_ROWS_PER_PROBE = 24
-_FEW_VALUES = 10
+_MAX_DIM = 4
+_SPANS = 32
+_LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
 
 def default_mesh(
@@ -81,9 +60,9 @@ def checked_sample(
             "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
             "with jaxj.default_mesh(x) for instance, and pass it as mesh."
         )
-    if dim not in _PLANS:
+    if dim > _MAX_DIM:
         raise ValueError(
-            f"The default mesh serves up to {max(_PLANS)} dimensions, and x has {dim}. "
+            f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
             "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
         )
     return Sample.of(rows, Bounds.of(bounds, periodic, dim), column_names(x))
@@ -92,6 +71,7 @@ def checked_sample(
 def build(survey: Survey) -> Mesh:
     sample = survey.sample
     shares, spread, _ = survey.points
+    clusters = Clusters.of(survey) if sample.dim > 1 else None
     periodic = sample.bounds.periodic
     # Rounding a bound to the data's dtype may have let a row just past it.
     given = sample.bounds.limits
@@ -99,7 +79,7 @@ def build(survey: Survey) -> Mesh:
     limits = np.where(periodic, given, limits)
     bounded = np.isfinite(limits)
 
-    frame = _frame(survey, bounded.any(0))
+    frame = _frame(survey, clusters, bounded.any(0))
     z = frame.whiten(spread)
     axes = [Axis.of(column, shares) for column in z.T]
     extent = np.vstack([sample.extent(frame), z.min(0), z.max(0)])
@@ -108,15 +88,14 @@ def build(survey: Survey) -> Mesh:
     ends = np.column_stack([axis.reach(each, survey.size, sample.dim) for axis, each in pairs])
     ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
 
-    plan = _plan(sample.dim, survey.size, len(survey.pilot.shares))
-    points, weights = _guides(survey, frame)
-    inside = ((ends[0] <= points) & (points <= ends[1])).all(1)
     dtype = working_dtype(sample.rows.x)
-    probes = min(_MOST_PROBES, int(survey.size / _ROWS_PER_PROBE))
-    grading = Grading(plan.quantiles, probes, plan.growth, _finest_spacing(dtype))
-    knots = _first_grid(axes, ends, _clusters(survey, frame), periodic, grading, plan.vertices)
+    grading, budget = _plan(survey, clusters, dtype)
+    knots = _first_grid(axes, ends, periodic, grading, budget)
+    points, weights = (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
+    points = frame.whiten(points)
+    inside = ((ends[0] <= points) & (points <= ends[1])).all(1)
     grid = Bisection(knots, periodic, points[inside], weights[inside])
-    grid.refine(plan.vertices, _LEAST_SIZE)
+    grid.refine(budget, _LEAST_SIZE)
 
     vertices = frame.centre + grid.vertices @ frame.colouring
     for side, axis in np.argwhere(bounded):
@@ -130,81 +109,64 @@ def _finest_spacing(dtype: np.dtype) -> float:
 
 def blurred_share(mesh: Mesh, survey: Survey) -> float:
     """Of the rows, in clusters that are too narrow for the dtype so far from the mesh's origin."""
-    pilot = survey.pilot
-    colouring = survey.ellipsoid.colouring
-    distances = abs(survey.ellipsoid.centre + pilot.means @ colouring - mesh.mapping.frame.origin)
-    deviations = (colouring.T @ pilot.covariances @ colouring).diagonal(axis1=1, axis2=2) ** 0.5
-    return float(pilot.shares @ (deviations < _finest_spacing(mesh.dtype) * distances).any(1))
+    shares, points, _ = survey.points
+    blurred = []
+    for column, origin in zip(points.T, mesh.mapping.frame.origin, strict=True):
+        middles, lengths = Axis.of(column, shares).spans(_SPANS)
+        # A span's length times their number is about the width of the cluster that it is in.
+        blurred.append(np.mean(_SPANS * lengths < _finest_spacing(mesh.dtype) * abs(middles - origin)))
+    return float(max(blurred))
 
 
-def _plan(dim: int, size: float, clusters: int) -> _Plan:
-    plan = _PLANS[dim]
-    scale = float(np.clip((round(size, 3) / 2000) ** 0.25, 0.25, 3))
-    if dim == 1:
-        return plan._replace(quantiles=int(min(plan.quantiles * scale, max(2, size / 3))))
-    scale *= clusters**0.4
-    return plan._replace(vertices=int(plan.vertices * np.clip(scale, 0.4, 1.2)))
+def _plan(survey: Survey, clusters: Clusters | None, dtype: np.dtype) -> tuple[Grading, int]:
+    """How to cut the first grid, and how many vertices bisection may bring it to."""
+    dim = survey.sample.dim
+    size = round(survey.size, 3)
+    scale = min((size / 2000) ** 0.25, 3)  # a bandwidth shrinks about as this grows
+    probes = min(tuning.PROBES, int(size / (3 * tuning.TAIL_ROWS)))
+    if clusters is None:
+        quantiles = int(min(tuning.LINE_KNOTS * scale, max(2, size / 3)))
+        return Grading(quantiles, probes, tuning.LINE_GROWTH, _finest_spacing(dtype)), 0
+    scale *= len(clusters.pilot.shares) ** tuning.CLUSTER_EXPONENT
+    budget = int(tuning.VERTICES[dim - 2] * np.clip(scale / 1.2, 1 / 3, 1))
+    return Grading(max(4 - dim, 1), probes, 2 * dim - 3, _finest_spacing(dtype)), budget
 
 
-def _frame(survey: Survey, bounded: Bool[np.ndarray, " d"]) -> Ellipsoid:
+def _frame(survey: Survey, clusters: Clusters | None, bounded: Bool[np.ndarray, " d"]) -> Ellipsoid:
     """Real columns have edges and ridges along the axes, so the grid follows them if it can.
 
-    A thin cloud needs a sheared grid. Even then, a bounded or coarse column stays an axis.
+    A thin cloud needs a sheared grid. Even then, a column with a bound or an atom stays an axis.
     """
-    cluster = survey.typical_cluster()
+    if clusters is None:
+        median = Axis.of(survey.points.means[:, 0], survey.points.shares).quantiles(0.5)
+        return survey.sample.ellipsoid._replace(centre=median)
+    cluster = clusters.typical()
     correlations = cluster.colouring / np.linalg.norm(cluster.colouring, axis=0)
-    is_round = np.linalg.det(correlations) ** 2 > _PLANS[len(bounded)].roundness
-    is_coarse = [
-        column.is_atom.any() or (not column.is_exact and len(column.values) <= tuning.FEW_VALUES)
-        for column in survey.recording.columns
-    ]
-    frame = cluster.aligned(bounded | is_coarse | is_round)
+    is_round = np.linalg.det(correlations) ** 2 > tuning.ROUNDNESS[len(bounded) > 2]
+    has_atom = [column.is_atom.any() for column in survey.recording.columns]
+    frame = cluster.aligned(bounded | has_atom | is_round)
     # Nothing is sheared along a periodic axis, or its two faces would not match.
     wraps = np.array(survey.sample.bounds.periodic)
     unsheared = np.diag(frame.colouring.diagonal())
     return frame._replace(colouring=np.where(wraps[:, None], unsheared, frame.colouring))
 
 
-def _clusters(survey: Survey, frame: Ellipsoid) -> Float[np.ndarray, "d 2 clusters"]:
-    """The centre and the width of each of the pilot's components, along each axis of the frame."""
-    to_frame = survey.ellipsoid.colouring @ frame.whitening
-    variances = (to_frame.T @ survey.pilot.covariances @ to_frame).diagonal(axis1=1, axis2=2)
-    return np.stack([(survey.pilot.means @ to_frame).T, tuning.CLUSTER_WIDTH * variances.T**0.5], 1)
-
-
 def _first_grid(
     axes: list[Axis],
     ends: Float[np.ndarray, "2 d"],
-    clusters: Float[np.ndarray, "d 2 clusters"],
     periodic: tuple[bool, ...],
     grading: Grading,
     vertices: int,
 ) -> list[Float[np.ndarray, " k"]]:
     """Coarse enough to leave most of the vertices to the bisection."""
-    least_cells = np.where(periodic, 4, 1) if len(axes) > 1 else [64]
+    least_cells = np.where(periodic, 4, 1) if len(axes) > 1 else [tuning.LINE_KNOTS]
     longest = np.ptp(ends, axis=0) / least_cells
     while True:
         knots = [
-            axis.knots(ends[:, index], clusters[index], grading, longest[index])
+            axis.knots(ends[:, index], grading, longest[index])
             for index, axis in enumerate(axes)
         ]
         count = np.prod([len(each) for each in knots])
         if len(axes) == 1 or count <= vertices / 3 or grading.growth > 1e4:
             return knots
         grading = grading._replace(growth=1.5 * grading.growth)
-
-
-def _guides(
-    survey: Survey, frame: Ellipsoid
-) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
-    """Points in the frame, each weighted by how fine the detail around it is."""
-    pilot = survey.pilot
-    weights, points, _ = survey.points.thinned(tuning.GUIDES)
-    count = tuning.GUIDES
-    noise = tuning.WIDENING * np.random.default_rng(0).normal(size=(count, points.shape[1]))
-    chosen = np.searchsorted(np.cumsum(pilot.shares), (np.arange(count) + 0.5) / count)
-    draws = pilot.means[chosen] + np.einsum("nij,nj->ni", np.linalg.cholesky(pilot.covariances)[chosen], noise)
-    z = np.vstack([survey.ellipsoid.whiten(points), draws])
-    weights = np.append(weights, np.full(count, 1 / count))
-    log_scales = pilot.log_scales @ pilot.responsibilities(z)
-    return z @ survey.ellipsoid.colouring @ frame.whitening, weights * np.exp(-2 * log_scales)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
@@ -14,41 +15,62 @@ from jaxj.statistics.groups import Groups
 
 
 class Survey(NamedTuple):
-    """In `points`, rounded rows fill their cells. The pilot is whitened by `ellipsoid`."""
+    """In `points`, rounded rows fill their cells."""
 
     sample: Sample
     recording: Recording
     size: float
     points: Groups
+
+    @classmethod
+    def of(cls, sample: Sample, recording: Recording, size: float) -> "Survey":
+        sketch = recording.sketch
+        shares = sketch.weights / sketch.weights.sum()
+        cells = recording.cells
+        if cells is None:
+            return cls(sample, recording, size, Groups(shares, sketch.points))
+        nodes = sample.bounds.wrap(cells.nodes())
+        lower, upper = sample.bounds.limits
+        rule = cells.rule(((lower <= nodes) & (nodes <= upper)).all(1))
+        weights = (shares[cells.row] * cells.shares)[cells.cell] * rule
+        return cls(sample, recording, size, Groups(weights[weights > 0], nodes[weights > 0]))
+
+
+class Clusters(NamedTuple):
+    """A pilot mixture, in the whitened coordinates of `ellipsoid`. It shapes a mesh above one
+    dimension."""
+
     ellipsoid: Ellipsoid
     pilot: GaussianMixture
 
     @classmethod
-    def of(cls, sample: Sample, recording: Recording, size: float) -> "Survey":
-        points = _spread_rows(sample, recording)
-        plain = sample.ellipsoid
-        some = points.thinned(4 * tuning.GUIDES)
-        robust = Ellipsoid.robust(plain.whiten_groups(some), size)
+    def of(cls, survey: Survey) -> "Clusters":
+        plain = survey.sample.ellipsoid
+        some = survey.points.thinned(tuning.GUIDES)
+        robust = Ellipsoid.robust(plain.whiten_groups(some), survey.size)
         centre = plain.centre + robust.centre @ plain.colouring
         ellipsoid = Ellipsoid(centre, robust.colouring @ plain.colouring)
         if not (robust.colouring.diagonal() > 1e-12).all():
             ellipsoid = plain  # the few rows that span the space were thinned away
-        pilot = gaussian_mixture.pilot(ellipsoid.whiten_groups(some), np.float64(size))
-        return cls(sample, recording, size, points, ellipsoid, pilot)
+        white = ellipsoid.whiten_groups(some)
+        size = np.float64(survey.size)
+        return cls(ellipsoid, gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS // 3))
 
-    def typical_cluster(self) -> Ellipsoid:
+    def typical(self) -> Ellipsoid:
         colouring = np.linalg.cholesky(self.pilot.pooled_covariance()).T @ self.ellipsoid.colouring
         return Ellipsoid(self.ellipsoid.centre, colouring)
 
-
-def _spread_rows(sample: Sample, recording: Recording) -> Groups:
-    sketch = recording.sketch
-    shares = sketch.weights / sketch.weights.sum()
-    cells = recording.cells
-    if cells is None:
-        return Groups(shares, sketch.points)
-    nodes = sample.bounds.wrap(cells.nodes())
-    lower, upper = sample.bounds.limits
-    rule = cells.rule(((lower <= nodes) & (nodes <= upper)).all(1))
-    weights = (shares[cells.row] * cells.shares)[cells.cell] * rule
-    return Groups(weights[weights > 0], nodes[weights > 0])
+    def guides(self, points: Groups) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, " n"]]:
+        """Some of the points, and as many draws from the pilot, which fill the gaps between them.
+        Each is weighted by how fine the detail around it is."""
+        pilot = self.pilot
+        count = tuning.GUIDES
+        shares, some, _ = points.thinned(count)
+        noise = np.random.default_rng(0).normal(size=(count, some.shape[1]))
+        chosen = np.searchsorted(np.cumsum(pilot.shares), (np.arange(count) + 0.5) / count)
+        factors = np.linalg.cholesky(pilot.covariances)
+        draws = pilot.means[chosen] + np.einsum("nij,nj->ni", factors[chosen], noise)
+        z = np.vstack([self.ellipsoid.whiten(some), draws])
+        log_scales = pilot.log_scales @ pilot.responsibilities(z)
+        weights = np.append(shares, np.full(count, 1 / count)) * np.exp(-2 * log_scales)
+        return self.ellipsoid.centre + z @ self.ellipsoid.colouring, weights

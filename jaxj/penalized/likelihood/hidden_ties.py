@@ -30,19 +30,14 @@ def gap(
     It is the mean distance from one tied value to the next.
     """
     xp = namespace(groups)
-    assert groups.covariances is not None
-    to_user = mapping.frame.colouring / abs(mapping.frame.colouring).max(0, keepdims=True)
-
-    def variances(covariances: Float[Any, "n d d"]) -> Float[Any, "d n"]:
-        return (matmul(covariances, to_user) * to_user[None]).sum(1).T
-
-    # A heavy weight or a chance pair makes a small count, which proves nothing.
+    to_scores = matmul(ellipsoid.whitening, mapping.to_scores(ellipsoid))
+    spreads = groups.variances_along(to_scores).T
+    room = groups._replace(covariances=uniform).variances_along(to_scores).T
     is_crowded = groups.shares * size > 4
-    is_tied = is_crowded[None] & (variances(groups.covariances) < _NO_SPREAD * variances(uniform))
+    is_tied = is_crowded[None] & (spreads < _NO_SPREAD * room)
     tied = xp.where(is_tied, groups.shares[None], 0)
 
-    deviations = (matmul(ellipsoid.colouring, to_user) ** 2).sum(0) ** 0.5
-    scores = (matmul(groups.means, to_user) / deviations[None]).T
+    scores = matmul(groups.means, to_scores).T
     order = xp.argsort(xp.where(is_tied, scores, np.inf), axis=1)
     scores, tied = (xp.take_along_axis(part, order, 1) for part in (scores, tied))
     steps = xp.diff(scores, axis=1)

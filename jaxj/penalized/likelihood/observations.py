@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import cast, combine, is_traced, matmul, namespace
+from jaxj import _tuning as tuning
+from jaxj._arrays import combine, matmul, namespace
 from jaxj.data.rows import Rows
+from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
 from jaxj.penalized.likelihood.rounded import Rounded
@@ -68,7 +70,24 @@ class Observations(NamedTuple):
         weights = xp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
         x = xp.where(weights[:, None] > 0, rows.x, 0)
         is_valid = self.is_valid & ((widths >= 0) & (widths < np.inf)).all()
-        return self.all_in(Cells.of_width(x, widths), weights)._replace(is_valid=is_valid)
+        return self.all_in(Cells.of_width(x, widths, len(x)), weights)._replace(is_valid=is_valid)
+
+    def of_width_in_sums(self, mesh: Mesh, widths: Float[Any, " d"]) -> "Observations":
+        """The same for a summary. Where a simplex is finer than the rounding, its rows tie, and so
+        lie at their mean. Elsewhere the mesh cannot resolve the ties, and they stay exact."""
+        mapping = mesh.mapping
+        xp = namespace(self, mapping, widths)
+        groups, _ = by_simplex(mapping, self.recorded)
+        variances = groups.variances_along(mapping.frame.colouring)
+        are_tied = ((variances < widths[None] ** 2 / 100) | (widths[None] == 0)).all(1)
+        shares = xp.where(are_tied & (widths > 0).any(), groups.shares, 0)
+        stays = ~are_tied | ~(widths > 0).any()
+        if xp is np:
+            is_occupied = _is_occupied(self.recorded)
+            stays = np.isin(np.arange(len(is_occupied)), np.flatnonzero(is_occupied)[stays])
+        cells = Cells.of_width(mapping.frame.from_local(groups.means), widths, tuning.MAX_NODES)
+        exact = xp.where(stays[:, None, None], self.recorded, 0)
+        return self._replace(exact=exact, rounding=Rounding(cells, shares))
 
     def with_known(self, cells: Cells, rows: Rows, summary: Summary) -> "Observations":
         """With a cell for each row that is one of the cells' own. It works on traced rows."""
@@ -89,13 +108,17 @@ def exact_likelihood(mapping: Mapping, moments: PerSimplex) -> Exact:
     return Exact(mapping.sum_at_twins(moments.sum(2)))
 
 
+def _is_occupied(moments: PerSimplex) -> Bool[Any, " simplices"]:
+    return moments.sum((1, 2)) > 1e-15
+
+
 def by_simplex(mapping: Mapping, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
     """The data in each simplex as a group in local coordinates, and the covariance of a uniform
     law on that simplex. NumPy leaves out the empty ones."""
     xp = namespace(mapping, moments)
     simplices = mapping.simplices
     shares = moments.sum((1, 2))
-    is_occupied = shares > 1e-15
+    is_occupied = _is_occupied(moments)
     if xp is np and is_occupied.any():
         kept = (part[is_occupied] for part in (simplices, moments, shares, is_occupied))
         simplices, moments, shares, is_occupied = kept

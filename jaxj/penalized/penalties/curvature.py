@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxj.mesh.mapping import Mapping
-from jaxj.penalized.penalties.reference import Bends
 from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
+from jaxj.penalized.penalties.reference import Bends
 
 _RIPPLE = 0.01
 

@@ -48,7 +48,6 @@ def _is_plain(part: Any) -> bool:
 class Custom(Penalty):
     """It sees the log-density in the user's units. Its Hessian is treated as dense."""
 
-    first_is_heavy: ClassVar[bool] = True
     why_no_posterior: ClassVar[str | None] = "its penalty is not the curvature"
 
     arrays: list[Any]
@@ -119,13 +118,16 @@ class Custom(Penalty):
         """Twice the height of its quadratic approximation above that one's least value."""
         gradient = self.gradient(values)
         times = self.hessian(values).times
-        step, _ = conjugate_gradients.solve(jnp, times, lambda v: v, gradient, 1e-6, 4 * len(values))
+        step, _ = conjugate_gradients.solve(
+            jnp, times, lambda v: v, gradient, 1e-6, 4 * len(values)
+        )
         return abs((gradient * step).sum())
 
-    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
+    def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
         """Its units are unknown, so it is weighed on the start, to be far too heavy."""
         rise = abs(self.value(start) - self.value(jnp.full_like(start, start.max())))
-        return 1 / jnp.where(rise > 0, rise, 1)
+        heavy = 1 / jnp.where(rise > 0, rise, 1)
+        return heavy, heavy
 
     def __repr__(self) -> str:
         return "Custom(...)"

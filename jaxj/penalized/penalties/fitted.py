@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_traced
 from jaxj.mesh import Mesh
+from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.interface import Penalty, Recipe, Scalar, Setting, Vector
 
@@ -32,6 +33,20 @@ class FittedPenalty(Recipe):
     smoothing: Scalar | None
     solution: Vector | None
     rounding: Rounding | None
+
+    @classmethod
+    def of(
+        cls,
+        mapping: Mapping,
+        penalty: Penalty,
+        smoothing: Scalar | None,
+        solution: Vector,
+        rounding: Rounding | None,
+    ) -> "FittedPenalty":
+        if not penalty.runs_in_numpy:  # a user's own function suits any mesh
+            return cls(penalty.detached(), None, smoothing, None, rounding)
+        start = None if smoothing is None else solution
+        return cls(penalty, mapping.shape.vertices, smoothing, start, rounding)
 
     @property
     def runs_in_numpy(self) -> bool:

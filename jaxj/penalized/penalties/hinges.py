@@ -5,14 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import Float, Int
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, dot, matmul, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
-from jaxj import _tuning as tuning
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import as_vertex_values
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
+from jaxj.statistics.ellipsoid import Ellipsoid
 
 PerHinge = Float[Any, " hinges"]
 
@@ -50,19 +50,13 @@ class HingePenalty(Penalty):
     weights: PerHinge
 
     def build(self, setting: Setting) -> Penalty:
-        expected = len(setting.mesh.mapping.topology.hinges)
-        if self.weights.shape != (expected,):
-            raise ValueError(
-                "This penalty comes from a fit on another mesh. Pass that fit's .density.mesh "
-                "with it."
-            )
         return self
 
     def couplings(self) -> Int[Any, "hinges d+2"]:
         return self.stencils.vertices
 
-    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
-        return tuning.FIRST_WEIGHT / size
+    def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
+        return tuning.FIRST_WEIGHT / size, tuning.MAX_WEIGHT / size
 
     def stiffness(self, per_hinge: PerHinge, count: int) -> Stiffness:
         """The Hessian of ½ Σ per_hinge · bend²."""

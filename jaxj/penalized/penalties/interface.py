@@ -9,9 +9,9 @@ import jax
 from jaxtyping import Float, Int
 
 from jaxj._arrays import ArrayLike, namespace
-from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.mesh import Mesh
 from jaxj.penalized.likelihood.interface import Scalar, Vector
+from jaxj.statistics.ellipsoid import Ellipsoid
 
 
 class Setting(NamedTuple):
@@ -88,7 +88,6 @@ class Penalty(Recipe):
 
     frees_affine_functions: ClassVar[bool] = False
     is_quadratic: ClassVar[bool] = False
-    first_is_heavy: ClassVar[bool] = False
     why_no_posterior: ClassVar[str | None] = None
 
     @abc.abstractmethod
@@ -116,8 +115,8 @@ class Penalty(Recipe):
         """
 
     @abc.abstractmethod
-    def first_smoothing(self, size: Scalar, start: Vector) -> Scalar:
-        """The one at which a search begins."""
+    def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
+        """Where a search begins, and the heaviest that it may try."""
 
     def detached(self) -> "Penalty":
         """What a `Fit` keeps of it."""

@@ -48,8 +48,14 @@ class Reference(NamedTuple):
         white = ellipsoid.whiten_groups(groups)
         unit = Ellipsoid.unit(white.means)
         overall = unit.refined(unit.moments(white))
-        ends, tails = _ends(white, _to_scores(mapping, ellipsoid), size)
-        return cls(ellipsoid, overall, gaussian_mixture.pilot(white, size), ends, tails)
+        ends, tails = _ends(white, mapping.to_scores(ellipsoid), size)
+        return cls(
+            ellipsoid,
+            overall,
+            gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS),
+            ends,
+            tails,
+        )
 
     def vertices(self, mapping: Mapping) -> Float[Any, "vertices d"]:
         """In whitened coordinates."""
@@ -90,11 +96,13 @@ class Reference(NamedTuple):
         if not any(mapping.topology.periodic):
             parts.append(stencils.bends_of_each(_quadratics(self.overall.whiten(z).T)))
             for share, own in zip(responsibilities, self.mixture.whiten(z), strict=True):
-                parts.append(coefficients[1] * share[None] * stencils.bends_of_each(_quadratics(own)))
+                parts.append(
+                    coefficients[1] * share[None] * stencils.bends_of_each(_quadratics(own))
+                )
         return xp.vstack(parts)
 
     def _scores(self, mapping: Mapping) -> Float[Any, "d vertices"]:
-        return matmul(self.vertices(mapping), _to_scores(mapping, self.ellipsoid)).T
+        return matmul(self.vertices(mapping), mapping.to_scores(self.ellipsoid)).T
 
     def _powers(self, mapping: Mapping) -> Functions:
         """The log of the distance to a margin past each end. Near the margin, it is the tangent."""
@@ -127,21 +135,13 @@ def most_alternatives(dim: int) -> int:
     return NORMAL_SHAPES + 2 * dim * (len(tuning.END_MARGINS) + 1) + quadratics
 
 
-def _to_scores(mapping: Mapping, ellipsoid: Ellipsoid) -> Float[Any, "d d"]:
-    """From whitened coordinates to the standard score in each of the user's columns."""
-    in_users_units = ellipsoid._replace(colouring=matmul(ellipsoid.colouring, mapping.frame.colouring))
-    return in_users_units.colouring / in_users_units.deviations[None]
-
-
 def _ends(
     white: Groups, to_scores: Float[Any, "d d"], size: Any
 ) -> tuple[Float[Any, "2 d"], Float[Any, "2 d"]]:
     """Each group stands in as the two points of Gauss's rule for a uniform law."""
     xp = namespace(white)
-    assert white.covariances is not None
     means = matmul(white.means, to_scores)
-    variances = (matmul(white.covariances, to_scores) * to_scores[None]).sum(1)
-    deviations = xp.maximum(variances, 0) ** 0.5
+    deviations = xp.maximum(white.variances_along(to_scores), 0) ** 0.5
     is_occupied = (white.shares > 0)[:, None]
     first = xp.where(is_occupied, means - deviations, np.inf).min(0)
     last = xp.where(is_occupied, means + deviations, -np.inf).max(0)

@@ -1,9 +1,8 @@
 """Adapting the curvature penalty to a sample: its metric, its local weights and its prior mean."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
@@ -15,13 +14,13 @@ from jaxj.penalized.penalties.hinges import PerHinge, facet_normals
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, Reference, is_normal
 from jaxj.penalized.selection import prior_mean
-from jaxj.penalized.selection.local_weights import FieldModel, LocalWeights, PerSimplex
+from jaxj.penalized.selection.local_weights import Field, PerSimplex
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
 
 
 class Parameters(NamedTuple):
-    local_weights: LocalWeights
+    log_weights: Vector  # the local ones, at the vertices
     coefficients: prior_mean.Coefficients
 
 
@@ -29,8 +28,8 @@ class Adaptation(NamedTuple):
     """What stays fixed while the parameters are fitted.
 
     Attributes:
-        curvature: The penalty, measured in the shape of the clusters around each hinge and in the
-            scale of a typical one.
+        curvature: The penalty, measured in the shape of the clusters around each hinge, and
+            partly in their scale.
         reference: The reference log-densities.
         shapes: Their bends.
         field: The model of the local weights.
@@ -39,7 +38,7 @@ class Adaptation(NamedTuple):
     curvature: Curvature
     reference: Reference
     shapes: Bends
-    field: FieldModel
+    field: Field
 
     @classmethod
     def of(cls, mapping: Mapping, problem: Problem, reference: Reference) -> "Adaptation":
@@ -57,26 +56,40 @@ class Adaptation(NamedTuple):
 
         power = 4 - mapping.dim  # whitening by a scale multiplies a weight by this power of it
         typical = xp.log(xp.linalg.cholesky(mixture.pooled_covariance()).diagonal()).mean()
-        log_scales = power * matmul(mixture.log_scales - typical, responsibilities)
-        weights = plain.weights * xp.exp((responsibilities * stretches).sum(0) + power * typical)
+        log_scales = typical + tuning.SCALE_EXPONENT * matmul(
+            mixture.log_scales - typical, responsibilities
+        )
+        weights = plain.weights * xp.exp((responsibilities * stretches).sum(0) + power * log_scales)
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
-        field = FieldModel.of(mapping.topology, problem, plain.stencils.vertices, log_scales)
+        if tuning.PROJECT and mapping.dim > 1:
+            import dataclasses
+            pp = dataclasses.replace(problem, penalty=Curvature(plain.stencils, weights), smoothing=1.)
+            h = Hessian.of(pp, 0*shapes[0], 1e-6*problem.volumes[:,None,None]*np.eye(mapping.dim+1)/problem.volumes.sum())
+            shapes[1] = plain.stencils.bends(h.factor.solve(plain.stencils.spread(weights*shapes[1], len(problem.unused))))
+        field = Field.on(mapping.topology, problem)
         return cls(Curvature(plain.stencils, weights), reference, shapes, field)
 
     def first(self) -> Parameters:
-        return Parameters(self.field.first(), namespace(self).zeros(len(self.shapes)))
+        xp = namespace(self)
+        return Parameters(xp.zeros(len(self.field.band.rank)), xp.zeros(len(self.shapes)))
 
     def penalty(self, parameters: Parameters, smoothing: Scalar, size: Scalar) -> AdaptedCurvature:
         xp = namespace(self)
-        weights = self.curvature.weights * xp.exp(self.field.at_hinges(parameters.local_weights))
+        stencils = self.curvature.stencils
+        weights = self.curvature.weights * xp.exp(parameters.log_weights[stencils.vertices].mean(1))
         weights += 1 / (smoothing * size * tuning.WIDEST_BEND**2)
         mean = matmul(parameters.coefficients, self.shapes)
-        stencils = self.curvature.stencils
         return AdaptedCurvature(stencils, weights, mean, self.reference, parameters.coefficients)
 
     def step(
-        self, parameters: Parameters, hessian: Hessian, values: Vector, leverages: PerSimplex,
-        degrees_of_freedom: Scalar, size: Scalar, damping: Scalar,
+        self,
+        parameters: Parameters,
+        hessian: Hessian,
+        values: Vector,
+        leverages: PerSimplex,
+        degrees_of_freedom: Scalar,
+        size: Scalar,
+        damping: Scalar,
     ) -> "Step":
         """Toward more evidence, from a rough fit with these parameters."""
         problem = hessian.problem
@@ -88,15 +101,23 @@ class Adaptation(NamedTuple):
         )
         residuals = penalty.stencils.bends(followed) - matmul(coefficients, self.shapes)
         energies: PerHinge = size * problem.smoothing * penalty.weights * residuals**2
-        local_weights, length = _loops.cond(xp, damping > 0, lambda: self.field.step(
-            parameters.local_weights, problem, leverages, energies, degrees_of_freedom, damping
-        ), lambda: (parameters.local_weights, xp.ones_like(damping)))
+
+        def move() -> tuple[Vector, Scalar]:
+            return self.field.scoring_step(
+                parameters.log_weights, problem, leverages, energies, degrees_of_freedom
+            )
+
+        def stay() -> tuple[Vector, Scalar]:
+            return xp.zeros_like(values), xp.zeros_like(damping)
+
+        # With under one degree of freedom in all, there is nothing to share out.
+        rise, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
         changes = xp.where(is_normal(len(coefficients)), coefficients - parameters.coefficients, 0)
         # The fit follows linearly, which can overshoot where there are no data.
         is_safe = problem.mass_bound(followed) < 1.5 * problem.mass_bound(values)
         start = xp.where(is_safe, followed, values)
-        length = xp.maximum(length * xp.minimum(1, degrees_of_freedom), damping * abs(changes).max())
-        return Step(Parameters(local_weights, coefficients), start, energies.sum(), length)
+        moved = Parameters(parameters.log_weights + damping * rise, coefficients)
+        return Step(moved, start, energies.sum(), damping * xp.maximum(length, abs(changes).max()))
 
 
 class Step(NamedTuple):
@@ -104,28 +125,3 @@ class Step(NamedTuple):
     start: Vector  # for the next fit
     energy: Scalar  # of the penalty, with the new prior mean
     length: Scalar
-
-
-def equivalent_smoothing(plain: Problem, values: Vector, size: Scalar) -> Float[Any, ""]:
-    """About the smoothing of most evidence for the plain penalty, judged from a good fit.
-
-    That is where its energy equals its degrees of freedom. Weyl's law counts those with no
-    factorization: where the density is f, the fit resolves wavenumbers up to (f / smoothing)^¼.
-    """
-    xp = plain.xp
-    penalty = plain.penalty
-    assert isinstance(penalty, Curvature)
-    count, corners = plain.simplices.shape
-    volumes = plain.volumes
-    densities = xp.exp(values[plain.simplices].mean(1))
-    at_hinges = xp.exp(values[penalty.stencils.vertices].mean(1))
-    energies = size * penalty.weights * penalty.residuals(values) ** 2
-
-    def balanced(smoothing: Scalar) -> Scalar:
-        modes = volumes * (0.4 * (densities / smoothing) ** 0.25) ** (corners - 1)
-        degrees = (modes / (1 + modes * count / len(values))).sum()
-        # Where the density is far below the smoothing, the plain fit would be flat.
-        energy = (energies * at_hinges / (at_hinges + smoothing)).sum()
-        return xp.minimum((smoothing * degrees / (energy + 1e-300)) ** 0.5, tuning.MAX_WEIGHT / size)
-
-    return _loops.repeat(xp, 10, balanced, 1 / size)

@@ -63,7 +63,9 @@ def estimate(
     score = matmul(shapes, forces) + matmul(information, penalty.coefficients)
     precision = information + np.diag(np.where(normal, tuning.NORMAL_PRECISION, 1.0))
     least_t = np.where(normal, 0, (2 * tuning.POWER_PRICE) ** 0.5)
-    best = _stepwise(precision, score, least_t, (penalty.coefficients > 0) | ~penalty.coefficients.any())
+    best = _stepwise(
+        precision, score, least_t, (penalty.coefficients > 0) | ~penalty.coefficients.any()
+    )
 
     dim = penalty.stencils.vertices.shape[1] - 2
     most = xp.maximum(size - dim - 2, 1) / (size + 1)

@@ -18,11 +18,18 @@ from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import is_traced, namespace
 from jaxj.fitting.result import SmoothingPath
+from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
 from jaxj.penalized.solver.problem import Problem
+
+
+class Smoothings(NamedTuple):
+    first: Scalar
+    most: Scalar
+    least: Scalar  # of the plain penalty, below which ties that could not be read would get spikes
 
 
 class Task(NamedTuple):
@@ -33,7 +40,7 @@ class Task(NamedTuple):
         adaptation: How to adapt that, or None to choose only its overall weight.
         size: The effective sample size.
         nullity: How many independent functions the penalty leaves free.
-        least: The smoothing below which ties that could not be read would get spikes.
+        smoothings: Where to start, and how far to go.
         stopping: For the last fit.
     """
 
@@ -41,17 +48,22 @@ class Task(NamedTuple):
     adaptation: Adaptation | None
     size: Scalar
     nullity: Scalar
-    least: Scalar
+    smoothings: Smoothings
     stopping: Stopping
 
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
         if self.adaptation is None:
-            return self.problem.with_smoothing(self.problem.xp.maximum(smoothing, self.least))
+            return self.problem.with_smoothing(
+                self.problem.xp.maximum(smoothing, self.smoothings.least)
+            )
         assert search.parameters is not None
         penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
-        floor = self.least / smoothing * self.problem.penalty.weights
-        penalty = dataclasses.replace(penalty, weights=self.problem.xp.maximum(penalty.weights, floor))
+        assert isinstance(self.problem.penalty, Curvature)
+        floor = self.smoothings.least / smoothing * self.problem.penalty.weights
+        penalty = dataclasses.replace(
+            penalty, weights=self.problem.xp.maximum(penalty.weights, floor)
+        )
         return dataclasses.replace(self.problem, penalty=penalty, smoothing=smoothing)
 
 
@@ -84,7 +96,7 @@ def run(task: Task, start: Vector, report: Callable[..., None]) -> Search:
 
 def _begin(task: Task, start: Vector) -> Search:
     xp = task.problem.xp
-    log_weight = xp.log(task.problem.penalty.first_smoothing(task.size, start))
+    log_weight = xp.log(task.smoothings.first)
     blank = xp.zeros(tuning.MAX_ROUNDS + 1, start.dtype)
     no = xp.bool_(False)
     return Search(
@@ -114,8 +126,12 @@ def _advance(task: Task, search: Search) -> Search:
         last = search.path.degrees_of_freedom[search.rounds - 1]
         return search._replace(is_done=xp.bool_(True)), last
 
-    moved, degrees = _loops.cond(xp, search.is_closing, closed, lambda: _move(task, search, hessian))
-    log_likelihood = problem.likelihood.value(solution.values) - xp.log(hessian.masses.sum())
+    moved, degrees = _loops.cond(
+        xp, search.is_closing, closed, lambda: _move(task, search, hessian)
+    )
+    log_likelihood = problem.likelihood.value(solution.values) - xp.log(
+        problem.mass(solution.values)
+    )
     entry = problem.smoothing, log_likelihood - degrees / (task.size - 1), degrees
     is_here = xp.arange(tuning.MAX_ROUNDS + 1) == search.rounds
     columns = (xp.where(is_here, *pair) for pair in zip(entry, search.path, strict=True))
@@ -149,9 +165,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         )
     excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)
-    heaviest = search.path.smoothing[0] if problem.penalty.first_is_heavy else tuning.MAX_WEIGHT / task.size
-    heaviest = xp.where(heaviest > 0, heaviest, problem.smoothing)
-    rise = xp.minimum(rise, xp.log(heaviest) - search.log_weight)
+    rise = xp.minimum(rise, xp.log(task.smoothings.most) - search.log_weight)
 
     is_level = penalized * excess * rise / 4 < tuning.SLIGHT_GAIN
     length = xp.maximum(xp.where(is_level, 0, abs(rise) * xp.minimum(1, penalized)), step.length)

@@ -116,7 +116,9 @@ class Hessian(NamedTuple):
         info = np.finfo(self.masses.dtype)
         matrix = band.assemble(self.masses, layout.simplices)
         matrix += problem.smoothing * band.assemble(self._stiffness().terms(), layout.penalty)
-        pinned = band.to_rows(problem.unused.astype(info.dtype), padding=1) + float(info.tiny) ** 0.5
+        pinned = (
+            band.to_rows(problem.unused.astype(info.dtype), padding=1) + float(info.tiny) ** 0.5
+        )
         diagonal = abs(matrix[band.diagonal_positions()])
 
         def attempt(state: tuple[Scalar, Any]) -> tuple[Scalar, Factor]:

@@ -5,22 +5,23 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxj.data.sample import Sample, as_rows
-from jaxj.data.ties import Ties
+from jaxj.recording.neighbours import nearest
+from jaxj.recording.recording import Recording
 
 
 def ties(x, weights=None):
-    return Ties.of(Sample.of(as_rows(x, weights)))
+    return Recording.of(Sample.of(as_rows(x, weights)))
 
 
 @pytest.mark.parametrize("n", [2000, 400_000])
 @pytest.mark.parametrize("dim", [1, 2])
 def test_repeats_count_once_and_rounded_rows_each_count(n, dim, rng):
     x = rng.normal(size=(n, dim))
-    assert ties(x).size == n and ties(x).are_exact
+    assert ties(x).size == n and ties(x).cells is None
     assert_allclose(ties(np.repeat(x[: n // 5], 5, axis=0)).size, n / 5, rtol=0.05)
     assert_allclose(ties(np.repeat(x[: n // 5], 5, axis=0).round(7)).size, n / 5, rtol=0.05)
     rounded = ties(x.round(1))
-    assert rounded.size == n
+    assert rounded.size == min(n, rounded.sketch.counts.sum())
     assert_allclose([column.unit for column in rounded.columns], 0.1)
 
 
@@ -50,8 +51,10 @@ def test_heaps_are_found_with_their_share(unit, rng):
     x = np.where(rng.random(20_000) < 0.4, 5 * np.round(x / 5), x.round() if unit else x)
     found = ties(x)
     (column,) = found.columns
-    assert_allclose([column.heap_width, column.unit, found.size], [5, unit, 20_000], rtol=0.02)
-    assert_allclose(column.heaped @ column.shares, 0.4, atol=0.02)
+    _, heaps = column.layers
+    widths = heaps.widths[heaps.shares > 0]
+    assert_allclose([np.median(widths), column.unit, found.size], [5, unit, 20_000], rtol=0.02)
+    assert_allclose(heaps.shares @ column.counts / 20_000, 0.4, atol=0.02)
 
 
 def test_an_atom_is_not_a_common_count(rng):
@@ -87,3 +90,25 @@ def test_a_chain_s_longest_stay_is_no_atom(rng):
     found = ties(np.repeat(rng.normal(size=3000), stays))
     assert not found.columns[0].is_atom.any()
     assert_allclose(found.size, stays.sum() ** 2 / (stays @ stays))
+
+
+def test_shuffled_favourites_are_no_repeats_but_a_shuffled_chain_is(rng):
+    wages = np.log(rng.integers(100, 900, 300))
+    assert ties(rng.choice(wages, 2000, p=rng.dirichlet(np.full(300, 0.15)))).size == 2000
+    assert (
+        ties(rng.permutation(np.repeat(rng.normal(size=400), rng.geometric(0.2, 400)))).size < 400
+    )
+
+
+def test_differences_of_rounded_values_are_on_their_lattice(rng):
+    for dtype in np.float32, np.float64:
+        x = np.diff(rng.normal(6, 1, 500).round(1).astype(dtype))
+        assert_allclose(ties(x).columns[0].unit, 0.1, rtol=1e-4)
+
+
+def test_nearest_agrees_with_a_plain_search(rng):
+    counts, least = rng.geometric(0.3, (2, 100)).astype(float)
+    for index, (below, above) in enumerate(nearest(counts, least).T):
+        enough = np.flatnonzero(counts >= least[index])
+        assert below == enough[enough < index].max(initial=-1)
+        assert above == enough[enough > index].min(initial=100)

@@ -1,0 +1,67 @@
+"""Judging a solution: why the solver stopped, and whether the fit can be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import add_up, matmul, namespace
+from jaxj.fitting.status import Status, first_of
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.formulation import Formulation
+from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.selection.choice import Choice
+from jaxj.penalized.solver.minimize import Solution
+
+_BINS = 256
+
+
+class Diagnosis(NamedTuple):
+    """`masses` are the vertices' shares of the fit, and `weights` their shares of the data."""
+
+    mapping: Mapping
+    posed: Formulation
+    masses: Vector
+    weights: Vector
+
+    def why_it_stopped(self, solution: Solution, log_likelihood: Scalar, tol: Scalar) -> Any:
+        xp = namespace(self)
+        has_stalled = self.posed.problem.penalty.frees_affine_functions & ~self._has_the_mean(tol)
+        return first_of(
+            (~self.posed.has_solution, Status.invalid_data),
+            (~xp.isfinite(log_likelihood), Status.not_finite),
+            (~solution.converged, Status.max_steps_reached),
+            (has_stalled, Status.stalled),
+        )
+
+    def why_to_doubt(self, choice: Choice, size: Scalar) -> Any:
+        """For a fit whose smoothing was chosen. Chance passes 2/√n once in 1,500 samples."""
+        return first_of(
+            (~choice.has_settled, Status.smoothing_unsettled),
+            (self.posed.tie_gap > 0, Status.unread_ties),
+            (self._kolmogorov_distance() > tuning.MARGINAL_BIAS + 2 / size**0.5, Status.misfit),
+        )
+
+    def _has_the_mean(self, tol: Scalar) -> Bool[Any, ""]:
+        """If affine functions are free, the optimum has the data's expected mean. Steps can also
+        be small because rounding has stalled them."""
+        mapping = self.mapping
+        free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
+        coordinates = mapping.local()
+        if len(free) < mapping.dim:
+            coordinates = matmul(coordinates, mapping.to_columns()[:, free])
+        centred = coordinates - matmul(self.weights, coordinates)[None]
+        deviations = matmul(self.weights, centred**2) ** 0.5
+        tol = namespace(self).maximum(2 * tol, float(np.finfo(mapping.dtype).eps) ** (1 / 3) / 5)
+        return (abs(matmul(self.masses, centred)) <= tol * deviations).all()
+
+    def _kolmogorov_distance(self) -> Scalar:
+        """Between the marginals of the fit and the data, both lumped at the vertices and binned
+        by standard score."""
+        xp = namespace(self)
+        ellipsoid = self.posed.ellipsoid
+        scores = matmul(ellipsoid.whiten(self.mapping.local()), self.mapping.to_scores(ellipsoid))
+        bins = xp.clip(_BINS / 2 + _BINS / 8 * xp.arcsinh(scores.T), 0, _BINS - 1).astype(np.int32)
+        surplus = xp.stack([add_up(self.masses - self.weights, column, _BINS) for column in bins])
+        return abs(surplus.cumsum(1)).max()
