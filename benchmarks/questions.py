@@ -5,23 +5,32 @@ Usage: python -m benchmarks.questions [bands] [times]
 
 import jax
 import numpy as np
+from scipy import stats
 
 import jaxj
-from benchmarks import heldout
-from benchmarks.laws import LAWS
+from benchmarks import corpus
+from benchmarks.laws import LAWS, product
 from benchmarks.measure import first_and_warm, header, row, run_parts
 
-TARGET_COVERAGE, TARGET_WIDTH, TARGET_SECONDS = 0.90, 10, 1.0
+TARGET_COVERAGE, TARGET_WIDTH, TARGET_SECONDS = 0.92, 10, 1.0
 HAVE_JUMPS = "uniform", "uniform × exponential"
+CIRCLE = {"bounds": (-np.pi, np.pi), "periodic": True}
+CASES = [(law, 1000, {}) for law in LAWS if law.dim <= 2 and law.name not in HAVE_JUMPS] + [
+    (product("Gumbel", stats.gumbel_r()), 500, {}),
+    (product("skew-normal", stats.skewnorm(2)), 200, {}),
+    (product("logistic", stats.logistic()), 500, {}),
+    (product("von Mises, κ = 2", stats.vonmises(2)), 500, CIRCLE),
+    (product("von Mises, κ = 0.5", stats.vonmises(0.5)), 25, CIRCLE),
+]
 
 
 def bands():
-    header("Law, n = 1,000", "d", "coverage", "width / error", "simultaneous coverage")
+    header("Law", "d", "n", "coverage", "width / error", "simultaneous coverage")
     rng = np.random.default_rng(0)
-    for law in [law for law in LAWS if law.dim <= 2 and law.name not in HAVE_JUMPS]:
+    for law, n, options in CASES:
         covered, widths, errors, wholly = [], [], [], []
-        for _ in range(40 if law.dim == 1 else 25):
-            result, points = jaxj.fit(law.draw(rng, 1000)), law.draw(rng, 500)
+        for _ in range(100 if law.dim == 1 else 25):
+            result, points = jaxj.fit(law.draw(rng, n), **options), law.draw(rng, 500)
             truth = law.pdf(points)
             lower, upper = np.asarray(result.band(points))
             covered.append((lower <= truth) & (truth <= upper))
@@ -30,8 +39,15 @@ def bands():
             lower, upper = np.asarray(result.band(points, simultaneous=True))
             wholly.append(((lower <= truth) & (truth <= upper))[upper > 0].all())
         ratio = np.median(widths) / np.median(errors)
-        row(law.name, law.dim, f"{np.mean(covered):.2f}", f"{ratio:.1f}", f"{np.mean(wholly):.2f}")
-    row("target", "", TARGET_COVERAGE, TARGET_WIDTH, "")
+        row(
+            law.name,
+            law.dim,
+            n,
+            f"{np.mean(covered):.2f}",
+            f"{ratio:.1f}",
+            f"{np.mean(wholly):.2f}",
+        )
+    row("target", "", "", TARGET_COVERAGE, TARGET_WIDTH, "")
 
 
 def questions(result, x):
@@ -53,10 +69,10 @@ def questions(result, x):
 
 
 def times():
-    names = "sunspots", "quakes", "quakes_depth"
+    quakes = corpus.columns("datasets", "quakes", ["long", "lat", "depth"])
+    names = {f"quakes, d = {dim}": quakes[:, :dim] for dim in (1, 2, 3)}
     cells = {}
-    for name in names:
-        x = heldout.load(name)
+    for name, x in names.items():
         for label, ask in questions(jaxj.fit(x), x).items():
             _, first, warm = first_and_warm(ask, 3)
             cells.setdefault(label, {})[name] = f"{warm:.3f} ({first:.2f})"

@@ -43,6 +43,10 @@ def chain(rng, n):
     return rng.geometric(0.2, n)
 
 
+def stuck_chain(rng, n):
+    return np.append(100, chain(rng, n - 1))
+
+
 CASES = {
     "coarse bins": rounded(SKEWED, 50_000, [1.5]),
     "inches in centimetres": converted(rounded(NORMAL, 4000, [2.54]), 0),
@@ -53,6 +57,7 @@ CASES = {
     "a coarse column": rounded(PLANE, 2000, [[0, 2]]),
     "a chain": repeated(as_drawn(NORMAL, 600), chain),
     "a short chain": repeated(as_drawn(NORMAL, 60), chain),
+    "a stuck chain": repeated(as_drawn(NORMAL, 600), stuck_chain),
     "a rounded chain": repeated(converted(as_drawn(PLANE, 600), 1), chain),
     "repeats on a lattice": repeated(rounded(NORMAL, 2000, [1]), lambda rng, n: 50),
     "a stray on a line": with_a_stray(1),

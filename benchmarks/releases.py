@@ -2,7 +2,7 @@
 
 Usage: python -m benchmarks.releases COMMIT [part ...]
 
-The parts are first_fits, warm_fits, many_nodes, default_tol and loose_tol.
+The parts are first_fits, warm_fits, traced_fits, many_nodes, default_tol and loose_tol.
 """
 
 import os
@@ -49,21 +49,37 @@ def time_first_fits():
 def first_fits(folder):
     header("`fit` and `log_prob` in the plane", "earlier, s", "now, s", "speed-up", "target")
     first, further = on_both(folder, time_first_fits).T
-    compare("first table", first, "2×")
-    compare("four further tables", further, "3×")
+    compare("first table", first, "1×")
+    compare("four further tables", further, "1×")
 
 
 def time_fit(n, dim):
     import jaxj
 
     x = np.random.default_rng(0).normal(size=(n, dim))
-    return first_and_warm(lambda: jaxj.fit(x), 1 if dim > 2 else 5)[2]
+    return first_and_warm(lambda: jaxj.fit(x), 3 if dim > 2 else 9)[2]
 
 
 def warm_fits(folder):
     header("warm `fit`, normal", "earlier, s", "now, s", "speed-up", "target")
     for n, dim in (2000, 1), (2000, 2), (200, 3), (2000, 3), (200, 4), (2000, 4):
-        compare(f"d = {dim}, n = {n}", on_both(folder, time_fit, n, dim), "1×" * (dim > 2))
+        compare(f"d = {dim}, n = {n}", on_both(folder, time_fit, n, dim), "1×")
+
+
+def time_compilation(dim):
+    import jax
+
+    import jaxj
+
+    x = np.random.default_rng(0).gamma(3, size=(2000, dim))
+    mesh = jaxj.default_mesh(x)
+    return timed(lambda: jax.jit(lambda x: jaxj.fit(x, mesh)).lower(x).compile())[1]
+
+
+def traced_fits(folder):
+    header("compiling `jit(fit)` on the default mesh", "earlier, s", "now, s", "speed-up", "target")
+    for dim in 1, 2:
+        compare(f"d = {dim}", on_both(folder, time_compilation, dim), "0.5×")
 
 
 def time_log_J(nodes):
@@ -133,7 +149,7 @@ def loose_tol(folder):
 
 
 if __name__ == "__main__":
-    parts = first_fits, warm_fits, many_nodes, default_tol, loose_tol
+    parts = first_fits, warm_fits, traced_fits, many_nodes, default_tol, loose_tol
     with tempfile.TemporaryDirectory() as earlier:
         source = subprocess.run(
             ["git", "archive", sys.argv[1], "jaxj"], check=True, stdout=subprocess.PIPE

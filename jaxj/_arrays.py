@@ -133,6 +133,12 @@ def add_up(amounts: Float[AnyArray, "..."], slots: Int[AnyArray, "..."], count: 
     return jax.ops.segment_sum(amounts.ravel(), slots.ravel(), count)
 
 
+def share_out(amounts: Float[AnyArray, " n"], slots: Int[AnyArray, "n k"], count: int) -> Any:
+    """`add_up`, with each amount divided evenly among its k slots."""
+    each = library_of(amounts).broadcast_to(amounts[:, None] / slots.shape[1], slots.shape)
+    return add_up(each, slots, count)
+
+
 def largest_in_slots(amounts: Float[AnyArray, " n"], slots: Int[AnyArray, " n"], count: int) -> Any:
     """For each of `count` slots, the largest of the amounts that belong to it."""
     if not (isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray)):

@@ -1,49 +1,175 @@
-STUDENT_DEGREES = 10
-PILOT_GROUPS = 2500
-BIC_SHARE = 0.55
-EM_STEPS = 8
-EM_GAIN=1.
-MAX_COMPONENTS = 10
-COVARIANCE_PRIOR = 0.5
-HEAP_RATIO = 1.15
-LEAST_RUN = 4
+"""The tuned constants of the penalized fit, each with its reason.
+
+`python -m benchmarks.ablation` sets each one to a neutral or a distant value, and measures what is
+lost. Guards against rounding, and numbers that a formula fixes, stand where they are used.
+"""
+
+# Ties
+
 PEER_SHARE = 0.25
-ATOM_SHARE = 0.005
-ATOM_SHARE_AMONG_REPEATS = 0.05
-ATOM_RATIO = 20
-ATOM_WIDTH = 0.002
+"""A value's peers have at least this share of its count. Neighbours on a lattice nearly always do,
+and the stray values between them do not."""
+
+LEAST_RUN = 4
+"""So many values, evenly spaced, are rounding. Two or three are as likely to be atoms."""
+
+HEAP_RATIO = 1.15
+"""A heap stands above its neighbours by this factor, which a trend in the density does not give."""
+
 HEAP_LAYERS = 3
-FEW_LONG_VALUES = 20
-FEW_SHORT_VALUES = 100
+"""The most roundings to peel off, as for ages that heap on tens and on fives."""
+
+ATOM_RATIO = 20
+"""An atom has so many times its neighbours' count. The zeros of an ordinary count have fewer."""
+
+ATOM_SHARE = 0.005
+"""The least share of the rows at one value that a default mesh resolves, and a user hears of."""
+
+ATOM_SHARE_AMONG_REPEATS = 0.05
+"""The same where rows repeat. A chain can stay on one value for a few percent of its length."""
+
+ATOM_WIDTH = 0.002
+"""Of the other values' interquartile range. A narrower peak takes more of the mesh."""
+
 WRITTEN_DIGITS = 6
+"""Longer values come from a computation, so they do not tie by chance."""
+
+FEW_LONG_VALUES = 20
+"""Long values that are worth fewer observations than this are codes or levels, not repeats."""
+
+FEW_SHORT_VALUES = 100
+"""The same for short ones, such as a few dozen prices."""
+
 OVERDISPERSION = 6
+"""Counts on a lattice that are so many times noisier than Poisson's can be repeats."""
+
 NODES_PER_ROW = 4
+"""In a cell's quadrature rule, so that its noise is well under the sample's."""
+
 MAX_NODES = 2**15
+"""In all the cells together. It bounds the time of a step."""
+
 SKETCH_ROWS = 2**16
+"""The rows from which ties are read and a mesh is built. It bounds the memory."""
+
+# The default mesh
+
 TAIL_ROWS = 8
-END_MARGINS = (0.3, 2.0)
-MAX_ROUNDS = 30
-SETTLED = 0.08
-ROUGH_TOL = 0.3
-FIRST_WEIGHT = 0.3
-MAX_WEIGHT = 1e3
-WIDEST_BEND = 30.0
-STEP_MULTIPLIERS = (1.3, 4.0)
-MAX_LOG_STEP = 2.0
-SLIGHT_GAIN = 0.05
-FIELD_PRECISION = 0.2
-SCALE_EXPONENT = 0.5
-NORMAL_PRECISION = 3.0
-POWER_PRICE = 1.0
-DAMPED_AFTER = 6
-GUIDES = 4000
+"""The rows at each end whose spread is the tail's scale. Fewer are noisy, and more are no tail."""
+
+REACH = 1.5
+"""How far the mesh goes past the last row, in that scale. New points fall outside a shorter one."""
+
 LINE_KNOTS = 64
+"""On a line, knots are as close as so many quantiles of 2,000 rows. More change nothing."""
+
 LINE_GROWTH = 0.15
-SIMULTANEOUS_ALLOWANCE = 1.35
-MARGINAL_BIAS = 0.05
-VERTICES = (1680, 1920, 2400)
-ROUNDNESS = (0.2, 0.8)
+"""How fast their spacing grows away from the data. The flanks of a spike need it to be slow."""
+
 PROBES = 32
+"""Quantiles that look for dense spots, which a coarse first grid would miss."""
+
+VERTICES = 1680, 1920, 2400
+"""The most in two, three and four dimensions. The time of the banded factor sets them."""
+
 CLUSTER_EXPONENT = 0.4
-REACH=1.5
-PROJECT=0
+"""A small sample's vertices grow as this power of the number of its clusters."""
+
+ROUNDNESS = 0.2, 0.8
+"""The determinant of the correlations below which the grid is sheared, in the plane and above it.
+Real columns have edges along the axes, but above the plane vertices are too few to follow them."""
+
+GUIDES = 4000
+"""Points that steer the bisection: a few for each vertex."""
+
+# The pilot mixture
+
+MAX_COMPONENTS = 10
+"""It only has to tell scales apart. More components cost time."""
+
+PILOT_GROUPS = 2500
+"""The most groups that EM sees, which bounds its time."""
+
+EM_STEPS = 8
+"""After each component is dropped. Three times as many come first."""
+
+EM_GAIN = 1.0
+"""EM stops once a step gains less log-likelihood than this, which is noise."""
+
+BIC_SHARE = 0.55
+"""Of BIC's price. A pilot loses less by a spare component than by a missing one."""
+
+COVARIANCE_PRIOR = 0.5
+"""Points for each dimension that draw a covariance toward the pooled shape."""
+
+STUDENT_DEGREES = 10
+"""Of the tails under which clusters share a far point. With normal tails one cluster takes it."""
+
+# The adapted penalty
+
+SCALE_EXPONENT = 0.5
+"""How far a hinge's weight follows its cluster's scale. The local weights correct the rest."""
+
+FIELD_PRECISION = 0.2
+"""Of the change in the log weight over one degree of freedom. Less lets the weights chase noise."""
+
+WIDEST_BEND = 30.0
+"""The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive
+so deep that Newton's method could not bring it up again for a point beyond."""
+
+END_MARGINS = 0.3, 2.0
+"""Where a density may vanish as a power, past the last row, in the tail's scale. The higher the
+power, the further out that is, and a combination of these stands for any place between."""
+
+POWER_PRICE = 1.0
+"""In log evidence, of each such power that is used, as in AIC."""
+
+# The search
+
+FIRST_WEIGHT = 0.3
+"""Times 1/n. A search from a heavier smoothing can miss fine structure altogether."""
+
+MAX_WEIGHT = 1e3
+"""Times 1/n. Past this the fit no longer changes, and only gets stiffer."""
+
+STEP_MULTIPLIERS = 1.3, 4.0
+"""The least and the most by which the secant method lengthens a fixed-point step."""
+
+MAX_LOG_STEP = 2.0
+"""In a log weight. One Newton step can still follow it."""
+
+ROUGH_TOL = 0.3
+"""For the fits that only steer the search. It is usually met in one step."""
+
+SETTLED = 0.08
+"""The change in the log weights that counts as none. It moves a bandwidth by 2%."""
+
+SLIGHT_GAIN = 0.05
+"""In log evidence, for which the overall weight is not moved again. It saves rounds."""
+
+DAMPED_AFTER = 6
+"""Rounds, after which steps shrink, so that no cycle lasts. Most searches have ended by then."""
+
+MAX_ROUNDS = 30
+"""By then the steps are too short to matter. A search that gets here says so."""
+
+# What is reported. These change no fit, so `benchmarks.questions` and the tests measure them.
+
+UNSEEN_BENDING = 50
+"""Over n, the prior variance of the slope's change in one deviation that a band always allows for.
+It costs about one degree of freedom, so the data cannot rule it out. Without it, a logistic sample
+that passes for normal gets the narrow bands of a normal fit."""
+
+LINE_ALLOWANCE = 1.7
+"""On a line, bands multiply the prior's variance by this. There few degrees of freedom stand behind
+each local weight, and taking it as known leaves sharp peaks uncovered."""
+
+SIMULTANEOUS_ALLOWANCE = 1.35
+"""The posterior allows for smoothing bias on average, and a simultaneous band meets its worst."""
+
+MARGINAL_BIAS = 0.05
+"""By which smoothing may move a marginal distribution function before a fit is called a misfit."""
+
+SHARPEST = 4
+"""In judging the plain penalty's smoothing, a place's energy counts as at most so many times its
+degrees of freedom. That matches a search with the plain penalty to a factor of about three."""

@@ -48,17 +48,18 @@ def fit(
 ) -> Fit:
     """Estimate a density exp ψ, with ψ linear on each simplex of a mesh.
 
-    It maximizes the weighted mean of ψ(x), less ∫ exp ψ, less `smoothing` · penalty(ψ).
-    With no options it builds a mesh, reads any ties and rounding, and adapts the penalty to the
-    data. Given a mesh, it works under `jit` and `vmap`, and differentiates in x, the weights and
-    the smoothing. There, bad data give NaN and `converged=False` in place of an error.
+    It maximizes the mean log-likelihood, less ∫ exp ψ, less `smoothing` · penalty(ψ). It reads
+    any ties and rounding, builds a mesh unless it is given one, and adapts the penalty to the data
+    by the Laplace evidence. Given a mesh, it works under `jit` and `vmap`, and differentiates in x,
+    the weights and the smoothing. There, bad data give NaN and a `status` in place of an error.
 
     Args:
         x: One point in each row, or a flat array in one dimension, or a `Summary`. An
             array that is sharded by rows stays where it is.
         mesh: The support. By default, `default_mesh(x)`.
         weights: One for each row. Whole numbers are the same as repeated rows.
-        smoothing: A number ≥ 0, or "auto" to choose it from the data.
+        smoothing: "auto" to choose it from the data, or a number ≥ 0. With a number, a named
+            penalty is not adapted, and rows count as exact unless `resolution` is given.
         penalty: "curvature", "total_variation" for kinks and ridges, the `.penalty` of an
             earlier fit on this mesh, or a smooth convex function `penalty(mesh, values)` of ψ at
             the vertices.
@@ -67,9 +68,12 @@ def fit(
         periodic: Whether every axis, or each one, wraps around from its upper bound to its lower.
         effective_size: How many independent observations the rows are worth, as for an
             autocorrelated chain or a survey design. By default, ties and weights decide.
-        optimizer: An optax optimizer for one array of parameters. The default is Newton's method.
+        resolution: The width to which x was rounded: one number, or one for each column, with 0
+            for exact. By default it is read from the ties, which a `Summary` or `jit` hides.
+        optimizer: An optax optimizer for one array of parameters. It takes over from a rough fit
+            by Newton's method, in coordinates where a unit step is about one standard error.
         tol: For Newton's method, the largest relative change in ψ that counts as none. For
-            another optimizer, the sum of absolute gradients that counts as zero.
+            another optimizer, the norm of the whitened gradient that counts as zero.
         max_steps: The most steps at one smoothing.
         progress: Show a progress bar for the smoothing search, outside `jit`.
 

@@ -79,7 +79,7 @@ class Laplace(Uncertainty):
 def _checked(fit: Fit) -> _Inputs:
     if reason := fit.penalty.penalty.why_no_posterior:
         raise ValueError(
-            f'This fit has no bands, evidence or posterior draws: {reason}. Fit with '
+            f"This fit has no bands, evidence or posterior draws: {reason}. Fit with "
             'penalty="curvature", or bootstrap the fit with weights.'
         )
     if fit.density.values.ndim != 1:
@@ -126,6 +126,7 @@ class _Posterior:
     """The normal law of the change in the normalized ψ."""
 
     def __init__(self, mapping: Mapping, inputs: _Inputs) -> None:
+        inputs = inputs._replace(penalty=inputs.penalty.widened(inputs.smoothing))
         self.hessian = Hessian.at(*_problem(mapping, inputs, Exact(0 * inputs.values)))
         self.problem = self.hessian.problem
         self.size = inputs.size

@@ -4,7 +4,6 @@ The same code runs in NumPy for concrete arrays on a CPU, and compiled otherwise
 selection and the optimization are in float64, because a graded mesh is too stiff for float32.
 """
 
-import dataclasses
 import functools
 from typing import Any
 

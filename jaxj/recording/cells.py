@@ -68,13 +68,12 @@ class Cells(NamedTuple):
     @classmethod
     def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], size: int) -> "Cells":
         """One cell around each row, for about `size` observations in all. It can be traced."""
-        xp = library_of(rows, widths)
         count, dim = rows.shape
         nodes = max(
             min(tuning.MAX_NODES, 4 * tuning.NODES_PER_ROW * size) // count, tuning.NODES_PER_ROW
         )
         cell, places = _nodes(np.full(count, nodes // 2), dim)
-        offsets = xp.asarray(places - 0.5, widths.dtype) * widths[None]
+        offsets = (places - 0.5).astype(widths.dtype) * widths[None]
         return cls._with_rows_first(
             rows, np.arange(count), np.ones(count), np.ones(count, bool), cell, offsets
         )

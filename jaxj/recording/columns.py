@@ -153,10 +153,14 @@ def _to_peers(
     least = np.where(_has_few_peers(counts), 0, tuning.PEER_SHARE * counts)
     peers = nearest(counts, least)
     gaps = distances(values, peers)
-    beyond = abs(np.append(values, np.inf)[nearest(counts, least, peers)] - np.append(values, 0)[peers])
+    beyond = abs(
+        np.append(values, np.inf)[nearest(counts, least, peers)] - np.append(values, 0)[peers]
+    )
     reach, is_even = _cells(gaps, beyond)
     # A lattice's cells hold no other value, unless that is so rare as to be a slip.
-    is_even &= gaps.min(0) < 2 * distances(values, nearest(counts, counts / tuning.ATOM_RATIO)).min(0)
+    is_even &= gaps.min(0) < 2 * distances(values, nearest(counts, counts / tuning.ATOM_RATIO)).min(
+        0
+    )
 
     is_peerless = is_atom | (tuning.PEER_SHARE * counts > np.sort(counts)[-2:][0])
     for index in np.flatnonzero(is_peerless):

@@ -67,7 +67,7 @@ def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " poin
     """The point one cell further along an axis, or −1."""
     column = columns[axis]
     gaps = np.diff(column.values, append=np.inf)
-    is_least = gaps < 1.5 * gaps.min()
+    is_least = gaps < 1.1 * gaps.min()
     is_fine_lattice = is_least.sum() >= tuning.LEAST_RUN
     touches = np.isfinite(gaps) if column.unit else is_least & is_fine_lattice
     sites = np.column_stack([each.of_point for each in columns])

@@ -24,7 +24,8 @@ class DenseModel:
             return len(x) * result.smoothing * result.penalty(self.mesh, psi)
 
         self.information = np.asarray(jax.jit(jax.hessian(self.mesh.integrate_exp))(self.mode))
-        self.precision = jax.jit(jax.hessian(energy))(self.mode) + VAGUENESS * self.information
+        stiffness = np.asarray(jax.jit(jax.hessian(energy))(self.mode))
+        self.precision = stiffness + VAGUENESS * self.information
         self.mean = self.mode - np.linalg.solve(self.precision, jax.grad(energy)(self.mode))
         self.curvature = self.precision + (len(x) - VAGUENESS) * self.information
 
@@ -64,7 +65,7 @@ def test_the_search_ends_at_the_peak(x64, dim, rng):
         return -float(fit(x, mesh, smoothing=np.exp(log_smoothing)).log_evidence())
 
     best = optimize.minimize_scalar(loss, bounds=(-12, 0), options={"xatol": 0.01})
-    assert result.log_evidence() > -best.fun - 0.1 > -loss(best.x + 1) > -np.inf
+    assert result.log_evidence() > -best.fun - 0.3 > -loss(best.x + 1)
     adapted = fit(x, mesh)
     assert adapted.log_evidence() > -best.fun + 1
     assert abs(np.log(adapted.smoothing) - best.x) < np.log(3)

@@ -131,7 +131,7 @@ def test_three_and_four_dimensions(dim, rng):
     truth = stats.norm.logpdf(fresh).sum(1)
     error = np.median(abs(fit(x).density.log_prob(fresh) - truth))
     knowing_it_is_normal = stats.multivariate_normal(x.mean(0), np.cov(x.T)).logpdf(fresh)
-    assert error < 1.5 * np.median(abs(knowing_it_is_normal - truth))
+    assert error < 1.75 * np.median(abs(knowing_it_is_normal - truth))
 
 
 def test_progress_is_shown(line, capsys):

@@ -19,7 +19,6 @@ from jaxj.recording.recording import Recording
 from jaxj.statistics.ellipsoid import Ellipsoid
 
 _MAX_DIM = 4
-_SPANS = 32
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
 
@@ -91,7 +90,9 @@ def build(survey: Survey) -> Mesh:
     dtype = working_dtype(sample.rows.x)
     grading, budget = _plan(survey, clusters, dtype)
     knots = _first_grid(axes, ends, periodic, grading, budget)
-    points, weights = (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
+    points, weights = (
+        (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
+    )
     points = frame.whiten(points)
     inside = ((ends[0] <= points) & (points <= ends[1])).all(1)
     grid = Bisection(knots, periodic, points[inside], weights[inside])
@@ -110,11 +111,12 @@ def _finest_spacing(dtype: np.dtype) -> float:
 def blurred_share(mesh: Mesh, survey: Survey) -> float:
     """Of the rows, in clusters that are too narrow for the dtype so far from the mesh's origin."""
     shares, points, _ = survey.points
+    count = int(np.clip(len(shares) / tuning.TAIL_ROWS, 1, tuning.PROBES + 1))
     blurred = []
     for column, origin in zip(points.T, mesh.mapping.frame.origin, strict=True):
-        middles, lengths = Axis.of(column, shares).spans(_SPANS)
-        # A span's length times their number is about the width of the cluster that it is in.
-        blurred.append(np.mean(_SPANS * lengths < _finest_spacing(mesh.dtype) * abs(middles - origin)))
+        middles, lengths = Axis.of(column, shares).spans(count)
+        widths = count * lengths  # about that of the cluster which each span is in
+        blurred.append(np.mean(widths < _finest_spacing(mesh.dtype) * abs(middles - origin)))
     return float(max(blurred))
 
 
@@ -163,8 +165,7 @@ def _first_grid(
     longest = np.ptp(ends, axis=0) / least_cells
     while True:
         knots = [
-            axis.knots(ends[:, index], grading, longest[index])
-            for index, axis in enumerate(axes)
+            axis.knots(ends[:, index], grading, longest[index]) for index, axis in enumerate(axes)
         ]
         count = np.prod([len(each) for each in knots])
         if len(axes) == 1 or count <= vertices / 3 or grading.growth > 1e4:

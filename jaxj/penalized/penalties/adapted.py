@@ -6,10 +6,11 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
+from jaxj import _tuning as tuning
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.hinges import PerHinge
-from jaxj.penalized.penalties.interface import Vector
+from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, Reference
 
 
@@ -20,16 +21,24 @@ class AdaptedCurvature(Curvature):
 
     Attributes:
         prior_mean: The bend that costs nothing.
+        plain_weights: Those of the penalty that was adapted.
         reference: The log-densities whose bends it combines.
         coefficients: That combination.
     """
 
     prior_mean: PerHinge
+    plain_weights: PerHinge
     reference: Reference
     coefficients: Float[Any, " shapes"]
 
     def residuals(self, values: Vector) -> PerHinge:
         return self.stencils.bends(values) - self.prior_mean
+
+    def widened(self, smoothing: Scalar) -> "AdaptedCurvature":
+        is_line = self.stencils.vertices.shape[1] == 3
+        variances = (tuning.LINE_ALLOWANCE if is_line else 1) / self.weights
+        variances += tuning.UNSEEN_BENDING * smoothing / self.plain_weights
+        return dataclasses.replace(self, weights=1 / variances)
 
     def alternative_means(self, mapping: Mapping) -> Bends:
         return self.reference.alternatives(mapping, self.stencils, self.coefficients)

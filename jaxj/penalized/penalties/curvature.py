@@ -40,6 +40,10 @@ class Curvature(HingePenalty):
     def energy(self, values: Vector) -> Scalar:
         return 2 * self.value(values)
 
+    def widened(self, smoothing: Scalar) -> "Curvature":
+        """The prior that a posterior must use, which is wider if its weights were estimated."""
+        return self
+
     def alternative_means(self, mapping: Mapping) -> Bends:
         """Changes in the prior mean that a posterior must allow for, if that was estimated."""
         return self.weights[None][:0]

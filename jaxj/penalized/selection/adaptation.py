@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import columns_of, matmul, namespace
@@ -28,14 +26,16 @@ class Adaptation(NamedTuple):
     """What stays fixed while the parameters are fitted.
 
     Attributes:
-        curvature: The penalty, measured in the shape of the clusters around each hinge, and
-            partly in their scale.
+        plain: The penalty to adapt.
+        weights: Its weights, measured in the shape of the clusters around each hinge, and partly
+            in their scale.
         reference: The reference log-densities.
         shapes: Their bends.
         field: The model of the local weights.
     """
 
-    curvature: Curvature
+    plain: Curvature
+    weights: PerHinge
     reference: Reference
     shapes: Bends
     field: Field
@@ -61,13 +61,8 @@ class Adaptation(NamedTuple):
         )
         weights = plain.weights * xp.exp((responsibilities * stretches).sum(0) + power * log_scales)
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
-        if tuning.PROJECT and mapping.dim > 1:
-            import dataclasses
-            pp = dataclasses.replace(problem, penalty=Curvature(plain.stencils, weights), smoothing=1.)
-            h = Hessian.of(pp, 0*shapes[0], 1e-6*problem.volumes[:,None,None]*np.eye(mapping.dim+1)/problem.volumes.sum())
-            shapes[1] = plain.stencils.bends(h.factor.solve(plain.stencils.spread(weights*shapes[1], len(problem.unused))))
         field = Field.on(mapping.topology, problem)
-        return cls(Curvature(plain.stencils, weights), reference, shapes, field)
+        return cls(plain, weights, reference, shapes, field)
 
     def first(self) -> Parameters:
         xp = namespace(self)
@@ -75,11 +70,13 @@ class Adaptation(NamedTuple):
 
     def penalty(self, parameters: Parameters, smoothing: Scalar, size: Scalar) -> AdaptedCurvature:
         xp = namespace(self)
-        stencils = self.curvature.stencils
-        weights = self.curvature.weights * xp.exp(parameters.log_weights[stencils.vertices].mean(1))
+        stencils = self.plain.stencils
+        weights = self.weights * xp.exp(parameters.log_weights[stencils.vertices].mean(1))
         weights += 1 / (smoothing * size * tuning.WIDEST_BEND**2)
         mean = matmul(parameters.coefficients, self.shapes)
-        return AdaptedCurvature(stencils, weights, mean, self.reference, parameters.coefficients)
+        return AdaptedCurvature(
+            stencils, weights, mean, self.plain.weights, self.reference, parameters.coefficients
+        )
 
     def step(
         self,

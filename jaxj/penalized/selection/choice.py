@@ -10,6 +10,7 @@ from jaxtyping import Bool
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
+from jaxj._arrays import share_out
 from jaxj.fitting.result import SmoothingPath
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
@@ -81,19 +82,17 @@ def _plain_smoothing(plain: Problem, values: Vector, size: Scalar) -> Scalar:
     xp = plain.xp
     penalty = plain.penalty
     assert isinstance(penalty, Curvature)
-    count, corners = plain.simplices.shape
-    volumes = plain.volumes
-    densities = xp.exp(values[plain.simplices].mean(1))
-    at_hinges = xp.exp(values[penalty.stencils.vertices].mean(1))
+    dim = plain.simplices.shape[1] - 1
+    volumes = share_out(plain.volumes, plain.simplices, len(values))
     energies = size * penalty.weights * penalty.residuals(values) ** 2
+    energies = share_out(energies, penalty.couplings(), len(values))
+    densities = xp.exp(values)
 
     def balanced(smoothing: Scalar) -> Scalar:
-        modes = volumes * (0.4 * (densities / smoothing) ** 0.25) ** (corners - 1)
-        degrees = (modes / (1 + modes * count / len(values))).sum()
-        # Where the density is far below the smoothing, the plain fit would be flat.
-        energy = (energies * at_hinges / (at_hinges + smoothing)).sum()
-        return xp.minimum(
-            (smoothing * degrees / (energy + 1e-300)) ** 0.5, tuning.MAX_WEIGHT / size
-        )
+        modes = volumes * (0.4 * (densities / smoothing) ** 0.25) ** dim
+        modes /= 1 + modes  # a vertex has at most one
+        # The plain fit would round off a sharp feature, and lie flat where there are no data.
+        energy = xp.minimum(smoothing * energies, tuning.SHARPEST * modes).sum()
+        return xp.minimum(smoothing * modes.sum() / (energy + 1e-300), tuning.MAX_WEIGHT / size)
 
-    return _loops.repeat(xp, 10, balanced, 1 / size)
+    return _loops.repeat(xp, 20, balanced, 1 / size)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, dot, matmul, namespace
+from jaxj._arrays import dot, matmul, share_out
 from jaxj.linalg.banded import Band
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.penalties.hinges import PerHinge
@@ -46,9 +46,9 @@ class Field(NamedTuple):
         sum is `total`. The overall weight has its own step, so this one keeps the mean log weight.
         """
         count = len(log_weights)
-        shares = _at_vertices(leverages, problem.simplices, count)
+        shares = share_out(leverages, problem.simplices, count)
         shares /= shares.sum()
-        energy = _at_vertices(energies, problem.penalty.couplings(), count)
+        energy = share_out(energies, problem.penalty.couplings(), count)
         energy /= energy.sum()
         score = total * (shares - energy) / 2
         information = total * (shares + energy) / 6
@@ -62,13 +62,6 @@ class Field(NamedTuple):
         step = step.clip(-tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
         step -= matmul(shares, step)
         return step, matmul(shares, step**2) ** 0.5
-
-
-def _at_vertices(
-    amounts: Float[Any, " terms"], vertices: Int[Any, "terms k"], count: int
-) -> Vector:
-    each = namespace(amounts).broadcast_to(amounts[:, None], vertices.shape)
-    return add_up(each, vertices, count)
 
 
 def _laplacian(leverages: PerSimplex, problem: Problem) -> Float[Any, "simplices k k"]:

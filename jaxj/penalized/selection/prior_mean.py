@@ -53,15 +53,15 @@ def estimate(
 ) -> tuple[Coefficients, Vector]:
     """The coefficients that minimize the loss once the fit has followed them, and that fit.
 
-    The normal shapes are capped, so that a normal fit gets the covariance that best predicts a
-    new point (Murray 1977).
+    Each has a standard normal prior. The normal shapes are capped, so that a normal fit gets the
+    covariance that best predicts a new point (Murray 1977).
     """
     xp = namespace(values)
     normal = is_normal(len(shapes))
     responses, information = Sensitivity.of(shapes, penalty, smoothing, factor, size)
     forces: PerHinge = size * smoothing * penalty.weights * penalty.residuals(values)
     score = matmul(shapes, forces) + matmul(information, penalty.coefficients)
-    precision = information + np.diag(np.where(normal, tuning.NORMAL_PRECISION, 1.0))
+    precision = information + np.eye(len(shapes))
     least_t = np.where(normal, 0, (2 * tuning.POWER_PRICE) ** 0.5)
     best = _stepwise(
         precision, score, least_t, (penalty.coefficients > 0) | ~penalty.coefficients.any()

@@ -18,7 +18,6 @@ from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import is_traced, namespace
 from jaxj.fitting.result import SmoothingPath
-from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
 from jaxj.penalized.solver.hessian import Hessian
@@ -54,13 +53,10 @@ class Task(NamedTuple):
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
         if self.adaptation is None:
-            return self.problem.with_smoothing(
-                self.problem.xp.maximum(smoothing, self.smoothings.least)
-            )
+            return self.problem.with_smoothing(smoothing)
         assert search.parameters is not None
         penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
-        assert isinstance(self.problem.penalty, Curvature)
-        floor = self.smoothings.least / smoothing * self.problem.penalty.weights
+        floor = self.smoothings.least / smoothing * penalty.plain_weights
         penalty = dataclasses.replace(
             penalty, weights=self.problem.xp.maximum(penalty.weights, floor)
         )
@@ -96,7 +92,7 @@ def run(task: Task, start: Vector, report: Callable[..., None]) -> Search:
 
 def _begin(task: Task, start: Vector) -> Search:
     xp = task.problem.xp
-    log_weight = xp.log(task.smoothings.first)
+    log_weight = xp.log(xp.maximum(task.smoothings.first, task.smoothings.least))
     blank = xp.zeros(tuning.MAX_ROUNDS + 1, start.dtype)
     no = xp.bool_(False)
     return Search(
@@ -151,7 +147,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     penalized = xp.maximum(leverages.sum() - task.nullity, 1e-3)
     rounds = search.rounds.astype(values.dtype)
     # Later steps shrink, as in stochastic approximation, so that no cycle lasts.
-    damping = xp.minimum(1, (tuning.DAMPED_AFTER / (rounds + 1)) ** 2)
+    damping = xp.minimum(1, tuning.DAMPED_AFTER / (rounds + 1)) ** 3
 
     if task.adaptation is None:
         energy = task.size * problem.smoothing * problem.penalty.energy(values)
@@ -165,7 +161,10 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         )
     excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)
-    rise = xp.minimum(rise, xp.log(task.smoothings.most) - search.log_weight)
+    # Below its floor, a lighter weight would change nothing.
+    lightest = task.smoothings.least + float(np.finfo(values.dtype).tiny)
+    limits = xp.log(xp.stack([lightest, xp.maximum(lightest, task.smoothings.most)]))
+    rise = xp.clip(search.log_weight + rise, *limits) - search.log_weight
 
     is_level = penalized * excess * rise / 4 < tuning.SLIGHT_GAIN
     length = xp.maximum(xp.where(is_level, 0, abs(rise) * xp.minimum(1, penalized)), step.length)

@@ -20,6 +20,7 @@ from jaxj.penalized.solver.problem import Problem
 
 _MAX_HALVINGS = 60
 _SUFFICIENT_DECREASE = 1e-4
+_MAX_RISE = 30  # above the greatest value, in one step
 
 
 class NewtonState(NamedTuple):
@@ -90,9 +91,11 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
 
         def rejected(trial: tuple[Scalar, Any]) -> Bool[Any, ""]:
             length, accepted = trial
-            return ~accepted & (length > 2.0**-_MAX_HALVINGS)
+            return ~accepted & (length > first[0] * 2.0**-_MAX_HALVINGS)
 
-        first = xp.asarray(2, values.dtype), xp.bool_(False)
+        # Far below its data, exp φ is so flat that a step can be too long by any factor.
+        headroom = values.max() + _MAX_RISE - values
+        first = 2 / xp.maximum((step / headroom).max(), 1), xp.bool_(False)
         length, accepted = _loops.while_loop(xp, rejected, halve, first)
         return xp.where(accepted, length * step, 0), state
 
