@@ -57,8 +57,9 @@ SKETCH_ROWS = 2**16
 TAIL_ROWS = 8
 """The rows at each end whose spread is the tail's scale. Fewer are noisy, and more are no tail."""
 
-REACH = 1.5
-"""How far the mesh goes past the last row, in that scale. New points fall outside a shorter one."""
+REACH = 0.5, 4.0
+"""How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the tail
+thins. New points fall outside a shorter mesh, and in a longer one ψ must bend to make the cliff."""
 
 LINE_KNOTS = 64
 """On a line, knots are as close as so many quantiles of 2,000 rows. More change nothing."""
@@ -93,13 +94,13 @@ PILOT_GROUPS = 2500
 EM_STEPS = 8
 """After each component is dropped. Three times as many come first."""
 
-EM_GAIN = 1.0
+EM_GAIN = 0.2
 """EM stops once a step gains less log-likelihood than this, which is noise."""
 
 BIC_SHARE = 0.55
 """Of BIC's price. A pilot loses less by a spare component than by a missing one."""
 
-COVARIANCE_PRIOR = 0.5
+COVARIANCE_PRIOR = 1.5
 """Points for each dimension that draw a covariance toward the pooled shape."""
 
 STUDENT_DEGREES = 10
@@ -107,11 +108,9 @@ STUDENT_DEGREES = 10
 
 # The adapted penalty
 
-SCALE_EXPONENT = 0.5
-"""How far a hinge's weight follows its cluster's scale. The local weights correct the rest."""
-
-FIELD_PRECISION = 0.2
-"""Of the change in the log weight over one degree of freedom. Less lets the weights chase noise."""
+FIELD_PRECISION = 0.6
+"""Of the change in the log weight over one degree of freedom, on a line. Less lets the weights chase
+noise. It is shared out among the d² second derivatives."""
 
 WIDEST_BEND = 30.0
 """The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive
@@ -155,12 +154,12 @@ MAX_ROUNDS = 30
 
 # What is reported. These change no fit, so `benchmarks.questions` and the tests measure them.
 
-UNSEEN_BENDING = 50
+UNSEEN_BENDING = 80
 """Over n, the prior variance of the slope's change in one deviation that a band always allows for.
 It costs about one degree of freedom, so the data cannot rule it out. Without it, a logistic sample
 that passes for normal gets the narrow bands of a normal fit."""
 
-LINE_ALLOWANCE = 1.7
+LINE_ALLOWANCE = 1.8
 """On a line, bands multiply the prior's variance by this. There few degrees of freedom stand behind
 each local weight, and taking it as known leaves sharp peaks uncovered."""
 

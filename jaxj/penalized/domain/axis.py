@@ -47,7 +47,9 @@ class Axis(NamedTuple):
         distances = np.maximum(abs(outermost - median), least)
         # A small sample leaves more beyond its extremes. Empty space costs more as d grows.
         most = (1 + 3 * tuning.TAIL_ROWS / size) / dim**0.5
-        shares = np.clip(tuning.REACH * spreads / distances, 1e-6, most)
+        sparseness = spreads / distances
+        at_a_cliff, growth = tuning.REACH
+        shares = np.clip(sparseness * (at_a_cliff + growth * sparseness), 1e-6, most)
         return extremes + np.array([-1, 1]) * shares * distances
 
     def spans(self, count: int) -> Float[np.ndarray, "2 count"]:

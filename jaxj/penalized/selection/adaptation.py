@@ -27,8 +27,7 @@ class Adaptation(NamedTuple):
 
     Attributes:
         plain: The penalty to adapt.
-        weights: Its weights, measured in the shape of the clusters around each hinge, and partly
-            in their scale.
+        weights: Its weights, measured in the covariance of the clusters around each hinge.
         reference: The reference log-densities.
         shapes: Their bends.
         field: The model of the local weights.
@@ -52,14 +51,9 @@ class Adaptation(NamedTuple):
         directions = normals / (normals**2).sum(0, keepdims=True) ** 0.5
         products = (directions[:, None] * directions[None]).reshape(mapping.dim**2, -1)
         variances = matmul(mixture.covariances.reshape(len(mixture.shares), -1), products)
-        stretches = 2 * xp.log(variances.clip(1e-300)) - 4 * mixture.log_scales[:, None]
-
-        power = 4 - mapping.dim  # whitening by a scale multiplies a weight by this power of it
-        typical = xp.log(xp.linalg.cholesky(mixture.pooled_covariance()).diagonal()).mean()
-        log_scales = typical + tuning.SCALE_EXPONENT * matmul(
-            mixture.log_scales - typical, responsibilities
-        )
-        weights = plain.weights * xp.exp((responsibilities * stretches).sum(0) + power * log_scales)
+        # Whitening by a cluster's covariance would multiply a weight by this.
+        log_factors = 2 * xp.log(variances.clip(1e-300)) - mapping.dim * mixture.log_scales[:, None]
+        weights = plain.weights * xp.exp((responsibilities * log_factors).sum(0))
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
         field = Field.on(mapping.topology, problem)
         return cls(plain, weights, reference, shapes, field)

@@ -70,5 +70,5 @@ def _laplacian(leverages: PerSimplex, problem: Problem) -> Float[Any, "simplices
     dim = corners - 1
     per_vertex = count / len(problem.unused)
     lengths = (leverages * per_vertex + 1e-4) ** (1 / dim)
-    conductances = 2 * tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim
+    conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
     return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]
