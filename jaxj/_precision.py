@@ -17,7 +17,8 @@ def in_float64(function: Callable[..., Any], dtype: np.dtype, *arguments: Any) -
     """
 
     def promoted(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        # Indices that were made without x64 meet wider ones here.
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
             return cast(function(*cast(arguments, np.dtype(float))), dtype)
 
     if not is_traced(arguments) or jax.enable_x64.value:

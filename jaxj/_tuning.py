@@ -169,6 +169,6 @@ SIMULTANEOUS_ALLOWANCE = 1.35
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
 
-SHARPEST = 4
-"""In judging the plain penalty's smoothing, a place's energy counts as at most so many times its
-degrees of freedom. That matches a search with the plain penalty to a factor of about three."""
+SHARPEST = 9
+"""In judging the plain penalty's smoothing, a place's energy counts as at most this over d, times its
+degrees of freedom. With less, a log-normal peak is smoothed away. With more, empty space decides."""

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.signal import find_peaks
 
 import jaxj
 from jaxj import Mesh
@@ -40,10 +41,12 @@ def tolerance(dtype, single, double):
 
 
 def modes(law, lower, upper):
-    """How many local maxima a law on a line has between these ends."""
+    """How many modes a law on a line has between these ends.
+
+    A mode stands out by 0.1%. Less is the ripple of a marginal where it crosses the mesh's edges.
+    """
     logs = np.asarray(law.log_prob(np.linspace(lower, upper, 2000)), float)
-    steps = np.diff(logs[np.isfinite(logs)])
-    return int((np.diff(np.sign(steps[abs(steps) > 1e-6])) < 0).sum())
+    return len(find_peaks(logs[np.isfinite(logs)], prominence=1e-3)[0])
 
 
 def total_variation(first, second, draws):

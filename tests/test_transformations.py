@@ -180,3 +180,12 @@ def test_ordinary_fits_raise_nothing_in_the_debugging_modes(rng):
         assert jaxj.fit(x, result.density.mesh, penalty="total_variation").converged
         assert jaxj.fit(x, jaxj.Mesh.grid(-4, 4, 9), penalty=lambda _, psi: psi.var()).converged
         assert jax.jit(lambda x: jaxj.fit(x, result.density.mesh).converged)(x)
+
+
+@pytest.mark.parametrize("resolution", [None, 0.5])
+def test_a_traced_fit_and_its_band_promote_no_dtype(resolution, dtype, rng):
+    x = rng.normal(size=(50, 2)).astype(dtype)
+    mesh = jaxj.Mesh.grid([-4, -4], [4, 4], 4, periodic=[True, False])
+    with jax.numpy_dtype_promotion("strict"):
+        band = jax.eval_shape(lambda x: jaxj.fit(x, mesh, resolution=resolution).band(x), x)
+    assert band[0].dtype == dtype

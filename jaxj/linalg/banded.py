@@ -86,7 +86,7 @@ class Band:
     def positions(self, couplings: Couplings) -> Int[Any, "terms k k"]:
         """Where each entry of each term is stored. Those right of the diagonal share one spare."""
         xp = namespace(self.rank, couplings)
-        ranks = xp.asarray(self.rank)[couplings]
+        ranks = xp.asarray(self.rank).astype(int)[couplings]
         origins, ends = (xp.asarray(part)[ranks][:, :, None] for part in self._row_layout())
         return xp.where(ranks[:, None] < ends, origins + ranks[:, None], self.entries)
 

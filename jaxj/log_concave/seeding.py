@@ -11,6 +11,7 @@ from jaxj.statistics.groups import Groups
 
 _RESTARTS = 8
 _MAX_STEPS = 200
+_TOL = 1e-6  # in the mean log-likelihood
 
 Shares = Float[np.ndarray, "n components"]
 
@@ -61,7 +62,7 @@ def _from_gaussian_mixture(
     tries = []
     for seed in range(_RESTARTS):
         start = gaussian_mixture.seeded(groups, components, components, seed)
-        tries.append(gaussian_mixture.em(groups, size, start, _MAX_STEPS))
+        tries.append(gaussian_mixture.em(groups, size, start, _MAX_STEPS, _TOL * size))
     best = max(tries, key=lambda each: each.log_likelihood)
     # A component that EM has emptied gets no rows.
     return np.pad(best.responsibilities.T, [(0, 0), (0, components - len(best.responsibilities))])

@@ -63,15 +63,20 @@ def conclude(
 
 
 def as_fit(mesh: Mesh, values: Vector, figures: Fit) -> Fit:
-    path = figures.path
-    if path is not None and not is_traced(path):
-        is_made = ~np.isnan(np.asarray(path.smoothing))
-        path = jax.tree.map(lambda column: np.asarray(column)[is_made], path)
+    path = None if figures.path is None else _unpadded(figures.path)
     # Like a mesh's derived arrays, the penalty's stay where they are.
     penalty = cast(figures.penalty, mesh.dtype)
     rest: dict[str, Any] = {"density": None, "path": path, "penalty": None}
     figures = to_device(dataclasses.replace(figures, **rest), mesh.dtype)
     return dataclasses.replace(figures, density=_density(mesh, values), penalty=penalty)
+
+
+def _unpadded(path: SmoothingPath) -> SmoothingPath:
+    """A traced path keeps its length, with NaN for the fits that were not made."""
+    if is_traced(path):
+        return jax.tree.map(lambda column: jnp.where(path.smoothing > 0, column, np.nan), path)
+    is_made = np.asarray(path.smoothing) > 0
+    return jax.tree.map(lambda column: np.asarray(column)[is_made], path)
 
 
 def _density(mesh: Mesh, values: Vector) -> Density:

@@ -151,7 +151,7 @@ def _fit_sample(
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
         if mesh is None:
-            survey = Survey.of(sample, recording, size)
+            survey = Survey.of(sample, _for_a_mesh(sample, recording, widths), size)
             mesh = default_mesh.build(survey)
             findings += report.on_the_precision(
                 default_mesh.blurred_share(mesh, survey), mesh.dtype
@@ -164,3 +164,13 @@ def _fit_sample(
     check_range(result)
     fitted_to(result.density, sample.names)
     return dataclasses.replace(result, names=sample.names), findings
+
+
+def _for_a_mesh(
+    sample: Sample, recording: Recording, widths: Float[np.ndarray, " d"] | None
+) -> Recording:
+    """Ties that are stated to be exact keep their cells here, or they would ask for a mesh that
+    is infinitely fine."""
+    if widths is None or widths.all():
+        return recording
+    return Recording.of(sample, np.where(widths > 0, widths, np.nan))

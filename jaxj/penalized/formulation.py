@@ -16,6 +16,7 @@ from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
 
 _OUTLYING = 100  # the squared radius past which data count less. It defines `smoothing`'s units
+_THINNEST = 1e-4  # variance of a simplex's rows, over its own. Exact ties would have none
 
 
 class Formulation(NamedTuple):
@@ -84,6 +85,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     start = recipe.start(bowl - xp.log(problem.mass_bound(bowl)), shift)
     start = xp.where(is_usable & ~is_starved.any(), start, np.nan)
     gap = xp.where(data.may_hide_ties, gap, 0)
+    groups = groups._replace(covariances=groups.covariances + _THINNEST * uniform)
     return Formulation(ellipsoid, problem, groups, start, shift, gap, is_usable, is_starved)
 
 

@@ -45,10 +45,12 @@ def on_the_rows(
 def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
     if blurred_share <= 0.01:
         return []
+    remedy = "Fit each cluster apart"
+    if dtype != np.float64:
+        remedy += ", or use float64 with jax_enable_x64"
     note = (
         f"The fit cannot be trusted for {blurred_share:.0%} of the rows: they lie so close "
-        f"together, and so far from the rest, that {dtype} blurs them. Use float64 with "
-        "jax_enable_x64, or fit each cluster apart."
+        f"together, and so far from the rest, that {dtype} blurs them. {remedy}."
     )
     return [Finding(note, RuntimeWarning, Status.low_precision)]
 

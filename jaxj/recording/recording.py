@@ -32,7 +32,7 @@ class Recording(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None) -> "Recording":
-        """A `resolution` overrides what the ties say of rounding."""
+        """A `resolution` overrides what the ties say of rounding, in each column but where NaN."""
         sketch = Sketch.of(sample, tuning.SKETCH_ROWS)
         if sketch.rate < 1 and _is_coarse(sketch):
             sketch = Sketch.of(sample, 4 * tuning.SKETCH_ROWS)
@@ -64,9 +64,9 @@ class Recording(NamedTuple):
 def _read(
     sketch: Sketch, counts: Float[np.ndarray, " points"], resolution: Float[np.ndarray, " d"] | None
 ) -> tuple[Column, ...]:
-    widths = [None] * sketch.points.shape[1] if resolution is None else resolution.tolist()
-    pairs = zip(sketch.points.T, widths, strict=True)
-    return tuple(Column.of(x, counts, width) for x, width in pairs)
+    widths = np.full(sketch.points.shape[1], np.nan) if resolution is None else resolution
+    pairs = zip(sketch.points.T, widths.tolist(), strict=True)
+    return tuple(Column.of(x, counts, None if np.isnan(width) else width) for x, width in pairs)
 
 
 def _check_not_constant(sample: Sample, columns: tuple[Column, ...], eps: float) -> None:

@@ -97,7 +97,7 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     price = tuning.BIC_SHARE * parameters * xp.log(size) / 2
 
     def step(state: _Pruning) -> _Pruning:
-        estimate = em(groups, size, state.start, state.steps)
+        estimate = em(groups, size, state.start, state.steps, tuning.EM_GAIN)
         count = (estimate.mixture.shares > 0).sum().astype(np.int32)
         score = estimate.log_likelihood - price * count.astype(price.dtype)
         best = _loops.select(xp, score > state.score, estimate.mixture, state.best)
@@ -145,8 +145,8 @@ def seeded(groups: Groups, slots: int, count: Any, seed: int = 0) -> ByComponent
     return is_first_least(xp.asarray(distances)).astype(float)
 
 
-def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any) -> Estimate:
-    """From the responsibilities `start`, until the likelihood has nearly stopped rising."""
+def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float) -> Estimate:
+    """From the responsibilities `start`, until a step gains less log-likelihood than `tol`."""
     xp = namespace(groups, size, start)
     counts = size * groups.shares
 
@@ -159,7 +159,7 @@ def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any) -> Estimat
 
     def unfinished(state: tuple[Estimate, Any, Any]) -> Any:
         _, gain, steps = state
-        return (abs(gain) > tuning.EM_GAIN) & (steps < max_steps)
+        return (abs(gain) > tol) & (steps < max_steps)
 
     huge = xp.asarray(1 / _TINY)
     first = Estimate(_blank(groups, start), start, -huge), huge, xp.int32(0)

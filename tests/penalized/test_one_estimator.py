@@ -70,10 +70,11 @@ def test_selection_lowers_for_cuda_with_no_host_call(rng):
 def test_lbfgs_converges_on_the_default_mesh_with_a_spike(dim, rng):
     x = np.vstack([rng.normal(size=(2000, dim)), rng.normal(0.5, 0.002, (500, dim))])
     newton, optimizer = fit(x), optax.lbfgs()
+    assert fit(x, optimizer=optimizer).converged
     result = fit(x, optimizer=optimizer, tol=1e-6)
     assert result.converged and total_variation(result.density, newton.density, x) < 1e-4
     with pytest.warns(jaxj.ConvergenceWarning, match="max_steps"):  # so the optimizer did the work
-        assert not fit(x, optimizer=optimizer, tol=1e-6, max_steps=1).converged
+        assert not fit(x, optimizer=optimizer, tol=1e-9, max_steps=1).converged
 
 
 def test_a_diverging_optimizer_is_named(rng):

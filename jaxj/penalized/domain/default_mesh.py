@@ -116,7 +116,8 @@ def blurred_share(mesh: Mesh, survey: Survey) -> float:
     for column, origin in zip(points.T, mesh.mapping.frame.origin, strict=True):
         middles, lengths = Axis.of(column, shares).spans(count)
         widths = count * lengths  # about that of the cluster which each span is in
-        blurred.append(np.mean(widths < _finest_spacing(mesh.dtype) * abs(middles - origin)))
+        is_narrow = widths < _finest_spacing(mesh.dtype) * abs(middles - origin)
+        blurred.append(np.mean(is_narrow & (widths > 0)))  # no dtype blurs an exact tie
     return float(max(blurred))
 
 

@@ -75,7 +75,7 @@ class Reference(NamedTuple):
         one_normal = stencils.bends(-self.overall.squared_radii(z) / 2)
         by_cluster = stencils.bends_of_each(-self.mixture.squared_radii(z) / 2)
         normals = xp.stack([one_normal, (responsibilities * by_cluster).sum(0)])
-        normals *= not any(mapping.topology.periodic)  # no normal law wraps
+        normals *= float(not any(mapping.topology.periodic))  # no normal law wraps
         return xp.vstack([normals, stencils.bends_of_each(self._powers(mapping))])
 
     def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -24,7 +23,7 @@ from jaxj.penalized.solver.problem import Problem
 
 
 class Choice(NamedTuple):
-    """The penalty is None unless it was adapted. The path is padded with NaN."""
+    """The penalty is None unless it was adapted. The path is padded with zeros."""
 
     smoothing: Scalar
     penalty: Penalty | None
@@ -59,8 +58,7 @@ def choose(
     found = search.run(task, start, report)
 
     chosen = task.posed(found)
-    is_made = xp.arange(tuning.MAX_ROUNDS + 1) < found.rounds
-    path = jax.tree.map(lambda column: xp.where(is_made, column, np.nan), found.path)
+    path = found.path
     if adaptation is None:
         return found.solution, Choice(chosen.smoothing, None, path, found.has_settled)
     # Only the product of the smoothing and the weights counts, so the smoothing is free to be the
@@ -92,7 +90,7 @@ def _plain_smoothing(plain: Problem, values: Vector, size: Scalar) -> Scalar:
         modes = volumes * (0.4 * (densities / smoothing) ** 0.25) ** dim
         modes /= 1 + modes  # a vertex has at most one
         # The plain fit would round off a sharp feature, and lie flat where there are no data.
-        energy = xp.minimum(smoothing * energies, tuning.SHARPEST * modes).sum()
+        energy = xp.minimum(smoothing * energies, tuning.SHARPEST / dim * modes).sum()
         return xp.minimum(smoothing * modes.sum() / (energy + 1e-300), tuning.MAX_WEIGHT / size)
 
     return _loops.repeat(xp, 20, balanced, 1 / size)
