@@ -79,7 +79,8 @@ def time_compilation(dim):
 def traced_fits(folder):
     header("compiling `jit(fit)` on the default mesh", "earlier, s", "now, s", "speed-up", "target")
     for dim in 1, 2:
-        compare(f"d = {dim}", on_both(folder, time_compilation, dim), "0.5×")
+        turns = [on_both(folder, time_compilation, dim) for _ in range(3)]
+        compare(f"d = {dim}", np.median(turns, 0), "0.5×")
 
 
 def time_log_J(nodes):

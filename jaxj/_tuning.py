@@ -58,8 +58,8 @@ TAIL_ROWS = 8
 """The rows at each end whose spread is the tail's scale. Fewer are noisy, and more are no tail."""
 
 REACH = 0.5, 4.0
-"""How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the tail
-thins. New points fall outside a shorter mesh, and in a longer one ψ must bend to make the cliff."""
+"""How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the
+tail thins. New points fall outside a shorter mesh. In a longer one ψ must bend to make a cliff."""
 
 LINE_KNOTS = 64
 """On a line, knots are as close as so many quantiles of 2,000 rows. More change nothing."""
@@ -109,8 +109,8 @@ STUDENT_DEGREES = 10
 # The adapted penalty
 
 FIELD_PRECISION = 0.6
-"""Of the change in the log weight over one degree of freedom, on a line. Less lets the weights chase
-noise. It is shared out among the d² second derivatives."""
+"""Of the change in the log weight over one degree of freedom, on a line. Less lets the weights
+chase noise. It is shared out among the d² second derivatives."""
 
 WIDEST_BEND = 30.0
 """The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive
@@ -170,5 +170,5 @@ MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
 
 SHARPEST = 9
-"""In judging the plain penalty's smoothing, a place's energy counts as at most this over d, times its
-degrees of freedom. With less, a log-normal peak is smoothed away. With more, empty space decides."""
+"""In judging the plain penalty's smoothing, a place's energy counts as at most this over d, times
+its degrees of freedom. Less smooths a log-normal peak away. With more, empty space decides."""

@@ -205,6 +205,15 @@ class Density(Module, Law):
         return self.values if self in _NORMALIZED else _normalize(self.mesh, self.values)
 
 
+def already_normalized(mesh: Mesh, values: Float[Array, " vertices"]) -> Density:
+    """The density with these very values. They are not checked, so they may be NaN."""
+    density = object.__new__(Density)
+    object.__setattr__(density, "mesh", mesh)
+    object.__setattr__(density, "values", values)
+    _NORMALIZED.add(density)
+    return density
+
+
 def batch_on(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
     """Densities with these normalized values, stacked as `vmap` would stack them."""
 
@@ -213,8 +222,7 @@ def batch_on(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
 
     # NumPy's copies share their memory, and JAX's would not.
     meshes = jax.tree.map(repeat, mesh if is_traced(mesh) else jax.device_get(mesh))
-    one = Density(mesh, np.zeros(values.shape[1], values.dtype))
-    return eqx.tree_at(lambda each: (each.mesh, each.values), one, (meshes, values))
+    return eqx.tree_at(lambda each: each.mesh, already_normalized(mesh, values), meshes)
 
 
 _normalize = on_mesh(integrals.normalized)

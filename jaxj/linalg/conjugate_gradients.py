@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxj import _loops
+from jaxj._arrays import matmul
 
 Vector = Float[Any, " k"]
 
@@ -38,11 +39,11 @@ def solve(
     def step(state: _State) -> _State:
         is_first = state.steps == 0
         suggestion = precondition(state.residual)
-        energy = (state.residual * suggestion).sum()
+        energy = matmul(state.residual, suggestion)
         first_energy = xp.where(is_first, energy, state.first_energy)
         direction = suggestion + energy / state.energy * state.direction
         image = times(direction)
-        curvature = (direction * image).sum()
+        curvature = matmul(direction, image)
         curved = curvature > 0
         length = energy / xp.where(curved, curvature, 1)
         length = xp.where(curved, length, is_first.astype(length.dtype))

@@ -31,6 +31,14 @@ def divide(
     return blas.dtrsm(1.0, factor, rows, side=1, lower=True, trans_a=transposed)
 
 
+def inverse(factor: Float[AnyArray, "*batch k k"]) -> Float[Any, "*batch k k"]:
+    """L⁻¹ for a lower factor L. It compiles far sooner than a general inverse, which NumPy uses."""
+    if isinstance(factor, np.ndarray):
+        return np.linalg.inv(factor)
+    identity = np.broadcast_to(np.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return lax.linalg.triangular_solve(factor, identity, lower=True)
+
+
 def inverse_of_square(factor: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
     """(L Lᵀ)⁻¹ for a lower factor L."""
     if not isinstance(factor, np.ndarray):

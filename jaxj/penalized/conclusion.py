@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxj._arrays import cast, held_still, is_traced, to_device
-from jaxj.density import Density
+from jaxj.density.density import already_normalized
 from jaxj.fitting.result import Fit, SmoothingPath
 from jaxj.fitting.status import Status, equals, first_of
 from jaxj.mesh import Mesh
@@ -68,7 +67,8 @@ def as_fit(mesh: Mesh, values: Vector, figures: Fit) -> Fit:
     penalty = cast(figures.penalty, mesh.dtype)
     rest: dict[str, Any] = {"density": None, "path": path, "penalty": None}
     figures = to_device(dataclasses.replace(figures, **rest), mesh.dtype)
-    return dataclasses.replace(figures, density=_density(mesh, values), penalty=penalty)
+    density = already_normalized(mesh, to_device(values, mesh.dtype))
+    return dataclasses.replace(figures, density=density, penalty=penalty)
 
 
 def _unpadded(path: SmoothingPath) -> SmoothingPath:
@@ -77,14 +77,6 @@ def _unpadded(path: SmoothingPath) -> SmoothingPath:
         return jax.tree.map(lambda column: jnp.where(path.smoothing > 0, column, np.nan), path)
     is_made = np.asarray(path.smoothing) > 0
     return jax.tree.map(lambda column: np.asarray(column)[is_made], path)
-
-
-def _density(mesh: Mesh, values: Vector) -> Density:
-    """`Density` refuses concrete values that are not finite. A fit that diverged keeps them."""
-    values = to_device(values, mesh.dtype)
-    if is_traced(values) or np.isfinite(np.asarray(values)).all():
-        return Density(mesh, values)
-    return eqx.tree_at(lambda each: each.values, Density(mesh, jnp.zeros_like(values)), values)
 
 
 def _in_users_units(path: SmoothingPath, shift: Scalar) -> SmoothingPath:

@@ -24,7 +24,10 @@ class Moments(NamedTuple):
 
 
 class Ellipsoid(NamedTuple):
-    """A centre and a covariance, `colouring.T @ colouring`."""
+    """A centre and a covariance, `colouring.T @ colouring`.
+
+    The colouring is upper triangular, except in a frame that was `aligned` on the host.
+    """
 
     centre: Float[Any, " d"]
     colouring: Float[Any, "d d"]
@@ -73,19 +76,20 @@ class Ellipsoid(NamedTuple):
         dim = groups.means.shape[1]
         cap = xp.clip(size / 5, 2 * dim + 2, 30)  # squared, and under the share of a few points
 
-        def reweigh(last: Ellipsoid) -> Ellipsoid:
-            return last.refined(last.moments(last.capped(groups, cap)))
+        def reweigh(state: tuple[Ellipsoid, Any]) -> tuple[Ellipsoid, Any]:
+            last, its_cap = state
+            return last.refined(last.moments(last.capped(groups, its_cap))), cap
 
-        def is_same(before: Ellipsoid, after: Ellipsoid, tol: float = 1e-6) -> Any:
-            return (abs(after.colouring.diagonal() / before.colouring.diagonal() - 1) < tol).all()
+        def is_same(before: tuple[Any, Any], after: tuple[Any, Any], tol: float = 1e-6) -> Any:
+            ratios = after[0].colouring.diagonal() / before[0].colouring.diagonal()
+            return (abs(ratios - 1) < tol).all() & (before[1] == after[1])
 
-        unit = cls.unit(groups.means)
-        plain = unit.refined(unit.moments(groups))
-        estimate = _loops.repeat(xp, _REWEIGHTINGS, reweigh, plain, is_same)
+        uncapped = cls.unit(groups.means), xp.full_like(cap, np.inf)
+        last = _loops.repeat(xp, 1 + _REWEIGHTINGS, reweigh, uncapped, is_same)
         if groups.covariances is not None:
-            return estimate
+            return last[0]
         # Where nearly all points are tied, the estimate shrinks onto them without end.
-        return _loops.select(xp, is_same(estimate, reweigh(estimate), 0.05), estimate, plain)
+        return _loops.select(xp, is_same(last, reweigh(last), 0.05), last, reweigh(uncapped))[0]
 
     def moments(self, groups: Groups) -> Moments:
         """Of groups whose shares need not sum to one, in this ellipsoid's coordinates."""
@@ -119,7 +123,7 @@ class Ellipsoid(NamedTuple):
 
     @property
     def whitening(self) -> Float[Any, "d d"]:
-        return namespace(self).linalg.inv(self.colouring)
+        return dense.inverse(self.colouring.T).T
 
     @property
     def deviations(self) -> Float[Any, " d"]:

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import columns_of, is_first_least, log_sum_exp, matmul, namespace
+from jaxj.linalg import dense
 from jaxj.statistics.groups import Groups
 
 _TINY = 1e-300
@@ -32,7 +33,7 @@ class GaussianMixture(NamedTuple):
     @classmethod
     def of(cls, shares: Any, means: Any, covariances: Any) -> "GaussianMixture":
         xp = namespace(covariances)
-        return cls(shares, means, covariances, xp.linalg.inv(xp.linalg.cholesky(covariances)))
+        return cls(shares, means, covariances, dense.inverse(xp.linalg.cholesky(covariances)))
 
     @property
     def log_scales(self) -> Float[Any, " k"]:
@@ -79,6 +80,7 @@ class GaussianMixture(NamedTuple):
 
 class Estimate(NamedTuple):
     mixture: GaussianMixture
+    log_joint: ByComponent
     responsibilities: ByComponent
     log_likelihood: Float[Any, ""]  # summed over the sample, up to a constant
 
@@ -153,8 +155,9 @@ def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float
     def step(state: tuple[Estimate, Any, Any]) -> tuple[Estimate, Any, Any]:
         last, _, steps = state
         mixture = _maximize(groups, last.responsibilities * counts[None])
-        responsibilities, log_densities = _posterior(mixture.log_joint(groups))
-        estimate = Estimate(mixture, responsibilities, matmul(counts, log_densities))
+        log_joint = mixture.log_joint(groups)
+        responsibilities, log_densities = _posterior(log_joint)
+        estimate = Estimate(mixture, log_joint, responsibilities, matmul(counts, log_densities))
         return estimate, estimate.log_likelihood - last.log_likelihood, steps + 1
 
     def unfinished(state: tuple[Estimate, Any, Any]) -> Any:
@@ -162,7 +165,7 @@ def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float
         return (abs(gain) > tol) & (steps < max_steps)
 
     huge = xp.asarray(1 / _TINY)
-    first = Estimate(_blank(groups, start), start, -huge), huge, xp.int32(0)
+    first = Estimate(_blank(groups, start), start, start, -huge), huge, xp.int32(0)
     return _loops.while_loop(xp, unfinished, step, first)[0]
 
 
@@ -207,7 +210,8 @@ def _maximize(groups: Groups, counts: ByComponent) -> GaussianMixture:
     scatters += rounding[:, None, None] * np.eye(dim)[None]
 
     pooled = _pooled(shares, scatters)
-    sizes = matmul(scatters.reshape(len(shares), -1), xp.linalg.inv(pooled).ravel()) / dim
+    precision = dense.inverse_of_square(dense.cholesky(pooled))
+    sizes = matmul(scatters.reshape(len(shares), -1), precision.ravel()) / dim
     own = totals / (totals + tuning.COVARIANCE_PRIOR * dim)
     floor = xp.minimum(4 / totals**2, 1)  # the squared gap between neighbours among so many points
     borrowed = (1 - own) * sizes + floor
@@ -231,5 +235,4 @@ def _without_the_least_useful(groups: Groups, estimate: Estimate) -> ByComponent
     losses = xp.log(xp.maximum(1 - shares, _TINY))
     losses -= matmul(xp.log(xp.maximum(1 - responsibilities, _TINY)), groups.shares)
     is_dropped = is_first_least(xp.where(shares > 0, losses, np.inf))
-    log_joint = estimate.mixture.log_joint(groups)
-    return _posterior(xp.where(is_dropped[:, None], -1 / _TINY, log_joint))[0]
+    return _posterior(xp.where(is_dropped[:, None], -1 / _TINY, estimate.log_joint))[0]

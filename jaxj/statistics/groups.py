@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -45,8 +46,13 @@ class Groups(NamedTuple):
 
 
 def weighted_quantiles(
-    ordered: Float[Any, " k"], weights: Float[Any, " k"], p: Float[Any, " q"]
-) -> Float[Any, " q"]:
+    ordered: Float[Any, "*batch k"], weights: Float[Any, "*batch k"], p: Float[Any, " q"]
+) -> Float[Any, "*batch q"]:
     """Linear between the middles of the steps, and so continuous in the data."""
     xp = namespace(ordered, weights, p)
-    return xp.interp(p * weights.sum(), xp.cumsum(weights) - weights / 2, ordered)
+    if ordered.ndim > 1 and xp is not np:
+        return jax.vmap(weighted_quantiles, (0, 0, None))(ordered, weights, p)
+    if ordered.ndim > 1:
+        return np.stack([weighted_quantiles(*row, p) for row in zip(ordered, weights, strict=True)])
+    totals = xp.cumsum(weights)
+    return xp.interp(p * totals[-1], totals - weights / 2, ordered)

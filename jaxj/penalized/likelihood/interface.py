@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jaxtyping import Float
 
+from jaxj._arrays import matmul
+
 Vector = Float[Any, " vertices"]
 Scalar = Float[Any, ""]
 
@@ -35,7 +37,7 @@ class Exact(Likelihood):
     vertex_weights: Vector
 
     def value(self, values: Vector) -> Scalar:
-        return (self.vertex_weights * values).sum()
+        return matmul(self.vertex_weights, values)
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         return self.value(values), self.vertex_weights

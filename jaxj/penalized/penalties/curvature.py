@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jaxj._arrays import matmul
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
@@ -35,7 +36,7 @@ class Curvature(HingePenalty):
         return self.stencils.bends(values)
 
     def value(self, values: Vector) -> Scalar:
-        return (self.weights * self.residuals(values) ** 2).sum() / 2
+        return matmul(self.weights, self.residuals(values) ** 2) / 2
 
     def energy(self, values: Vector) -> Scalar:
         return 2 * self.value(values)

@@ -150,11 +150,11 @@ def _ends(
     points = xp.vstack([means - deviations, means + deviations]).T
     weights = xp.concatenate([white.shares, white.shares])
     tail = xp.minimum(tuning.TAIL_ROWS / size, 0.5)
-    inner = []
-    for column, order in zip(points, xp.argsort(points, axis=1), strict=True):
-        inner.append(weighted_quantiles(column[order], weights[order], xp.stack([tail, 1 - tail])))
+    order = xp.argsort(points, axis=1)
+    ordered = xp.take_along_axis(points, order, 1)
+    inner = weighted_quantiles(ordered, weights[order], xp.stack([tail, 1 - tail])).T
     inward = np.array([[1.0], [-1.0]])
-    return ends, inward * xp.maximum(inward * (xp.stack(inner, 1) - ends), 1e-12)
+    return ends, inward * xp.maximum(inward * (inner - ends), 1e-12)
 
 
 def _quadratics(z: Float[Any, "d n"]) -> Float[Any, "entries n"]:

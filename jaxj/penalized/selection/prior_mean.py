@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import is_first_least, matmul, namespace
+from jaxj.linalg import dense
 from jaxj.linalg.banded import Factor
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
@@ -93,7 +94,8 @@ def _stepwise(
     def step(state: tuple[Any, Coefficients, Any, Int[Any, ""]]) -> tuple[Any, ...]:
         is_used, _, _, steps = state
         among_used = is_used[:, None] & is_used[None]
-        inverse = xp.linalg.inv(xp.where(among_used, correlations, identity))
+        factor = dense.cholesky(xp.where(among_used, correlations, identity))
+        inverse = dense.inverse_of_square(factor)
         covariance = xp.where(among_used, inverse, 0)
         solution = matmul(covariance, score)
         explained = (matmul(correlations, covariance) * correlations).sum(1)

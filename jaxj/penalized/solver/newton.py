@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Bool
 
 from jaxj import _loops
-from jaxj._arrays import dot
+from jaxj._arrays import matmul
 from jaxj.linalg.banded import Factor
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Scalar, Vector
@@ -57,7 +57,7 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
     ) -> tuple[Vector, NewtonState]:
         hessian = Hessian.of(problem, values, extra["masses"], state.duals)
         step, solved = hessian.solve(-gradient, 1e-4)
-        decrement = abs(dot(gradient, step))
+        decrement = abs(matmul(gradient, step))
         is_small = (abs(step) <= tol * (1 + abs(values))).all() | (decrement <= eps**2)
         has_stalled = (decrement <= 16 * eps) & (decrement > 0.9 * state.decrement)
         # A softened penalty is already wrong by up to its bias, so a fraction of that will do.
@@ -82,7 +82,7 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
         step: Any, state: Any, values: Any = None, **extra: Any
     ) -> tuple[Vector, optax.EmptyState]:
         loss = extra["value"]
-        slope = dot(extra["grad"], step)
+        slope = matmul(extra["grad"], step)
 
         def halve(trial: tuple[Scalar, Any]) -> tuple[Scalar, Bool[Any, ""]]:
             length = trial[0] / 2

@@ -10,8 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import add_up, namespace
+from jaxj._arrays import add_up, matmul, namespace
 from jaxj.linalg.banded import Band, Couplings
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.topology import Topology
@@ -101,11 +100,11 @@ class Problem:
         return add_up(amounts, self.simplices, len(self.unused))
 
     def mass(self, values: Vector) -> Scalar:
-        return (self.sizes * J(values[self.simplices])).sum()
+        return matmul(self.sizes, J(values[self.simplices]))
 
     def mass_bound(self, values: Vector) -> Scalar:
         """An upper bound that needs no J: the trapezoid rule."""
-        return (self.volumes * self.xp.exp(values)[self.simplices].mean(1)).sum()
+        return matmul(self.volumes, self.xp.exp(values)[self.simplices].mean(1))
 
     def vertex_masses(self, values: Vector) -> Vector:
         """The gradient of `mass`."""
@@ -126,17 +125,20 @@ class Problem:
     def linearized(self, values: Vector) -> tuple[Scalar, Vector, PerSimplex]:
         """The loss, its gradient, and `pair_masses` or their stand-in."""
 
-        def rough() -> PerSimplex:
-            return rough_second_derivatives(self._corner_masses(values))
-
-        if self.is_rough is None:
-            pairs = self.pair_masses(values)
-        else:
-            pairs = _loops.cond(self.xp, self.is_rough, rough, lambda: self.pair_masses(values))
+        pairs = self._pairs_for_a_step(values)
         masses = self.sum_at_vertices(pairs.sum(2))
         log_likelihood, weights = self.likelihood.value_and_gradient(values)
         loss = masses.sum() - log_likelihood + self.smoothing * self.penalty.value(values)
         return loss, masses - weights + self.smoothing * self.penalty.gradient(values), pairs
+
+    def _pairs_for_a_step(self, values: Vector) -> PerSimplex:
+        if self.xp is np and self.is_rough:
+            return rough_second_derivatives(self._corner_masses(values))
+        pairs = self.pair_masses(values)
+        if self.xp is np or self.is_rough is None:
+            return pairs
+        # A compiled program takes the same steps as NumPy, but with one copy of J.
+        return self.xp.where(self.is_rough, rough_second_derivatives(pairs.sum(2)), pairs)
 
     def _corner_masses(self, values: Vector) -> Float[Any, "simplices d+1"]:
         return self.sizes[:, None] * first_derivatives(values[self.simplices])
