@@ -169,6 +169,6 @@ SIMULTANEOUS_ALLOWANCE = 1.35
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
 
-SHARPEST = 9
-"""In judging the plain penalty's smoothing, a place's energy counts as at most this over d, times
-its degrees of freedom. Less smooths a log-normal peak away. With more, empty space decides."""
+MODES_PER_WAVENUMBER = 0.4
+"""Of a unit length, in judging the plain penalty's smoothing. A sharp cut-off would give 1/π, and
+the penalty's gradual one lets a little more through."""

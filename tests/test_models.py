@@ -142,6 +142,7 @@ print("agreed")
 """
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_fit_of_all_the_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

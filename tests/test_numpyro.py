@@ -26,6 +26,7 @@ def posterior(model, name):
     return np.asarray(mcmc.get_samples()[name])
 
 
+@pytest.mark.slow
 def test_nuts_recovers_logits():
     x = ContinuousCategorical([3.0, -2.0, 0.0]).sample(jax.random.key(1), 500)
 
@@ -70,6 +71,7 @@ def family(kind):
     ("kind", "elbo"),
     [("categorical", Trace_ELBO), ("line", Trace_ELBO), ("plane", TraceGraph_ELBO)],
 )
+@pytest.mark.slow
 def test_svi_recovers_a_prior_of_the_guide_s_family(kind, elbo):
     law, truth = family(kind), np.array([3.0, -2.0], np.float32)
 

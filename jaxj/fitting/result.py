@@ -163,7 +163,9 @@ def check_range(result: Fit) -> None:
     if is_traced(result) or not result.converged:
         return
     dtype = result.density.mesh.dtype
-    exponent = float(result.log_likelihood) / np.log(10)
+    # Rows in a fit's far tails lower its likelihood, and a narrow peak raises its top.
+    top = float(np.asarray(result.density.values).max())
+    exponent = min(top, float(result.log_likelihood), key=abs) / np.log(10)
     if abs(exponent) > np.log10(np.finfo(dtype).max) - 4:
         raise ValueError(
             f"At the scale of x the density is about 1e{exponent:.0f}, which {dtype} cannot hold. "

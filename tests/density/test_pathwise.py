@@ -20,6 +20,7 @@ def assert_unbiased(estimates, expected):
 
 
 @pytest.mark.parametrize("logits", [[1.0, -2.0], [30.0, -5.0, 30.0, 0.0], np.linspace(-20, 20, 10)])
+@pytest.mark.slow
 def test_categorical_moments(dtype, logits):
     logits = jnp.asarray(logits, dtype)
 

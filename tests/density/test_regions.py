@@ -134,6 +134,7 @@ def normal_on_a_grid(centre, count):
 
 
 @pytest.mark.parametrize(("dim", "count", "error"), [(1, 7, 1e-4), (2, 7, 2e-4), (3, 4, 2e-3)])
+@pytest.mark.slow
 def test_a_mixture_s_regions_hold_their_mass(dim, count, error):
     """Against a quasi-random sum over each component's box, whose own error is in the bound."""
     centres, shares = [np.zeros(dim), np.full(dim, 1.7)], [0.6, 0.4]

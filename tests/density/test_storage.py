@@ -46,6 +46,7 @@ def test_a_density_with_no_period_is_still_written_as_version_1(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["density_v1.npz", "density_v2.npz"])
+@pytest.mark.slow
 def test_a_flipped_bit_changes_nothing_or_is_reported(x64, name, rng, tmp_path):
     original, path = VERSION_1.with_name(name), tmp_path / "flipped"
     expected, content = Density.load(original), original.read_bytes()

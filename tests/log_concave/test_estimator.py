@@ -108,6 +108,7 @@ def test_fully_optimized_kernels_reach_it_too(full_optimization):
 
 
 @pytest.mark.parametrize("law", ["normal", "gamma", "uniform", "clusters"])
+@pytest.mark.slow
 def test_a_loose_tolerance_is_met_in_three_dimensions(x64, law, rng):
     shape = 500, 3
     x = {

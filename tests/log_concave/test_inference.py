@@ -103,6 +103,7 @@ def test_roc_curves_of_known_laws(samples):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_the_roc_band_is_that_of_a_plain_bootstrap(smooth, samples, rng):
     t = np.array([0.2, 0.5, 0.8])
     resampled = [

@@ -41,6 +41,7 @@ def test_a_batch_compiles_once_and_flags_bad_data(x):
 
 
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])
+@pytest.mark.slow
 def test_a_fully_optimized_program_agrees_with_numpy(full_optimization, penalty, x):
     mesh = square()
     traced = jax.jit(lambda x: fit(x, mesh, smoothing=0.003, penalty=penalty))(x)
@@ -98,6 +99,7 @@ def test_summaries_add_and_fit_as_the_rows_do(x64, x):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_sharded_rows_are_never_gathered(kind, rng, monkeypatch):
     x = rng.beta(2, 3, size=(4 * (rows.CHUNK + 100), 1)).astype(np.float32)
     devices = jax.make_mesh((4,), ("rows",), axis_types=(kind,))

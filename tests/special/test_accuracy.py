@@ -44,6 +44,7 @@ def test_spreads_ties_and_near_ties(n, dtype, rng):
 
 
 @pytest.mark.parametrize("n", [70, 10_001])
+@pytest.mark.slow
 def test_many_nodes(n, dtype):
     rows = np.array(
         [
@@ -58,6 +59,7 @@ def test_many_nodes(n, dtype):
 
 
 @pytest.mark.parametrize("n", [2, 3, 6, 9])
+@pytest.mark.slow
 def test_arbitrary_nodes(n, dtype):
     node = st.floats(-50, 50, width=32, allow_subnormal=False) | st.floats(-(2.0**60), -1, width=32)
 
@@ -80,6 +82,7 @@ def test_hard_inputs(dtype):
 
 
 @pytest.mark.parametrize(("h", "d"), [(0.0011, 6), (0.1, 9), (-3.0, 2), (0.25, 40)])
+@pytest.mark.slow
 def test_evenly_spaced_nodes(h, d, dtype):
     expected = (mp.expm1(h) / h) ** d / mp.factorial(d)
     y = (h * np.arange(d + 1)).astype(dtype)

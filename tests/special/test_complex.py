@@ -10,6 +10,7 @@ from tests.oracle import complex_error, exact_complex_J, hard_complex_nodes
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 5, 8])
+@pytest.mark.slow
 def test_accuracy(n, dtype, rng):
     rows = hard_complex_nodes(n, 1, rng).astype(np.result_type(dtype, np.complex64))
     assert max(map(complex_error, rows, np.asarray(J(rows)))) < 64

@@ -39,6 +39,7 @@ def test_hessian_of_log_J(n, dtype, rng):
     ).all()
 
 
+@pytest.mark.slow
 def test_higher_derivatives_with_many_nodes(x64, rng):
     y = rng.normal(size=40).round(1)
 
@@ -72,6 +73,7 @@ def test_a_large_batch_agrees_with_its_rows(n, rng):
 
 
 @pytest.mark.parametrize("n", [3, 12])
+@pytest.mark.slow
 def test_a_large_batch_on_one_device(n, dtype, rng, monkeypatch):
     """Only there does a conditional keep XLA's steps apart, and it tests each block's first row."""
     monkeypatch.setattr(jax, "device_count", lambda: 1)
