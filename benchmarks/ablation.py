@@ -2,13 +2,14 @@
 
 Usage: python -m benchmarks.ablation [CONSTANT ...]
 
-It runs on every second table of the corpus, on the known laws and on those of `recorded.py`, all
-in one and two dimensions.
+It runs on every second table of the corpus in one and two dimensions, on its smaller ones in four,
+on the known laws in one and two, and on those of `recorded.py`.
 """
 
 import sys
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from benchmarks.measure import header, on_every_core, row
 from jaxj import _tuning as tuning
 
 ABLATIONS = {
-    "PEER_SHARE": 0.01,
+    "PEER_SHARE": 0.9,
     "LEAST_RUN": 12,
     "HEAP_RATIO": 2,
     "HEAP_LAYERS": 1,
-    "ATOM_RATIO": 2,
+    "ATOM_RATIO": 1e9,
     "ATOM_SHARE": 0.2,
     "ATOM_SHARE_AMONG_REPEATS": 0,
     "ATOM_WIDTH": 0.05,
@@ -42,7 +43,7 @@ ABLATIONS = {
     "VERTICES": (500, 600, 700),
     "CLUSTER_EXPONENT": 0,
     "ROUNDNESS": (0, 0),
-    "GUIDES": 300,
+    "GUIDES": 100,
     "MAX_COMPONENTS": 1,
     "PILOT_GROUPS": 150,
     "EM_STEPS": 1,
@@ -52,7 +53,7 @@ ABLATIONS = {
     "STUDENT_DEGREES": 1e4,
     "FIELD_PRECISION": 1e4,
     "WIDEST_BEND": 1e6,
-    "END_MARGINS": (1.0,),
+    "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
     "FIRST_WEIGHT": 300,
     "MAX_WEIGHT": 1,
@@ -60,7 +61,6 @@ ABLATIONS = {
     "MAX_LOG_STEP": 20,
     "ROUGH_TOL": 1e-3,
     "SETTLED": 1,
-    "SLIGHT_GAIN": 0,
     "DAMPED_AFTER": 1e3,
     "MAX_ROUNDS": 3,
 }
@@ -68,13 +68,20 @@ KNOWN = [law for law in LAWS + GENTLE + MARRON_WAND if law.dim <= 2]
 DEFAULTS = {name: getattr(tuning, name) for name in ABLATIONS}
 CASES = [
     *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-2]),
+    *(("table", item) for item in corpus.TABLES.query("d == 4 and n < 1100").index),
     *(("law", index) for index in range(len(KNOWN))),
     *(("recorded", name) for name in recorded.CASES),
 ]
 
 
+class Measures(NamedTuple):
+    score: float  # a table's margin, or the log of a law's error
+    seconds: float
+    has_failed: bool
+    notes: tuple[str, ...]
+
+
 def measure(kind, key, changes):
-    """A table's margin or the log of a law's error, the seconds, and whether the search settled."""
     vars(tuning).update(DEFAULTS | changes)
     rng = np.random.default_rng(7)
     if kind == "table":
@@ -84,42 +91,52 @@ def measure(kind, key, changes):
             recorded.CASES[key] if kind == "recorded" else recorded.as_drawn(KNOWN[key], 1500)
         )
         x, test = record(rng), law.draw(rng, 4000)
-    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
+        start = time.process_time()
         result = jaxj.fit(x)
-    seconds = time.process_time() - start
-    has_failed = not result.converged or result.status == jaxj.Status.smoothing_unsettled
-    if kind == "table":
-        over_best = corpus.guarded_score(result.density, x, test) - corpus.peers(key).max()
-        return np.clip(over_best, -0.5, 0.5), seconds, has_failed
-    return np.log(total_variation(law, result.density.prob(test), test)), seconds, has_failed
+        seconds = time.process_time() - start
+        if kind == "table":
+            over_best = corpus.guarded_score(result.density, x, test) - corpus.peers(key).max()
+            score = np.clip(over_best, -0.5, 0.5)
+        else:
+            score = np.log(total_variation(law, result.density.prob(test), test))
+        has_failed = not result.converged or result.status == jaxj.Status.smoothing_unsettled
+    return Measures(score, seconds, bool(has_failed), result.notes)
+
+
+def compare(name, defaults, ablated):
+    kinds = np.array([kind for kind, _ in CASES])
+    pairs = list(zip(defaults, ablated, strict=True))
+    changes = np.array([after.score - before.score for before, after in pairs])
+    awkward = np.exp(changes[kinds == "recorded"])
+    worst = f"{awkward.max():.3g}× ({list(recorded.CASES)[awkward.argmax()]})"
+    row(
+        f"`{name}`",
+        ABLATIONS[name],
+        f"{changes[kinds == 'table'].mean():+.3f}",
+        f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
+        worst if awkward.max() > 1.05 else "",
+        f"{np.median([after.seconds / before.seconds for before, after in pairs]):.1f}×",
+        sum(after.has_failed for after in ablated) or "",
+        sum(after.notes != before.notes for before, after in pairs) or "",
+    )
 
 
 def main():
-    kinds = np.array([kind for kind, _ in CASES])
     with on_every_core() as pool:
 
         def run(changes):
-            return np.array(pool.starmap(measure, [(*case, changes) for case in CASES], 1), float).T
+            return pool.starmap(measure, [(*case, changes) for case in CASES], 1)
 
         run({})  # to compile
-        scores, seconds, failures = run({})
-        print(f"With the defaults, {failures.sum():.0f} of {len(CASES)} fits fail to settle.")
-        header("Constant", "set to", "margin", "error", "worst awkward case", "time", "unsettled")
+        defaults = run({})
+        failures = sum(each.has_failed for each in defaults)
+        print(f"With the defaults, {failures} of {len(CASES)} fits fail to settle.")
+        header(
+            "Constant", "set to", "margin", "error", "worst case", "time", "unsettled", "misread"
+        )
         for name in sys.argv[1:] or ABLATIONS:
-            other_scores, other_seconds, failures = run({name: ABLATIONS[name]})
-            changes = other_scores - scores
-            awkward = np.exp(changes[kinds == "recorded"])
-            worst = f"{awkward.max():.1f}× ({list(recorded.CASES)[awkward.argmax()]})"
-            row(
-                f"`{name}`",
-                ABLATIONS[name],
-                f"{changes[kinds == 'table'].mean():+.3f}",
-                f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
-                worst if awkward.max() > 1.1 else "",
-                f"{other_seconds.sum() / seconds.sum():.2f}×",
-                int(failures.sum()) or "",
-            )
+            compare(name, defaults, run({name: ABLATIONS[name]}))
 
 
 if __name__ == "__main__":

@@ -143,9 +143,6 @@ ROUGH_TOL = 0.3
 SETTLED = 0.08
 """The change in the log weights that counts as none. It moves a bandwidth by 2%."""
 
-SLIGHT_GAIN = 0.05
-"""In log evidence, for which the overall weight is not moved again. It saves rounds."""
-
 DAMPED_AFTER = 6
 """Rounds, after which steps shrink, so that no cycle lasts. Most searches have ended by then."""
 
