@@ -7,7 +7,6 @@ on the known laws in one and two, and on those of `recorded.py`.
 """
 
 import sys
-import time
 import warnings
 from typing import NamedTuple
 
@@ -23,6 +22,10 @@ ABLATIONS = {
     "PEER_SHARE": 0.9,
     "LEAST_RUN": 12,
     "HEAP_RATIO": 2,
+    "HEAP_ISOLATION": 0,
+    "HEAP_EVENNESS": 1,
+    "HEAP_MAJORITY": 0,
+    "BACKGROUND_SHARE": 0.25,
     "HEAP_LAYERS": 1,
     "ATOM_RATIO": 1e9,
     "ATOM_SHARE": 0.2,
@@ -31,27 +34,34 @@ ABLATIONS = {
     "WRITTEN_DIGITS": 15,
     "FEW_LONG_VALUES": 100,
     "FEW_SHORT_VALUES": np.inf,
+    "ALIKE_SHARE": 0,
+    "FEW_REPEATS": 0.99,
     "OVERDISPERSION": np.inf,
     "NODES_PER_ROW": 0.1,
     "MAX_NODES": 2**8,
-    "SKETCH_ROWS": 2**9,
+    "SKETCH_ROWS": (2**9, 2**11),
     "TAIL_ROWS": 2,
     "REACH": (0.1, 0),
-    "LINE_KNOTS": 16,
-    "LINE_GROWTH": 2,
+    "SMALL_SAMPLE_REACH": 0,
+    "FULL_SIZE": 1e6,
+    "SCALE_RANGE": (0.05, 0.3),
+    "KNOTS": (19, 1, 1, 1),
+    "GROWTH": (2, 10, 10, 10),
+    "GRID_SHARE": 3,
     "PROBES": 0,
     "VERTICES": (500, 600, 700),
     "CLUSTER_EXPONENT": 0,
     "ROUNDNESS": (0, 0),
     "GUIDES": 100,
     "MAX_COMPONENTS": 1,
-    "PILOT_GROUPS": 150,
-    "EM_STEPS": 1,
+    "PILOT_GROUPS": (50, 150),
+    "EM_STEPS": (3, 1),
     "EM_GAIN": 20,
     "BIC_SHARE": 1,
     "COVARIANCE_PRIOR": 0,
     "STUDENT_DEGREES": 1e4,
     "FIELD_PRECISION": 1e4,
+    "FIELD_INFORMATION": 1,
     "WIDEST_BEND": 1e6,
     "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
@@ -76,7 +86,7 @@ CASES = [
 
 class Measures(NamedTuple):
     score: float  # a table's margin, or the log of a law's error
-    seconds: float
+    steps: int
     has_failed: bool
     notes: tuple[str, ...]
 
@@ -92,16 +102,14 @@ def measure(kind, key, changes):
         )
         x, test = record(rng), law.draw(rng, 4000)
     with warnings.catch_warnings(action="ignore"):
-        start = time.process_time()
         result = jaxj.fit(x)
-        seconds = time.process_time() - start
         if kind == "table":
             over_best = corpus.guarded_score(result.density, x, test) - corpus.peers(key).max()
             score = np.clip(over_best, -0.5, 0.5)
         else:
             score = np.log(total_variation(law, result.density.prob(test), test))
         has_failed = not result.converged or result.status == jaxj.Status.smoothing_unsettled
-    return Measures(score, seconds, bool(has_failed), result.notes)
+    return Measures(score, int(result.steps), bool(has_failed), result.notes)
 
 
 def compare(name, defaults, ablated):
@@ -116,7 +124,7 @@ def compare(name, defaults, ablated):
         f"{changes[kinds == 'table'].mean():+.3f}",
         f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
         worst if awkward.max() > 1.05 else "",
-        f"{np.median([after.seconds / before.seconds for before, after in pairs]):.1f}×",
+        f"{sum(each.steps for each in ablated) / sum(each.steps for each in defaults):.2f}×",
         sum(after.has_failed for after in ablated) or "",
         sum(after.notes != before.notes for before, after in pairs) or "",
     )
@@ -128,12 +136,11 @@ def main():
         def run(changes):
             return pool.starmap(measure, [(*case, changes) for case in CASES], 1)
 
-        run({})  # to compile
         defaults = run({})
         failures = sum(each.has_failed for each in defaults)
         print(f"With the defaults, {failures} of {len(CASES)} fits fail to settle.")
         header(
-            "Constant", "set to", "margin", "error", "worst case", "time", "unsettled", "misread"
+            "Constant", "set to", "margin", "error", "worst case", "steps", "unsettled", "misread"
         )
         for name in sys.argv[1:] or ABLATIONS:
             compare(name, defaults, run({name: ABLATIONS[name]}))

@@ -45,6 +45,11 @@ def with_an_atom(law, n, share):
     return others, lambda rng: np.where(rng.random((n, 1)) < share, 2.5, law.draw(rng, n))
 
 
+def favourites(law, n):
+    """Long values, such as the logs of wages, of which some are far commoner than others."""
+    return law, lambda rng: rng.choice(law.draw(rng, 300), n, p=rng.dirichlet(np.full(300, 0.15)))
+
+
 def chain(rng, n):
     return rng.geometric(0.2, n)
 
@@ -69,6 +74,7 @@ CASES = {
     "a stuck chain": repeated(as_drawn(NORMAL, 3000), stuck_chain),
     "a rounded chain": repeated(converted(as_drawn(PLANE, 600), 1), chain),
     "repeats on a lattice": repeated(rounded(NORMAL, 2000, [1]), lambda rng, n: 50),
+    "favourite values": favourites(SKEWED, 2000),
     "a stray on a line": with_a_stray(1),
     "a stray in the plane": with_a_stray(2),
     "a spike": as_drawn(normals("", (4, 0, 1), (1, 0.5, 0.002)), 5000),
@@ -81,5 +87,6 @@ CASES = {
     "a heavy tail": as_drawn(product("", stats.lognorm(4)), 2000),
     "heavy tails": as_drawn(product("", stats.lognorm(2.5), stats.gamma(0.3)), 2000),
     "a thin cloud": as_drawn(mixture("", [1], normal([0, 0], [[1, 0.9999], [0.9999, 1]])), 1000),
+    "seven rows": as_drawn(NORMAL, 7),
     "twenty rows": as_drawn(NORMAL, 20),
 }

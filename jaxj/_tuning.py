@@ -1,7 +1,8 @@
 """The tuned constants of the penalized fit, each with its reason.
 
 `python -m benchmarks.ablation` sets each one to a neutral or a distant value, and measures what is
-lost. Guards against rounding, and numbers that a formula fixes, stand where they are used.
+lost. Guards against rounding and overflow, and numbers that a formula or a released meaning fixes,
+stand where they are used.
 """
 
 # Ties
@@ -15,6 +16,18 @@ LEAST_RUN = 4
 
 HEAP_RATIO = 1.15
 """A heap stands above its neighbours by this factor, which a trend in the density does not give."""
+
+HEAP_ISOLATION = 1 / 3
+"""Of the heaps' spacing, within which a heap has no rival. Chance peaks have nearer ones."""
+
+HEAP_EVENNESS = 0.02
+"""By which the gaps between heaps may differ. Favourite prices are even only roughly."""
+
+HEAP_MAJORITY = 2 / 3
+"""Of the rows at the evenly spaced values, that must be on a heap."""
+
+BACKGROUND_SHARE = 2 / 3
+"""Of the commonest value between two heaps, that the finer rounding's values reach."""
 
 HEAP_LAYERS = 3
 """The most roundings to peel off, as for ages that heap on tens and on fives."""
@@ -40,6 +53,12 @@ FEW_LONG_VALUES = 20
 FEW_SHORT_VALUES = 100
 """The same for short ones, such as a few dozen prices."""
 
+ALIKE_SHARE = 1 / 3
+"""Of the distinct rows, that a shuffled chain is worth at least. Favourites are worth less."""
+
+FEW_REPEATS = 0.1
+"""Repeats that cost less than this share of the sample are a few duplicated rows, and no chain."""
+
 OVERDISPERSION = 6
 """Counts on a lattice that are so many times noisier than Poisson's can be repeats."""
 
@@ -49,8 +68,9 @@ NODES_PER_ROW = 4
 MAX_NODES = 2**15
 """In all the cells together. It bounds the time of a step."""
 
-SKETCH_ROWS = 2**16
-"""The rows from which ties are read and a mesh is built. It bounds the memory."""
+SKETCH_ROWS = 2**16, 2**18
+"""The rows from which ties are read and a mesh is built, and those that are fitted if a column
+proves coarse. They bound the memory."""
 
 # The default mesh
 
@@ -61,11 +81,25 @@ REACH = 0.5, 4.0
 """How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the
 tail thins. New points fall outside a shorter mesh. In a longer one ψ must bend to make a cliff."""
 
-LINE_KNOTS = 64
-"""On a line, knots are as close as so many quantiles of 2,000 rows. More change nothing."""
+SMALL_SAMPLE_REACH = 24
+"""Over n, how much further it may go in a small sample, which leaves more beyond its extremes."""
 
-LINE_GROWTH = 0.15
-"""How fast their spacing grows away from the data. The flanks of a spike need it to be slow."""
+FULL_SIZE = 4000
+"""The sample size that the knots and vertices below are for. They follow its fourth root."""
+
+SCALE_RANGE = 1 / 3, 2.5
+"""The least share of the vertices that a small sample gets, and the most knots that a large one
+gets, as a multiple. Fewer lose clusters, and more only cost time."""
+
+KNOTS = 76, 2, 1, 1
+"""In one to four dimensions, the first grid is as fine as so many quantiles. On a line more change
+nothing, and above it bisection does better with the vertices."""
+
+GROWTH = 0.15, 1, 3, 5
+"""How fast its spacing grows away from the data. The flanks of a spike need it slow on a line."""
+
+GRID_SHARE = 1 / 3
+"""The most of the vertices that the first grid may take, which heavy tails would exceed."""
 
 PROBES = 32
 """Quantiles that look for dense spots, which a coarse first grid would miss."""
@@ -88,11 +122,11 @@ GUIDES = 4000
 MAX_COMPONENTS = 10
 """It only has to tell scales apart. More components cost time."""
 
-PILOT_GROUPS = 2500
-"""The most groups that EM sees, which bounds its time."""
+PILOT_GROUPS = 833, 2500
+"""The most groups that EM sees, for the mesh and for the penalty. They bound its time."""
 
-EM_STEPS = 8
-"""After each component is dropped. Three times as many come first."""
+EM_STEPS = 24, 8
+"""At first, and after each component is dropped. Fewer leave the clusters too wide."""
 
 EM_GAIN = 0.2
 """EM stops once a step gains less log-likelihood than this, which is noise."""
@@ -111,6 +145,9 @@ STUDENT_DEGREES = 10
 FIELD_PRECISION = 0.6
 """Of the change in the log weight over one degree of freedom, on a line. Less lets the weights
 chase noise. It is shared out among the d² second derivatives."""
+
+FIELD_INFORMATION = 2 / 3
+"""Of Fisher's information, in a step of those weights. The fit follows, so steps go further."""
 
 WIDEST_BEND = 30.0
 """The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive
@@ -165,6 +202,10 @@ SIMULTANEOUS_ALLOWANCE = 1.35
 
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
+
+CURVE_RATIOS = 10, 30
+"""Two columns lie on a curve if neighbours in one predict the other so many times better than its
+range does, and than a line does."""
 
 MODES_PER_WAVENUMBER = 0.4
 """Of a unit length, in judging the plain penalty's smoothing. A sharp cut-off would give 1/π, and

@@ -57,8 +57,7 @@ class Cells(NamedTuple):
             shares = shares[parent] * by_layer[layer, parent]
         observations = counts[row] * shares
         density = min(tuning.NODES_PER_ROW, tuning.MAX_NODES / observations.sum())
-        # Rare cells get a few more, which costs little where the cells are few.
-        wanted = density * (observations + observations.mean() / 10)
+        wanted = density * observations
         pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
         return cls._with_rows_first(
@@ -70,7 +69,7 @@ class Cells(NamedTuple):
         """One cell around each row, for about `size` observations in all. It can be traced."""
         count, dim = rows.shape
         nodes = max(
-            min(tuning.MAX_NODES, 4 * tuning.NODES_PER_ROW * size) // count, tuning.NODES_PER_ROW
+            min(tuning.MAX_NODES, tuning.NODES_PER_ROW * size) // count, tuning.NODES_PER_ROW
         )
         cell, places = _nodes(np.full(count, nodes // 2), dim)
         offsets = (places - 0.5).astype(widths.dtype) * widths[None]

@@ -110,8 +110,11 @@ def _towers(counts: PerValue) -> Bool[np.ndarray, " values"]:
     """Values that tower over their neighbours, and have too few peers to be rounding."""
     if len(counts) <= 2 * tuning.LEAST_RUN:  # the column is coarse, not continuous with atoms
         return np.zeros(len(counts), bool)
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(counts, 3, "reflect"), 7)
-    beside = np.maximum(np.sort(windows, axis=1)[:, 3], np.minimum(windows[:, 2], windows[:, 4]))
+    side = tuning.LEAST_RUN - 1
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.pad(counts, side, "reflect"), 2 * side + 1
+    )
+    beside = np.maximum(np.median(windows, axis=1), windows[:, [side - 1, side + 1]].min(1))
     return (counts >= tuning.ATOM_RATIO * beside) & _has_few_peers(counts)
 
 

@@ -31,7 +31,7 @@ def coarsest(values: PerValue, counts: PerValue) -> Heaps | None:
     anchors = peaks[np.argsort(-counts[peaks])[: 2 * tuning.LEAST_RUN]]
     for anchor in anchors[np.argsort(-isolation[anchors])]:
         sites = _every(isolation[anchor], anchor, values, counts)
-        is_heap = stands_out[sites] & (isolation[sites] > isolation[anchor] / 3)
+        is_heap = stands_out[sites] & (isolation[sites] > tuning.HEAP_ISOLATION * isolation[anchor])
         if _are_regular(values[sites], counts[sites], is_heap):
             return Heaps(sites, (counts[sites] - _background(values, counts, sites)).clip(0))
     return None
@@ -60,8 +60,10 @@ def _are_regular(places: np.ndarray, counts: np.ndarray, is_heap: np.ndarray) ->
     gaps = np.diff(places)[is_heap[1:] & is_heap[:-1]]
     if len(gaps) < tuning.LEAST_RUN - 1:
         return False
-    is_even = abs(gaps / np.median(gaps) - 1) < 0.02
-    return bool(is_even.mean() >= 0.5 and np.average(is_heap, weights=counts) > 2 / 3)
+    is_even = abs(gaps / np.median(gaps) - 1) < tuning.HEAP_EVENNESS
+    return bool(
+        is_even.mean() >= 0.5 and np.average(is_heap, weights=counts) > tuning.HEAP_MAJORITY
+    )
 
 
 def _background(values: PerValue, counts: PerValue, sites: Sites) -> Float[np.ndarray, " sites"]:
@@ -76,7 +78,7 @@ def _background(values: PerValue, counts: PerValue, sites: Sites) -> Float[np.nd
         return np.stack([nearest(others, every[side])[side, sites] for side in range(2)])
 
     padded = np.append(counts, 0)
-    levels = padded[beside(2 / 3 * np.stack([tallest[:-1], tallest[1:]]))]
+    levels = padded[beside(tuning.BACKGROUND_SHARE * np.stack([tallest[:-1], tallest[1:]]))]
     neighbours = beside(tuning.PEER_SHARE * levels.min(0, keepdims=True))
     is_inner = levels.all(0)
     neighbours = np.where(is_inner, neighbours, sites)

@@ -9,13 +9,14 @@ from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
 from jaxj.recording.columns import Column, typical
 from jaxj.recording.recording import Recording
+from jaxj.recording.repeats import are_many
 from jaxj.recording.sketch import distinct_rows
 
 _MOST_ROWS = 4096  # that are looked at for a curve
 
 
 def repeats(sample: Sample, recording: Recording) -> list[str]:
-    if recording.size > 0.95 * sample.size:
+    if not are_many(recording.size, sample.size):
         return []
     if recording.size == recording.sketch.counts.sum():
         return [f"The rows have ties, and a random {recording.size:.0f} of them were fitted."]
@@ -129,11 +130,14 @@ def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool
     ranks = np.unique(y, return_inverse=True)[1]
     if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_LONG_VALUES:
         return False
-    if abs(np.diff(ranks)).mean() > ranks.max() / 10:
+    if abs(np.diff(ranks)).mean() > ranks.max() / tuning.CURVE_RATIOS[0]:
         return False
     shares = (x[1:-1] - x[:-2]) / np.maximum(x[2:] - x[:-2], np.finfo(float).tiny)
     by_neighbours = y[1:-1] - y[:-2] - shares * (y[2:] - y[:-2])
     # Within the middle half, so that far clusters and outliers do not bend the line.
     middle = slice(len(x) // 4, -len(x) // 4)
     by_line = y - np.polynomial.Polynomial.fit(x[middle], y[middle], 1)(x)
-    return bool(np.quantile(abs(by_neighbours), 0.75) < np.median(abs(by_line[middle])) / 30)
+    return bool(
+        np.quantile(abs(by_neighbours), 0.75)
+        < np.median(abs(by_line[middle])) / tuning.CURVE_RATIOS[1]
+    )

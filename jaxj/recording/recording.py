@@ -33,9 +33,9 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None) -> "Recording":
         """A `resolution` overrides what the ties say of rounding, in each column but where NaN."""
-        sketch = Sketch.of(sample, tuning.SKETCH_ROWS)
+        sketch = Sketch.of(sample, tuning.SKETCH_ROWS[0])
         if sketch.rate < 1 and _is_coarse(sketch):
-            sketch = Sketch.of(sample, 4 * tuning.SKETCH_ROWS)
+            sketch = Sketch.of(sample, tuning.SKETCH_ROWS[1])
         counts = sketch.counts
         columns = _read(sketch, counts, resolution)
         joint_atom = _joint_atom(sketch, columns)
@@ -43,7 +43,7 @@ class Recording(NamedTuple):
         for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
             is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
             size = min(sample.size, repeats.effective_size(sketch, columns, is_explained))
-            if size > 0.9 * sample.size:
+            if not repeats.are_many(size, sample.size):
                 break
         else:
             each = np.median(counts[~is_explained])

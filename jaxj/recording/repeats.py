@@ -46,11 +46,18 @@ def effective_size(
     distinct = np.count_nonzero(counts)
     are_in_runs = runs - len(counts) < (sketch.counts.sum() - len(counts)) / 2
     if any(has_spare_digits(column) for column in columns):
-        are_alike = kish > distinct / 3  # favourite values differ more in their counts
+        are_alike = (
+            kish > tuning.ALIKE_SHARE * distinct
+        )  # favourite values differ more in their counts
         are_repeats = kish >= tuning.FEW_LONG_VALUES and (are_in_runs or are_alike)
     else:
         are_repeats = kish >= tuning.FEW_SHORT_VALUES and are_in_runs
     return kish if are_repeats else np.inf
+
+
+def are_many(effective: float, size: float) -> bool:
+    """Whether there are enough repeats to read the ties again without them, and to say so."""
+    return effective <= (1 - tuning.FEW_REPEATS) * size
 
 
 def has_spare_digits(column: Column) -> bool:

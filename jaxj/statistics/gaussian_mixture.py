@@ -104,14 +104,16 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
         score = estimate.log_likelihood - price * count.astype(price.dtype)
         best = _loops.select(xp, score > state.score, estimate.mixture, state.best)
         start = _without_the_least_useful(groups, estimate)
-        return _Pruning(start, xp.int32(tuning.EM_STEPS), count, best, xp.fmax(score, state.score))
+        return _Pruning(
+            start, xp.int32(tuning.EM_STEPS[1]), count, best, xp.fmax(score, state.score)
+        )
 
     # The 0.01 keeps rounding in the size from deciding the count.
     count = xp.maximum(size / (2 * parameters) + 0.01, 1)
     start = seeded(groups, tuning.MAX_COMPONENTS, count)
     first = _Pruning(
         start,
-        xp.int32(3 * tuning.EM_STEPS),
+        xp.int32(tuning.EM_STEPS[0]),
         xp.int32(2),
         _blank(groups, start),
         xp.full_like(price, -np.inf),

@@ -45,8 +45,9 @@ class Axis(NamedTuple):
         lower_quartile, median, upper_quartile = self.quantiles(0.25, 0.5, 0.75)
         least = max((upper_quartile - lower_quartile) / 2, 1e-9 * np.ptp(extremes))
         distances = np.maximum(abs(outermost - median), least)
-        # A small sample leaves more beyond its extremes. Empty space costs more as d grows.
-        most = (1 + 3 * tuning.TAIL_ROWS / size) / dim**0.5
+        most = (
+            1 + tuning.SMALL_SAMPLE_REACH / size
+        ) / dim**0.5  # empty space costs more as d grows
         sparseness = spreads / distances
         at_a_cliff, growth = tuning.REACH
         shares = np.clip(sparseness * (at_a_cliff + growth * sparseness), 1e-6, most)

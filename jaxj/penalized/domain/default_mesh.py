@@ -125,14 +125,15 @@ def _plan(survey: Survey, clusters: Clusters | None, dtype: np.dtype) -> tuple[G
     """How to cut the first grid, and how many vertices bisection may bring it to."""
     dim = survey.sample.dim
     size = round(survey.size, 3)
-    scale = min((size / 2000) ** 0.25, 3)  # a bandwidth shrinks about as this grows
+    least, most = tuning.SCALE_RANGE
+    scale = min((size / tuning.FULL_SIZE) ** 0.25, most)  # a bandwidth shrinks about as this grows
     probes = min(tuning.PROBES, int(size / (3 * tuning.TAIL_ROWS)))
+    grading = Grading(tuning.KNOTS[dim - 1], probes, tuning.GROWTH[dim - 1], _finest_spacing(dtype))
     if clusters is None:
-        quantiles = int(min(tuning.LINE_KNOTS * scale, max(2, size / 3)))
-        return Grading(quantiles, probes, tuning.LINE_GROWTH, _finest_spacing(dtype)), 0
+        quantiles = min(grading.quantiles * scale, max(2, size / 3))  # a span needs a few rows
+        return grading._replace(quantiles=int(quantiles)), 0
     scale *= len(clusters.pilot.shares) ** tuning.CLUSTER_EXPONENT
-    budget = int(tuning.VERTICES[dim - 2] * np.clip(scale / 1.2, 1 / 3, 1))
-    return Grading(max(4 - dim, 1), probes, 2 * dim - 3, _finest_spacing(dtype)), budget
+    return grading, int(tuning.VERTICES[dim - 2] * np.clip(scale, least, 1))
 
 
 def _frame(survey: Survey, clusters: Clusters | None, bounded: Bool[np.ndarray, " d"]) -> Ellipsoid:
@@ -162,13 +163,13 @@ def _first_grid(
     vertices: int,
 ) -> list[Float[np.ndarray, " k"]]:
     """Coarse enough to leave most of the vertices to the bisection."""
-    least_cells = np.where(periodic, 4, 1) if len(axes) > 1 else [tuning.LINE_KNOTS]
+    least_cells = np.where(periodic, 4, 1) if len(axes) > 1 else tuning.KNOTS[:1]
     longest = np.ptp(ends, axis=0) / least_cells
     while True:
         knots = [
             axis.knots(ends[:, index], grading, longest[index]) for index, axis in enumerate(axes)
         ]
         count = np.prod([len(each) for each in knots])
-        if len(axes) == 1 or count <= vertices / 3 or grading.growth > 1e4:
+        if len(axes) == 1 or count <= tuning.GRID_SHARE * vertices or grading.growth > 1e4:
             return knots
         grading = grading._replace(growth=1.5 * grading.growth)

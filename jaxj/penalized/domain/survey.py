@@ -54,7 +54,7 @@ class Clusters(NamedTuple):
             ellipsoid = plain  # the few rows that span the space were thinned away
         white = ellipsoid.whiten_groups(some)
         size = np.float64(survey.size)
-        return cls(ellipsoid, gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS // 3))
+        return cls(ellipsoid, gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[0]))
 
     def typical(self) -> Ellipsoid:
         colouring = np.linalg.cholesky(self.pilot.pooled_covariance()).T @ self.ellipsoid.colouring

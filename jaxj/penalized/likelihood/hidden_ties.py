@@ -15,6 +15,7 @@ from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
 
 _NO_SPREAD = 1e-3  # of a simplex's own variance, which is above float32's rounding
+_LEAST_ROWS = 4  # in such a simplex, since fewer can lie close by chance
 _LEAST_SHARE = 0.1  # of the rows, in such simplices
 
 
@@ -33,7 +34,7 @@ def gap(
     to_scores = matmul(ellipsoid.whitening, mapping.to_scores(ellipsoid))
     spreads = groups.variances_along(to_scores).T
     room = groups._replace(covariances=uniform).variances_along(to_scores).T
-    is_crowded = groups.shares * size > 4
+    is_crowded = groups.shares * size > _LEAST_ROWS
     is_tied = is_crowded[None] & (spreads < _NO_SPREAD * room)
     tied = xp.where(is_tied, groups.shares[None], 0)
 

@@ -52,7 +52,7 @@ class Reference(NamedTuple):
         return cls(
             ellipsoid,
             overall,
-            gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS),
+            gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[1]),
             ends,
             tails,
         )

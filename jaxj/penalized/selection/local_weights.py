@@ -51,7 +51,7 @@ class Field(NamedTuple):
         energy = share_out(energies, problem.penalty.couplings(), count)
         energy /= energy.sum()
         score = total * (shares - energy) / 2
-        information = total * (shares + energy) / 6
+        information = tuning.FIELD_INFORMATION * total * (shares + energy) / 4
 
         terms = _laplacian(leverages, problem)
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
