@@ -38,6 +38,7 @@ ABLATIONS = {
     "FEW_REPEATS": 0.99,
     "OVERDISPERSION": np.inf,
     "NODES_PER_ROW": 0.1,
+    "RARE_CELL_SHARE": 0,
     "MAX_NODES": 2**8,
     "SKETCH_ROWS": (2**9, 2**11),
     "TAIL_ROWS": 2,

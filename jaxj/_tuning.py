@@ -65,6 +65,9 @@ OVERDISPERSION = 6
 NODES_PER_ROW = 4
 """In a cell's quadrature rule, so that its noise is well under the sample's."""
 
+RARE_CELL_SHARE = 0.1
+"""Of a typical cell's nodes, that every cell gets. A histogram's tails are noisy with fewer."""
+
 MAX_NODES = 2**15
 """In all the cells together. It bounds the time of a step."""
 

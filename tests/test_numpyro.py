@@ -40,6 +40,7 @@ def test_nuts_recovers_logits():
     assert (abs(draws.mean(0) - [3, -2]) < 4 * draws.std(0)).all()
 
 
+@pytest.mark.slow
 def test_nuts_samples_a_density_as_a_prior():
     law = to_numpyro(tilted_box([4.0, -1.0]))
     draws = posterior(lambda: numpyro.sample("x", law), "x")

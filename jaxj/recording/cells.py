@@ -57,7 +57,7 @@ class Cells(NamedTuple):
             shares = shares[parent] * by_layer[layer, parent]
         observations = counts[row] * shares
         density = min(tuning.NODES_PER_ROW, tuning.MAX_NODES / observations.sum())
-        wanted = density * observations
+        wanted = density * (observations + tuning.RARE_CELL_SHARE * observations.mean())
         pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
         return cls._with_rows_first(

@@ -25,6 +25,7 @@ def test_hard_inputs(dtype):
     assert not J(real + 0j).imag.any() and np.isnan(J([0j, np.nan]))
 
 
+@pytest.mark.slow
 def test_derivatives_repeat_nodes(x64):
     y = np.array([1 + 2j, 1 + 2j, -3j])
     gradient = [complex(exact_complex_J([*y, node])) for node in y]
