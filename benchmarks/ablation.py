@@ -67,6 +67,7 @@ ABLATIONS = {
     "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
     "FIRST_WEIGHT": 300,
+    "FINEST_DETAIL": 0,
     "MAX_WEIGHT": 1,
     "STEP_MULTIPLIERS": (1, 1),
     "MAX_LOG_STEP": 20,

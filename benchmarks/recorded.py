@@ -60,7 +60,7 @@ def stuck_chain(rng, n):
 
 CASES = {
     "coarse bins": rounded(SKEWED, 50_000, [1.5]),
-    "two modes in bins": rounded(normals("", (1, -1.2, 0.5), (1, 1.2, 0.5)), 500_000, [0.24]),
+    "two modes in bins": rounded(normals("", (1, -1.2, 0.5), (1, 1.2, 0.5)), 300_000, [0.4]),
     "inches in centimetres": converted(rounded(NORMAL, 4000, [2.54]), 0),
     "heaps": rounded(NORMAL, 10_000, [0.01, 5], [0.7, 0.3]),
     "weak heaps": rounded(NORMAL, 15_000, [1, 5], [0.85, 0.15]),

@@ -168,6 +168,10 @@ POWER_PRICE = 1.0
 FIRST_WEIGHT = 0.3
 """Times 1/n. A search from a heavier smoothing can miss fine structure altogether."""
 
+FINEST_DETAIL = 1 / 3
+"""Of a cell, where every column is rounded. The likelihood cannot see finer ripples, so without a
+floor on the smoothing the quadrature's error would shape them."""
+
 MAX_WEIGHT = 1e3
 """Times 1/n. Past this the fit no longer changes, and only gets stiffer."""
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import held_still, is_traced, namespace
+from jaxj import _tuning as tuning
+from jaxj._arrays import held_still, is_traced, matmul, namespace
 from jaxj._inputs import describe_rows
 from jaxj.mesh import Mesh
 from jaxj.penalized.likelihood import hidden_ties
@@ -29,6 +30,7 @@ class Formulation(NamedTuple):
         start: Values to start from, which are NaN if there is no solution.
         shift: φ − ψ.
         tie_gap: The distance between ties that nobody has read, in deviations, or zero.
+        finest: The wavelength, in deviations, below which the data say nothing.
         is_usable: Whether the data are valid, and span the space.
         is_starved: The vertices that would go to −inf.
     """
@@ -39,6 +41,7 @@ class Formulation(NamedTuple):
     start: Vector
     shift: Scalar
     tie_gap: Scalar
+    finest: Scalar
     is_usable: Bool[Any, ""]
     is_starved: Bool[Any, " vertices"]
 
@@ -86,7 +89,13 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     start = xp.where(is_usable & ~is_starved.any(), start, np.nan)
     gap = xp.where(data.may_hide_ties, gap, 0)
     groups = groups._replace(covariances=groups.covariances + _THINNEST * uniform)
-    return Formulation(ellipsoid, problem, groups, start, shift, gap, is_usable, is_starved)
+    finest = gap
+    if data.rounding is not None:
+        in_columns = ellipsoid._replace(
+            colouring=matmul(ellipsoid.colouring, mapping.frame.colouring)
+        )
+        finest = tuning.FINEST_DETAIL * (data.rounding.cells.units / in_columns.deviations).min()
+    return Formulation(ellipsoid, problem, groups, start, shift, gap, finest, is_usable, is_starved)
 
 
 def _whitening(

@@ -25,6 +25,7 @@ class Cells(NamedTuple):
         is_tile: Whether each cell is one of a lattice, which tile the space.
         cell: Each node's cell.
         offsets: From each node's row to the node.
+        units: The typical width of each column's tiles, or zero.
     """
 
     rows: Float[Any, "rows d"]
@@ -33,6 +34,7 @@ class Cells(NamedTuple):
     is_tile: Bool[Any, " cells"]
     cell: Int[Any, " nodes"]
     offsets: Float[Any, "nodes d"]
+    units: Float[Any, " d"]
 
     @classmethod
     def of_columns(
@@ -60,9 +62,9 @@ class Cells(NamedTuple):
         wanted = density * (observations + tuning.RARE_CELL_SHARE * observations.mean())
         pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
-        return cls._with_rows_first(
-            rows, row, shares, is_tile, cell, places * reach.sum(0)[cell] - reach[0, cell]
-        )
+        offsets = places * reach.sum(0)[cell] - reach[0, cell]
+        units = np.array([column.unit for column in columns], float)
+        return cls(rows, row, shares, is_tile, cell, offsets, units)._with_rows_first()
 
     @classmethod
     def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], size: int) -> "Cells":
@@ -73,16 +75,13 @@ class Cells(NamedTuple):
         )
         cell, places = _nodes(np.full(count, nodes // 2), dim)
         offsets = (places - 0.5).astype(widths.dtype) * widths[None]
-        return cls._with_rows_first(
-            rows, np.arange(count), np.ones(count), np.ones(count, bool), cell, offsets
-        )
+        whole = np.arange(count), np.ones(count), np.ones(count, bool)
+        return cls(rows, *whole, cell, offsets, widths)._with_rows_first()
 
-    @classmethod
-    def _with_rows_first(
-        cls, rows: Any, row: Any, shares: Any, is_tile: Any, cell: Any, offsets: Any
-    ) -> "Cells":
-        offsets = library_of(offsets).pad(offsets, [(len(row), 0), (0, 0)])
-        return cls(rows, row, shares, is_tile, np.append(np.arange(len(row)), cell), offsets)
+    def _with_rows_first(self) -> "Cells":
+        count = len(self.row)
+        offsets = library_of(self.offsets).pad(self.offsets, [(count, 0), (0, 0)])
+        return self._replace(cell=np.append(np.arange(count), self.cell), offsets=offsets)
 
     def nodes(self) -> Float[Any, "nodes d"]:
         return self.rows[self.row[self.cell]] + self.offsets

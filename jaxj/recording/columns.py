@@ -75,7 +75,17 @@ class Column(NamedTuple):
         )
 
         is_lattice = remaining @ is_even > remaining @ ~towers / 2
-        unit = typical(finest.widths[is_even], remaining[is_even]) if is_lattice else 0.0
+        unit = 0.0
+        if is_lattice:
+            # Where the density is steep, a lattice's next value is no peer, but still ends a cell.
+            reach, is_step = _to_neighbours(
+                values[kept], _typical_width(finest, remaining, is_even)
+            )
+            is_step &= ~towers[kept]
+            steps = np.flatnonzero(kept)[is_step]
+            finest.reach[:, steps] = reach[:, is_step]
+            is_even[steps] = True
+            unit = _typical_width(finest, remaining, is_even)
         is_tile = (is_even & is_lattice) | (finest.widths == 0)
         is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
         return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)
@@ -93,6 +103,10 @@ def typical(widths: PerValue, weights: PerValue) -> float:
     """The weighted median."""
     order = np.argsort(widths)
     return float(weighted_quantiles(widths[order], weights[order], np.array([0.5]))[0])
+
+
+def _typical_width(layer: Layer, counts: PerValue, among: Bool[np.ndarray, " values"]) -> float:
+    return typical(layer.widths[among], counts[among])
 
 
 def _distinct(x: Float[np.ndarray, " points"]) -> tuple[PerValue, Int[np.ndarray, " points"]]:
@@ -142,8 +156,7 @@ def _peel_heaps(
         layer = Layer(np.zeros(len(values)), np.zeros((2, len(values))))
         layer.shares[sites] = found.excess / counts[sites]
         gaps = np.diff(np.pad(values[sites], 2, "reflect", reflect_type="odd"))
-        sides = np.stack([gaps[1:-2], gaps[2:-1]]), np.stack([gaps[:-3], gaps[3:]])
-        layer.reach[:, sites], _ = _cells(*sides)
+        layer.reach[:, sites], _ = _cells(*_by_side(gaps))
         layers.append(layer)
         remaining[sites] -= found.excess
     return remaining, layers
@@ -172,6 +185,19 @@ def _to_peers(
         is_even[index] &= gaps[:, index].min() < 2 * width
     is_tied = counts > 1
     return np.where(is_tied, reach, 0), is_even & is_tied & ~is_atom
+
+
+def _to_neighbours(values: PerValue, unit: float) -> tuple[Sides, Bool[np.ndarray, " values"]]:
+    """The reach of a cell that ends halfway to the next values, however rare they are, and whether
+    it is that of an even lattice with about this unit."""
+    gaps = np.pad(np.diff(values), 2, constant_values=np.inf)
+    reach, is_even = _cells(*_by_side(gaps))
+    return reach, is_even & (reach.sum(0) > unit / 2)
+
+
+def _by_side(gaps: Float[np.ndarray, " gaps"]) -> tuple[Sides, Sides]:
+    """Each value's own gaps and the next ones out, from all the gaps with two more at each end."""
+    return np.stack([gaps[1:-2], gaps[2:-1]]), np.stack([gaps[:-3], gaps[3:]])
 
 
 def _cells(gaps: Sides, beyond: Sides) -> tuple[Sides, Bool[np.ndarray, " values"]]:

@@ -57,7 +57,11 @@ class Recording(NamedTuple):
             return cls(sketch, columns, None, joint_atom, size)
         size = size if sketch.rate == 1 else min(size, sketch.counts.sum())
         return cls(
-            sketch, columns, Cells.of_columns(sketch.points, counts, columns), joint_atom, size
+            sketch,
+            columns,
+            Cells.of_columns(sketch.points, sketch.counts, columns),
+            joint_atom,
+            size,
         )
 
 

@@ -88,12 +88,16 @@ def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " poin
 def _repeats_on_a_lattice(sketch: Sketch, columns: tuple[Column, ...]) -> float:
     """How often each row is repeated, where the counts are far noisier than Poisson's.
 
-    Favourite values are noisy too, but they leave some rows that are seen only once.
+    Favourite values and coarse bins are noisy too, but they leave some rows that are rarely seen.
     """
     dispersion = min(_dispersion(each.counts * each.layers[0].shares) for each in columns)
+    if dispersion <= tuning.OVERDISPERSION:
+        return 1
     repeats = 1 + (dispersion - 1) / sketch.rate
-    is_repeated = dispersion > tuning.OVERDISPERSION and sketch.counts.min() > tuning.OVERDISPERSION
-    return repeats if is_repeated or (sketch.rate < 1 and dispersion > tuning.OVERDISPERSION) else 1
+    if sketch.rate < 1:
+        return repeats
+    rarest = sketch.counts.min()
+    return min(repeats, rarest) if rarest > tuning.OVERDISPERSION else 1
 
 
 def _dispersion(counts: Float[np.ndarray, " values"]) -> float:

@@ -54,6 +54,26 @@ def test_heaps_on_finer_data(share, fine, any_rng):
     assert sum("heaped on multiples of 5" in note for note in result.notes) == 1
 
 
+@pytest.mark.parametrize(("n", "bins"), [(10**4, 15), (10**6, 12), (10**9, 30)])
+def test_large_counts_in_coarse_bins_get_no_needles(n, bins, any_rng):
+    """Neighbouring counts differ tenfold, and the quadrature is noisier than they are."""
+    parts, t = stats.norm([[-1.2], [1.2]], 0.5), np.linspace(-3, 3, 2000)
+    edges = np.linspace(-3, 3, bins + 1)
+    counts = any_rng.poisson(n * np.diff(parts.cdf(edges).mean(0)))
+    density = fit((edges[1:] + edges[:-1]) / 2, weights=counts).density
+    assert np.trapezoid(abs(density.prob(t) - parts.pdf(t).mean(0)), t) / 2 < 0.025
+
+
+def test_a_large_coarse_histogram_in_the_plane(rng):
+    def curved(n):
+        z = rng.normal(size=(n, 2))
+        x = np.column_stack([z[:, 0], z[:, 0] ** 2 + z[:, 1] / 2])
+        return x, 2 * stats.norm.pdf(z).prod(1)
+
+    density, (fresh, truth) = fit((2 * curved(100_000)[0]).round() / 2).density, curved(5000)
+    assert np.maximum(1 - density.prob(fresh) / truth, 0).mean() < 0.06
+
+
 def test_heaps_on_heaps(any_rng):
     unit = any_rng.choice([1, 5, 10], 10_000, p=[0.5, 0.25, 0.25])
     x = unit * np.round(any_rng.gamma(9, 5, 10_000) / unit)

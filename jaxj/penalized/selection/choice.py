@@ -48,7 +48,7 @@ def choose(
         start = xp.where(posed.has_solution, guess - xp.log(plain.mass_bound(guess)), np.nan)
     nullity = 1 + mapping.topology.periodic.count(False) * plain.penalty.frees_affine_functions
     _, weights = plain.likelihood.value_and_gradient(start)
-    least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.tie_gap)
+    least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.finest)
     smoothings = search.Smoothings(*plain.penalty.first_and_most_smoothing(size, start), least)
     task = search.Task(plain, adaptation, size, nullity, smoothings, stopping)
     found = search.run(task, start, report)

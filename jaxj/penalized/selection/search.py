@@ -28,7 +28,7 @@ from jaxj.penalized.solver.problem import Problem
 class Smoothings(NamedTuple):
     first: Scalar
     most: Scalar
-    least: Scalar  # of the plain penalty, below which ties that could not be read would get spikes
+    least: Scalar  # of the plain penalty, below which the fit would get spikes that the data cannot show
 
 
 class Task(NamedTuple):
