@@ -64,7 +64,7 @@ class Cells(NamedTuple):
         cell, places = _nodes(pairs, rows.shape[1])
         offsets = places * reach.sum(0)[cell] - reach[0, cell]
         units = np.array([column.unit for column in columns], float)
-        return cls(rows, row, shares, is_tile, cell, offsets, units)._with_rows_first()
+        return _with_rows_first(cls(rows, row, shares, is_tile, cell, offsets, units))
 
     @classmethod
     def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], size: int) -> "Cells":
@@ -76,12 +76,7 @@ class Cells(NamedTuple):
         cell, places = _nodes(np.full(count, nodes // 2), dim)
         offsets = (places - 0.5).astype(widths.dtype) * widths[None]
         whole = np.arange(count), np.ones(count), np.ones(count, bool)
-        return cls(rows, *whole, cell, offsets, widths)._with_rows_first()
-
-    def _with_rows_first(self) -> "Cells":
-        count = len(self.row)
-        offsets = library_of(self.offsets).pad(self.offsets, [(count, 0), (0, 0)])
-        return self._replace(cell=np.append(np.arange(count), self.cell), offsets=offsets)
+        return _with_rows_first(cls(rows, *whole, cell, offsets, widths))
 
     def nodes(self) -> Float[Any, "nodes d"]:
         return self.rows[self.row[self.cell]] + self.offsets
@@ -98,6 +93,12 @@ class Cells(NamedTuple):
     def weights_among(self, rows: Rows) -> Float[Any, " rows"]:
         """For each of its own rows, the weight of the given rows that equal it."""
         return reduce_rows(_match, rows, self.rows).sums
+
+
+def _with_rows_first(cells: Cells) -> Cells:
+    count = len(cells.row)
+    offsets = library_of(cells.offsets).pad(cells.offsets, [(count, 0), (0, 0)])
+    return cells._replace(cell=np.append(np.arange(count), cells.cell), offsets=offsets)
 
 
 def _match(xp: Any, chunk: Chunk, known: Float[Any, "rows d"]) -> Tally:

@@ -28,7 +28,7 @@ from jaxj.penalized.solver.problem import Problem
 class Smoothings(NamedTuple):
     first: Scalar
     most: Scalar
-    least: Scalar  # of the plain penalty, below which the fit would get spikes that the data cannot show
+    least: Scalar  # of the plain penalty, below which the ties or their cells would get spikes
 
 
 class Task(NamedTuple):
