@@ -46,7 +46,8 @@ class Cells(NamedTuple):
         """For distinct rows. The more observations a cell has, the more nodes it gets."""
         row = np.arange(len(rows))
         shares = np.ones(len(rows))
-        is_tile = np.ones(len(rows), bool)
+        # Exact ties take all smoothing away, and then nothing keeps needles out of the tiles.
+        is_tile = np.full(len(rows), not any(column.has_exact_ties for column in columns))
         reach = np.empty((2, len(rows), 0))
         for column in columns:
             value = column.of_point[row]

@@ -95,6 +95,12 @@ class Column(NamedTuple):
         return not any(layer.reach.any() for layer in self.layers)
 
     @property
+    def has_exact_ties(self) -> bool:
+        """Whether a value that a mesh would resolve was stated to have no cell."""
+        least = max(tuning.ATOM_SHARE * self.counts.sum(), tuning.LEAST_RUN)
+        return self.is_exact and bool(self.counts.max() > least)
+
+    @property
     def is_heaped(self) -> Bool[np.ndarray, " values"]:
         return self.layers[0].shares < 1
 
