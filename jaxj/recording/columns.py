@@ -74,18 +74,20 @@ class Column(NamedTuple):
             values[kept], remaining[kept], towers[kept]
         )
 
-        is_lattice = remaining @ is_even > remaining @ ~towers / 2
+        # Where the density is steep, a lattice's next value is no peer, but still ends a cell.
+        steps = np.zeros_like(finest.reach)
+        is_step = np.zeros(len(values), bool)
+        ordinary = np.where(towers, 0, remaining)
+        steps[:, kept], is_step[kept] = _to_neighbours(
+            values[kept], typical(finest.widths, ordinary)
+        )
+        is_step &= ~towers
+        is_even |= is_step
+        is_lattice = remaining @ is_even > ordinary.sum() / 2
         unit = 0.0
         if is_lattice:
-            # Where the density is steep, a lattice's next value is no peer, but still ends a cell.
-            reach, is_step = _to_neighbours(
-                values[kept], _typical_width(finest, remaining, is_even)
-            )
-            is_step &= ~towers[kept]
-            steps = np.flatnonzero(kept)[is_step]
-            finest.reach[:, steps] = reach[:, is_step]
-            is_even[steps] = True
-            unit = _typical_width(finest, remaining, is_even)
+            finest.reach[:, is_step] = steps[:, is_step]
+            unit = typical(finest.widths[is_even], remaining[is_even])
         is_tile = (is_even & is_lattice) | (finest.widths == 0)
         is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
         return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)
@@ -109,10 +111,6 @@ def typical(widths: PerValue, weights: PerValue) -> float:
     """The weighted median."""
     order = np.argsort(widths)
     return float(weighted_quantiles(widths[order], weights[order], np.array([0.5]))[0])
-
-
-def _typical_width(layer: Layer, counts: PerValue, among: Bool[np.ndarray, " values"]) -> float:
-    return typical(layer.widths[among], counts[among])
 
 
 def _distinct(x: Float[np.ndarray, " points"]) -> tuple[PerValue, Int[np.ndarray, " points"]]:
