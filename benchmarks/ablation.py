@@ -73,6 +73,7 @@ ABLATIONS = {
     "MAX_LOG_STEP": 20,
     "ROUGH_TOL": 1e-3,
     "SETTLED": 1,
+    "SLIGHT_GAIN": 0,
     "DAMPED_AFTER": 1e3,
     "MAX_ROUNDS": 3,
 }

@@ -31,6 +31,11 @@ def on_both(folder, function, *arguments, one_core=False):
     return np.array([earlier, current])
 
 
+def in_turns(folder, function, *arguments):
+    """The least of three turns each, since a busy machine only ever adds time."""
+    return np.min([on_both(folder, function, *arguments) for _ in range(3)], 0)
+
+
 def compare(label, seconds, target="", *more):
     ratio = seconds[0] / seconds[1]
     row(label, f"{seconds[0]:.3g}", f"{seconds[1]:.3g}", f"{ratio:.2f}×", target, *more)
@@ -48,7 +53,7 @@ def time_first_fits():
 
 def first_fits(folder):
     header("`fit` and `log_prob` in the plane", "earlier, s", "now, s", "speed-up", "target")
-    first, further = on_both(folder, time_first_fits).T
+    first, further = in_turns(folder, time_first_fits).T
     compare("first table", first, "1×")
     compare("four further tables", further, "1×")
 
@@ -63,7 +68,7 @@ def time_fit(n, dim):
 def warm_fits(folder):
     header("warm `fit`, normal", "earlier, s", "now, s", "speed-up", "target")
     for n, dim in (2000, 1), (2000, 2), (200, 3), (2000, 3), (200, 4), (2000, 4):
-        compare(f"d = {dim}, n = {n}", on_both(folder, time_fit, n, dim), "1×")
+        compare(f"d = {dim}, n = {n}", in_turns(folder, time_fit, n, dim), "1×")
 
 
 def time_compilation(dim):
@@ -79,8 +84,7 @@ def time_compilation(dim):
 def traced_fits(folder):
     header("compiling `jit(fit)` on the default mesh", "earlier, s", "now, s", "speed-up", "target")
     for dim in 1, 2:
-        turns = [on_both(folder, time_compilation, dim) for _ in range(3)]
-        compare(f"d = {dim}", np.median(turns, 0), "0.5×")
+        compare(f"d = {dim}", in_turns(folder, time_compilation, dim), "0.5×")
 
 
 def time_log_J(nodes):

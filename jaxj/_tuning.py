@@ -187,6 +187,9 @@ ROUGH_TOL = 0.3
 SETTLED = 0.08
 """The change in the log weights that counts as none. It moves a bandwidth by 2%."""
 
+SLIGHT_GAIN = 0.05
+"""In log evidence, for which the overall weight is not moved again. It saves rounds."""
+
 DAMPED_AFTER = 6
 """Rounds, after which steps shrink, so that no cycle lasts. Most searches have ended by then."""
 
@@ -195,7 +198,7 @@ MAX_ROUNDS = 30
 
 # What is reported. These change no fit, so `benchmarks.questions` and the tests measure them.
 
-UNSEEN_BENDING = 80
+UNSEEN_BENDING = 60
 """Over n, the prior variance of the slope's change in one deviation that a band always allows for.
 It costs about one degree of freedom, so the data cannot rule it out. Without it, a logistic sample
 that passes for normal gets the narrow bands of a normal fit."""

@@ -139,7 +139,8 @@ class Fit:
     def log_evidence(self) -> Float[Array, ""]:
         """The log marginal likelihood of a curvature fit, by Laplace's approximation.
 
-        It is what `smoothing="auto"` climbs, and it compares fits to the same data.
+        It is what `smoothing="auto"` climbs, and it compares fits to the same data. For rounded
+        rows it uses the Hessian of exact ones, so compare only fits with the same cells.
         """
         return self.uncertainty.log_evidence(self)
 

@@ -166,7 +166,8 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     limits = xp.log(xp.stack([lightest, xp.maximum(lightest, task.smoothings.most)]))
     rise = xp.clip(search.log_weight + rise, *limits) - search.log_weight
 
-    length = xp.maximum(abs(rise) * xp.minimum(1, penalized), step.length)
+    is_level = penalized * excess * rise / 4 < tuning.SLIGHT_GAIN
+    length = xp.maximum(xp.where(is_level, 0, abs(rise) * xp.minimum(1, penalized)), step.length)
     has_failed = ~xp.isfinite(length + rise) | ~xp.isfinite(values).all()
     has_settled = (length < tuning.SETTLED) & (rounds > 0)
     moved = search._replace(

@@ -14,6 +14,7 @@ from jaxj import _loops
 from jaxj._arrays import dot
 from jaxj.linalg import conjugate_gradients
 from jaxj.linalg.banded import Factor
+from jaxj.penalized.likelihood.interface import Exact
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Scalar, Stiffness, Vector
 from jaxj.penalized.solver.problem import Layout, Problem
@@ -52,6 +53,9 @@ class Hessian(NamedTuple):
     def solve(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
         """The solution, and whether the residual's energy fell by the factor `accuracy`."""
         problem = self.problem
+        is_exact = isinstance(problem.likelihood, Exact)
+        if problem.xp is np and problem.is_rough and is_exact and self.factor is not None:
+            return self.factor.solve(target), np.True_  # a rough step needs no mending
         stiffness = self._stiffness()
         missing = problem.likelihood.curvature(self.values)
         pinned = problem.unused.astype(target.dtype)
