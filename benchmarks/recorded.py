@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks.laws import mixture, normal, normals, product
+from benchmarks.laws import bent, mixture, normal, normals, product
 
 NORMAL, SKEWED = product("", stats.norm(170, 15)), product("", stats.gamma(3.5, scale=1.3))
 PLANE = product("", stats.norm(170, 15), stats.gamma(3.5, scale=1.3))
+TWO_MODES = normals("", (1, -1.2, 0.5), (1, 1.2, 0.5))
 
 
 def rounded(law, n, units, shares=None):
@@ -47,7 +48,7 @@ def with_an_atom(law, n, share):
 
 def favourites(law, n):
     """Long values, such as the logs of wages, of which some are far commoner than others."""
-    return law, lambda rng: rng.choice(law.draw(rng, 300), n, p=rng.dirichlet(np.full(300, 0.15)))
+    return law, lambda rng: rng.choice(law.draw(rng, 999), n, p=rng.dirichlet(np.full(999, 0.04)))
 
 
 def chain(rng, n):
@@ -60,7 +61,8 @@ def stuck_chain(rng, n):
 
 CASES = {
     "coarse bins": rounded(SKEWED, 50_000, [1.5]),
-    "two modes in bins": rounded(normals("", (1, -1.2, 0.5), (1, 1.2, 0.5)), 300_000, [0.4]),
+    "two modes in bins": rounded(TWO_MODES, 300_000, [0.4]),
+    "a banana in bins": rounded(bent("", 2), 100_000, [[0.5, 0.5]]),
     "inches in centimetres": converted(rounded(NORMAL, 4000, [2.54]), 0),
     "heaps": rounded(NORMAL, 10_000, [0.01, 5], [0.7, 0.3]),
     "weak heaps": rounded(NORMAL, 15_000, [1, 5], [0.85, 0.15]),
