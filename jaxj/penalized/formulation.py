@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import held_still, is_traced, matmul, namespace
 from jaxj._inputs import describe_rows
@@ -74,7 +75,13 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     setting = Setting(mesh, ellipsoid)
     shift = setting.shift
     problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing)
-    gap = hidden_ties.gap(*held_still((mapping, ellipsoid, groups, uniform, data.size)))
+    evidence_of_ties = held_still((mapping, ellipsoid, groups, uniform, data.size))
+    gap = _loops.cond(
+        xp,
+        data.may_hide_ties,
+        lambda: hidden_ties.gap(*evidence_of_ties),
+        lambda: xp.zeros((), moments.dtype),
+    )
 
     # A point on a facet gives the opposite corner a weight that is only rounding.
     nearby = xp.broadcast_to(moments.sum((1, 2))[:, None], problem.simplices.shape)
@@ -87,7 +94,6 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     bowl = -(3 + mapping.dim) / 2 * xp.log1p(ellipsoid.squared_radii(mapping.local()) / 3)
     start = recipe.start(bowl - xp.log(problem.mass_bound(bowl)), shift)
     start = xp.where(is_usable & ~is_starved.any(), start, np.nan)
-    gap = xp.where(data.may_hide_ties, gap, 0)
     groups = groups._replace(covariances=groups.covariances + _THINNEST * uniform)
     finest = gap
     if data.rounding is not None:

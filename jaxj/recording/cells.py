@@ -68,12 +68,9 @@ class Cells(NamedTuple):
         return _with_rows_first(cls(rows, row, shares, is_tile, cell, offsets, units))
 
     @classmethod
-    def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], size: int) -> "Cells":
-        """One cell around each row, for about `size` observations in all. It can be traced."""
+    def of_width(cls, rows: Float[Any, "rows d"], widths: Float[Any, " d"], nodes: int) -> "Cells":
+        """One cell around each row, with so many nodes in each. It can be traced."""
         count, dim = rows.shape
-        nodes = max(
-            min(tuning.MAX_NODES, tuning.NODES_PER_ROW * size) // count, tuning.NODES_PER_ROW
-        )
         cell, places = _nodes(np.full(count, nodes // 2), dim)
         offsets = (places - 0.5).astype(widths.dtype) * widths[None]
         whole = np.arange(count), np.ones(count), np.ones(count, bool)

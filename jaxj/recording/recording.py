@@ -34,8 +34,10 @@ class Recording(NamedTuple):
     def of(cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None) -> "Recording":
         """A `resolution` overrides what the ties say of rounding, in each column but where NaN."""
         sketch = Sketch.of(sample, tuning.SKETCH_ROWS[0])
-        if sketch.rate < 1 and _is_coarse(sketch):
+        needs_cells = sketch.rate == 1 or _is_coarse(sketch)
+        if sketch.rate < 1 and needs_cells:
             sketch = Sketch.of(sample, tuning.SKETCH_ROWS[1])
+            needs_cells = sketch.rate == 1 or _is_coarse(sketch)
         counts = sketch.counts
         columns = _read(sketch, counts, resolution)
         joint_atom = _joint_atom(sketch, columns)
@@ -51,18 +53,12 @@ class Recording(NamedTuple):
             counts = np.where(is_explained | is_rounded, np.ceil(counts / each), 1)
             columns = _read(sketch, counts, resolution)
             joint_atom = joint_atom if is_explained.any() else None
-        if all(column.is_exact for column in columns):
-            return cls(sketch, columns, None, joint_atom, size)
-        if sketch.rate < 1 and not _is_coarse(sketch):  # all the rows are worth more than cells
+        # For fine rounding, all the rows are worth more than the cells of a part of them.
+        if not needs_cells or all(column.is_exact for column in columns):
             return cls(sketch, columns, None, joint_atom, size)
         size = size if sketch.rate == 1 else min(size, sketch.counts.sum())
-        return cls(
-            sketch,
-            columns,
-            Cells.of_columns(sketch.points, sketch.counts, columns),
-            joint_atom,
-            size,
-        )
+        cells = Cells.of_columns(sketch.points, sketch.counts, columns)
+        return cls(sketch, columns, cells, joint_atom, size)
 
 
 def _read(

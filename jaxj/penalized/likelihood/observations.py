@@ -70,7 +70,8 @@ class Observations(NamedTuple):
         weights = xp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
         x = xp.where(weights[:, None] > 0, rows.x, 0)
         is_valid = self.is_valid & ((widths >= 0) & (widths < np.inf)).all()
-        return self.all_in(Cells.of_width(x, widths, len(x)), weights)._replace(is_valid=is_valid)
+        cells = Cells.of_width(x, widths, tuning.NODES_PER_ROW)
+        return self.all_in(cells, weights)._replace(is_valid=is_valid)
 
     def of_width_in_sums(self, mesh: Mesh, widths: Float[Any, " d"]) -> "Observations":
         """The same for a summary. Where a simplex is finer than the rounding, its rows tie, and so
@@ -85,7 +86,8 @@ class Observations(NamedTuple):
         if xp is np:
             is_occupied = _is_occupied(self.recorded)
             stays = np.isin(np.arange(len(is_occupied)), np.flatnonzero(is_occupied)[stays])
-        cells = Cells.of_width(mapping.frame.from_local(groups.means), widths, tuning.MAX_NODES)
+        nodes = max(tuning.MAX_NODES // len(shares), tuning.NODES_PER_ROW)
+        cells = Cells.of_width(mapping.frame.from_local(groups.means), widths, nodes)
         exact = xp.where(stays[:, None, None], self.recorded, 0)
         return self._replace(exact=exact, rounding=Rounding(cells, shares))
 
