@@ -6,6 +6,8 @@ squaring doubles them again. Its first two diagonals have closed forms, which re
 rounded values after every squaring. Entries that span distant phases then come from the recursion.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jax import Array
 from jaxtyping import Complex
 
 from jaxj import _loops
+from jaxj._opaque import row_by_row
 from jaxj._sharding import over_rows
 from jaxj.special.quadrature import scaled
 from jaxj.special.rules import repeat_each_node
@@ -114,7 +117,10 @@ def _value(y: Complex[Array, "*batch n"], multiple: int) -> Complex[Array, "*bat
     return over_rows(in_blocks, y, y.ndim - 1)
 
 
-_with_rule = jax.custom_jvp(_value, nondiff_argnums=(1,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _with_rule(y: Complex[Array, "*batch n"], multiple: int) -> Complex[Array, "*batch"]:
+    compute = functools.partial(_value, multiple=multiple)
+    return row_by_row(compute, functools.partial(_jvp, multiple), y)
 
 
 @_with_rule.defjvp

@@ -8,7 +8,6 @@ from typing import Literal, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Float
 
 from jaxj._loops import map_blocks
@@ -80,18 +79,7 @@ def _in_blocks(kernel: Kernel, y: Float[Array, "rows n"], cheap: bool) -> list[A
 
 
 def _over_rows(kernel: Kernel, y: Float[Array, "*batch n"], cheap: bool = False) -> list[Array]:
-    """Apply a kernel to one flat batch, even when `vmap` adds to it."""
-
-    @custom_vmap
-    def apply(y: Float[Array, "*batch n"]) -> list[Array]:
-        return over_rows(lambda rows: _in_blocks(kernel, rows, cheap), y, y.ndim - 1)
-
-    @apply.def_vmap
-    def _(size: int, batched: list[bool], y: Array) -> tuple[list[Array], list[bool]]:
-        parts = apply(y)
-        return parts, [True] * len(parts)
-
-    return apply(y)
+    return over_rows(lambda rows: _in_blocks(kernel, rows, cheap), y, y.ndim - 1)
 
 
 @_traced_once

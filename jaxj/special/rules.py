@@ -1,4 +1,7 @@
-"""The derivative rules. Each is the identity ∂J/∂y_i = J(y, y_i), over J(y)."""
+"""The derivative rules. Each is the identity ∂J/∂y_i = J(y, y_i), over J(y).
+
+What lies under a `custom_jvp` is given the same rule again, for the reason in `_opaque.py`.
+"""
 
 import functools
 from typing import Any
@@ -9,6 +12,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, library_of
+from jaxj._opaque import row_by_row
 from jaxj.special import kernel
 from jaxj.special.kernel import Form
 from jaxj.special.quadrature import saddle_contour
@@ -19,14 +23,16 @@ _MAX_NODES_TO_REPEAT = 32
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
-    return kernel.value(y, form)
+    compute = functools.partial(kernel.value, form=form)
+    return row_by_row(compute, functools.partial(_value_jvp, form), y)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _value_and_mean(
     y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
-    return kernel.value_and_mean(y, form)
+    compute = functools.partial(kernel.value_and_mean, form=form)
+    return row_by_row(compute, functools.partial(_value_and_mean_jvp, form), y)
 
 
 def _value_change(value: Array, mean: Array, tangent: Array, form: Form) -> Array:

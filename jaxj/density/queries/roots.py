@@ -1,13 +1,17 @@
 """Quantiles of any distribution function, by Newton's method inside a shrinking bracket."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float, Int
 
 from jaxj import _loops
 from jaxj._arrays import AnyArray, held_still, namespace
+from jaxj._opaque import opaque
 
 _MAX_STEPS = 200  # at worst every other step halves the bracket, which float64 allows 64 times
 
@@ -74,8 +78,19 @@ def invert_distribution(
     point = _loops.while_any_row(xp, lambda rows: rows.steps_left > 0, step, search).point
     if xp is np:
         return point
-    # The implicit function theorem, as a term whose value is zero.
-    tail, density = evaluate(law, point)
-    density = held_still(density)
-    correction = (p - tail) / xp.where(density > 0, density, 1)
-    return point + (correction - held_still(correction))
+    return opaque(functools.partial(_as_root, evaluate), law, p, point)
+
+
+def _as_root(
+    evaluate: Callable[[Any, Any], tuple[Any, Any]],
+    law: Any,
+    p: Float[AnyArray, " n"],
+    point: Float[AnyArray, " n"],
+) -> Float[Any, " n"]:
+    """The point, with its derivatives of every order by the implicit function theorem."""
+
+    def divide(times_density: Callable[[Any], Any], change: Any) -> Any:
+        density = times_density(jnp.ones_like(point))
+        return change / jnp.where(density > 0, density, 1)
+
+    return lax.custom_root(lambda t: evaluate(law, t)[0] - p, point, lambda _, root: root, divide)

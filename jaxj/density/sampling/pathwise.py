@@ -14,21 +14,26 @@ from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj._arrays import matmul
+from jaxj._opaque import opaque
 from jaxj.density.sampling.barycentric import centred
 from jaxj.special import log_J_and_mean
 
 Rows = Float[Array, "rows k"]
 
 
-@jax.custom_jvp
 def attach(draws: Rows, logits: Rows) -> Rows:
     """The draws, with the derivatives in the logits that keep them draws from the law."""
+    return opaque(_attach, draws, logits)
+
+
+@jax.custom_jvp
+def _attach(draws: Rows, logits: Rows) -> Rows:
     return draws
 
 
-@attach.defjvp
+@_attach.defjvp
 def _attach_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
-    draws = attach(*primals)
+    draws = _attach(*primals)
     logits = centred(primals[1])
     left = lax.cumsum(draws, 1, reverse=True)
     before, after = left[:, :-1], left[:, 1:]

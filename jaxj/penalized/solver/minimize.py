@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import namespace
+from jaxj._opaque import opaque
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.newton import NewtonState, newton
@@ -87,6 +88,10 @@ def differentiable(problem: Problem, solution: Vector) -> Vector:
 
     They are NaN if conjugate gradients run out of steps.
     """
+    return opaque(_as_root, problem, solution)
+
+
+def _as_root(problem: Problem, solution: Vector) -> Vector:
     solution, still = lax.stop_gradient((solution, problem))
     accuracy = float(np.finfo(solution.dtype).eps) ** 1.5
 
