@@ -4,6 +4,7 @@ Much of jaxj is written once for both. `xp` is NumPy for concrete arrays, where 
 and compiles nothing, and `jax.numpy` under `jit`, `vmap` and `grad`.
 """
 
+import math
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any, Protocol, TypeAlias, TypeVar
@@ -12,9 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jaxj._devices import accelerator_of, on_the_host
 
 Tree = TypeVar("Tree")
+
+_MAX_FETCHED = 2**16  # numbers in an array, which take well under a millisecond to copy
 
 
 class SupportsArray(Protocol):
@@ -35,15 +40,20 @@ def is_traced(*trees: Any) -> bool:
 
 def is_on_host(*trees: Any) -> bool:
     """Whether NumPy can read every leaf where it lies."""
+    return all(_is_readable(leaf, 0) for leaf in jax.tree.leaves(trees))
 
-    def readable(leaf: Any) -> bool:
-        if isinstance(leaf, jax.core.Tracer):
-            return False
-        if not isinstance(leaf, Array):
-            return True
-        return leaf.is_fully_replicated and next(iter(leaf.devices())).platform == "cpu"
 
-    return all(map(readable, jax.tree.leaves(trees)))
+def suits_numpy(*trees: Any) -> bool:
+    """Whether every leaf is on the host, or so small that fetching it beats compiling for it."""
+    return all(_is_readable(leaf, _MAX_FETCHED) for leaf in jax.tree.leaves(trees))
+
+
+def _is_readable(leaf: Any, most_fetched: int) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    if not isinstance(leaf, Array):
+        return True
+    return leaf.is_fully_replicated and (leaf.size <= most_fetched or accelerator_of(leaf) is None)
 
 
 def namespace(*trees: Any) -> ModuleType:
@@ -89,9 +99,12 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
 
 
 def to_device(tree: Any, dtype: np.dtype) -> Any:
-    """`cast`, as JAX arrays. Host arrays stay concrete, even inside `jit`."""
+    """`cast`, as JAX arrays. Host arrays stay concrete, even inside `jit`.
+
+    They also stay in the host's memory, uncommitted. JAX moves them when an accelerator needs them.
+    """
     leaves, structure = jax.tree.flatten(cast(tree, dtype))
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), on_the_host():
         placed = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, Array)]))
     merged = [leaf if isinstance(leaf, Array) else next(placed) for leaf in leaves]
     return jax.tree.unflatten(structure, merged)
@@ -100,6 +113,20 @@ def to_device(tree: Any, dtype: np.dtype) -> Any:
 def held_still(tree: Tree) -> Tree:
     """`stop_gradient`, which leaves NumPy arrays as they are."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def with_rank(array: AnyArray, rank: int) -> Any:
+    """With axes of length one added in front, for users who have made rank promotion an error."""
+    return array[(None,) * (rank - array.ndim)] if rank > array.ndim else array
+
+
+def pick(table: Shaped[AnyArray, "*batch k"], index: Int[AnyArray, "..."]) -> Any:
+    """`table[index]`. A batch of m tables takes m rows of indices, or one row for all."""
+    if table.ndim == 1:
+        return table[index]
+    flat = index.reshape(index.shape[0], math.prod(index.shape[1:]))
+    picked = library_of(table, index).take_along_axis(table, flat, 1)
+    return picked.reshape(table.shape[0], *index.shape[1:])
 
 
 def columns_of(table: Float[AnyArray, "n k"]) -> Float[Any, "k n"]:
@@ -148,10 +175,17 @@ def largest_in_slots(amounts: Float[AnyArray, " n"], slots: Int[AnyArray, " n"],
     return largest
 
 
-def is_first_least(scores: Float[AnyArray, "k ..."]) -> Bool[Any, "k ..."]:
-    """A mask for `argmin` along the first axis, which `in_float64` could not lower."""
+def is_first_least(scores: Float[AnyArray, "k *batch"]) -> Bool[Any, "k *batch"]:
+    """`argmin` along the first axis, as a mask."""
     is_least = scores == scores.min(0, keepdims=True)
     return is_least & (is_least.astype(np.int32).cumsum(0) == 1)
+
+
+def log_cumsum_exp(logs: Float[AnyArray, "*batch k"]) -> Float[Any, "*batch k"]:
+    """The logs of the running sums of exp, along the last axis."""
+    if isinstance(logs, np.ndarray):
+        return np.logaddexp.accumulate(logs, -1)
+    return jax.lax.cumlogsumexp(logs, logs.ndim - 1)
 
 
 def log_sum_exp(logs: Float[AnyArray, "... k"]) -> Float[Any, "..."]:

@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, with errors that say what to change."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from jaxj._arrays import AnyArray, ArrayLike, is_on_host, is_traced
+from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy
 
 
 def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
@@ -50,14 +50,16 @@ def _missing_as_nan(entry: object) -> object:
     return np.nan if type(entry).__name__ == "NAType" else entry
 
 
-def as_real(x: ArrayLike, name: str) -> Float[AnyArray, "..."]:
-    """A floating array, in NumPy if NumPy can read it where it lies."""
+def as_real(
+    x: ArrayLike, name: str, to_numpy: Callable[[Any], bool] = suits_numpy
+) -> Float[AnyArray, "..."]:
+    """An array of float32 or wider, in NumPy if it passes the test."""
     array = as_numbers(x, name)
-    if is_on_host(array):
+    if to_numpy(array):
         array = np.asarray(array)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but is complex. Pass its real part.")
-    return array
+    return array.astype(np.float32) if array.dtype.itemsize < 4 else array
 
 
 def as_points(x: ArrayLike, dim: int, name: str = "x") -> Float[AnyArray, "*batch d"]:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxj._devices import by_platform
+
 State = TypeVar("State")
 
 _ACCELERATOR_FACTOR = 4096
@@ -118,10 +120,10 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         pieces = [function(jax.tree.map(lambda part, at=at: part[at], rows)) for at in blocks]
         return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
     traced_once = jax.jit(function)
-    return lax.platform_dependent(
+    return by_platform(
         rows,
         cpu=lambda rows: _map_compiled(traced_once, rows, size),
-        default=lambda rows: _map_compiled(traced_once, rows, _ACCELERATOR_FACTOR * size),
+        accelerator=lambda rows: _map_compiled(traced_once, rows, _ACCELERATOR_FACTOR * size),
     )
 
 

@@ -22,13 +22,21 @@ def over_rows(function: Callable[..., Any], rows: Any, axes: int, *shared: Any) 
         results = function(flat, *shared)
         return jax.tree.map(lambda part: part.reshape(batch + part.shape[1:]), results)
 
-    sharding = explicit_sharding(rows)
-    if sharding is None:
+    devices = explicit_devices(rows, shared)
+    if devices is None:
         return flattened(rows, *shared)
-    by_rows = jax.P(*sharding.spec[:axes])
-    return on_each_device(flattened, sharding.mesh, (by_rows, *[jax.P()] * len(shared)), by_rows)(
-        rows, *shared
-    )
+    by_rows = jax.P(*split_of(rows, axes))
+    in_specs = by_rows, *[jax.P()] * len(shared)
+    return on_each_device(flattened, devices, in_specs, by_rows)(rows, *shared)
+
+
+def as_a_whole(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`. Under explicit sharding each device has all of them, or under `vmap`
+    all of its own part of the batch."""
+    devices = explicit_devices(arguments)
+    if devices is None:
+        return function(*arguments)
+    return on_each_device(function, devices, (jax.P(),) * len(arguments), jax.P())(*arguments)
 
 
 def draw_over_rows(sampler: Callable[[Any, Any], Any], key: Any, rows: Any) -> Any:
@@ -39,17 +47,27 @@ def draw_over_rows(sampler: Callable[[Any, Any], Any], key: Any, rows: Any) -> A
         count = math.prod(rows.shape[:-1])
         return sampler(key, rows.reshape(count, rows.shape[-1])).reshape(rows.shape)
 
-    sharding = explicit_sharding(rows)
-    if sharding is None:
+    devices = explicit_devices(key, rows)
+    if devices is None:
         return flattened(key, rows)
-    with jax.sharding.use_abstract_mesh(sharding.mesh):
-        return jax.sharding.auto_axes(flattened, out_sharding=sharding.spec)(key, rows)
+    with jax.sharding.use_abstract_mesh(devices):
+        as_rows = jax.P(*split_of(rows, rows.ndim))
+        return jax.sharding.auto_axes(flattened, out_sharding=as_rows)(key, rows)
 
 
-def explicit_sharding(tree: Any) -> Any:
-    """That of the first traced leaf that is split over explicit axes, or None."""
-    traced = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree) if is_traced(leaf)]
-    return next((sharding for sharding in traced if any(sharding.spec)), None)
+def explicit_devices(*trees: Any) -> Any:
+    """The device mesh of the first traced leaf that has explicit axes, or None.
+
+    The leaf need not look split: under `vmap`, the axis that is split may be the hidden one.
+    """
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def split_of(tree: Any, axes: int) -> tuple[Any, ...]:
+    """The device axes over which each of the leaves' first axes is explicitly split."""
+    specs = [tuple(jax.typeof(leaf).sharding.spec)[:axes] for leaf in jax.tree.leaves(tree)]
+    return next((spec for spec in specs if any(spec)), (None,) * axes)
 
 
 def on_each_device(

@@ -80,8 +80,6 @@ def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> 
     elif table.shape[1] != dim:
         advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
         raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
-    if table.dtype.itemsize < 4:
-        table = table.astype(np.float32)
     column = None if weights is None else as_real(weights, "weights")
     if column is not None and column.shape != table.shape[:1]:
         raise ValueError(

@@ -12,7 +12,6 @@ from scipy.special import roots_sh_legendre
 
 from jaxj._arrays import ArrayLike, is_traced, working_dtype
 from jaxj._inputs import as_real, as_shape
-from jaxj._module import Module
 from jaxj._sharding import draw_over_rows, over_rows
 from jaxj.density.law import Law
 from jaxj.density.sampling import barycentric, pathwise
@@ -22,7 +21,7 @@ from jaxj.special import barycentric_covariance, log_J, log_J_and_mean
 _SUM_TOLERANCE = 1e-3
 
 
-class ContinuousCategorical(Module, Law):
+class ContinuousCategorical(Law):
     """The law on the probability simplex with density exp(logits · x) / J(logits).
 
     The density is with respect to the first k − 1 coordinates, as the Dirichlet's is. Two
@@ -48,6 +47,16 @@ class ContinuousCategorical(Module, Law):
         if not is_traced(logits) and not np.isfinite(logits).all():
             raise ValueError("logits must be finite. Drop a class that cannot occur.")
         self.logits = jnp.asarray(logits, working_dtype(logits))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the logits."""
+        return self.logits.shape[:-1]
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """(k,)."""
+        return self.logits.shape[-1:]
 
     def log_prob(self, x: Float[ArrayLike, "... k"]) -> Float[Array, "..."]:
         """The log-density: −inf if x has a negative entry, or misses a sum of 1 by 0.001."""

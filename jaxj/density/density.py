@@ -1,40 +1,39 @@
 """The `Density` class."""
 
-import functools
-import math
 import os
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, combine, is_traced, library_of
+from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
-from jaxj._module import Module
 from jaxj._names import in_fitted_order
-from jaxj.density.law import Law
-from jaxj.density.marginal import Marginal, as_axes, as_axis, warn_if_blurred
+from jaxj.density.law import entrywise, require_line, require_one
+from jaxj.density.marginal import Marginal, as_axes, as_axis
+from jaxj.density.mesh_law import (
+    MeshLaw,
+    held,
+    marked_as_normalized,
+    normalize,
+    normalized_values,
+    warn_if_blurred,
+)
 from jaxj.density.queries import line, moments, regions
 from jaxj.density.queries.characteristic import characteristic_function
 from jaxj.density.queries.conditional import slice_through
-from jaxj.density.sampling import barycentric
+from jaxj.density.sampling import points
 from jaxj.density.storage import npz
-from jaxj.mesh import Mesh, integrals
-from jaxj.mesh.dispatch import on_mesh, on_rows
-from jaxj.mesh.mapping import Mapping
-from jaxj.mesh.mesh import as_vertex_values, check_mesh
-
-# Densities straight from the constructor. Any other was rebuilt from its leaves, which an
-# optimizer may have moved, so it normalizes them again when it is used.
-_NORMALIZED: "weakref.WeakSet[Density]" = weakref.WeakSet()
+from jaxj.mesh import Mesh, boxes
+from jaxj.mesh.location import Location
+from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate
 
 
-class Density(Module, Law):
+class Density(MeshLaw):
     """The probability density exp ψ, where ψ is linear on each simplex of a mesh.
 
     Points have shape (..., d). In one dimension a flat array works too. As a leaf of a model, a
@@ -42,11 +41,12 @@ class Density(Module, Law):
 
     Args:
         mesh: The support.
-        values: ψ at each vertex, up to a constant.
+        values: ψ at each vertex, up to a constant. Any leading axes are a batch of densities,
+            which share the mesh, and broadcast against points.
 
     Attributes:
-        mesh: The support.
         values: ψ at each vertex, with the constant fixed so that the density integrates to one.
+            An optimizer may move that constant, which then has no effect.
 
     Examples:
         >>> density = Density(Mesh.grid(0, 2, 3), [0, 0, 0])
@@ -54,35 +54,34 @@ class Density(Module, Law):
         0.50 1.00
     """
 
-    mesh: Mesh
-    values: Float[Array, " vertices"]
-
-    def __init__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> None:
+    def __init__(self, mesh: Mesh, values: Float[ArrayLike, "*batch vertices"]) -> None:
         check_mesh(mesh)
         heights = as_vertex_values(mesh, values)
-        if not is_traced(heights) and (bad := ~np.isfinite(np.asarray(heights))).any():
-            raise ValueError(
-                f"values is NaN or infinite at {describe_rows(bad, 'vertices')}. To give a "
-                "region no mass, cut it out with mesh.submesh."
-            )
-        self.mesh = mesh
-        self.values = _normalize(mesh, heights)
-        _NORMALIZED.add(self)
+        if not is_traced(heights):
+            _check_finite(heights)
+        self._mesh = held(mesh)
+        self.values = normalize(mesh, heights)
+        marked_as_normalized(self)
 
-    def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
-        """ψ(x), which is −inf outside the mesh."""
-        query = self.mesh.mapping.query(in_fitted_order(self, x))
-        return _interpolate(self.mesh, self._psi(), query, axes=query.slack.ndim, outside=-np.inf)
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """(d,), in one dimension too."""
+        return (self.mesh.dim,)
+
+    def log_prob(self, x: Float[ArrayLike, "... d"] | Location) -> Float[Array, "..."]:
+        """ψ(x), which is −inf outside the mesh. For points that a model reuses, pass
+        `mesh.locate(x)`."""
+        return evaluate(self.mesh, normalized_values(self), in_fitted_order(self, x), -np.inf)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "*sample_shape d"]:
+    ) -> Float[Array, "... d"]:
         """Exact draws. No gradient flows through them. For one that does, see `rsample`."""
-        return _sample(key, self.mesh, self.values, as_shape(sample_shape))
+        return points.draw(key, self.mesh, normalized_values(self), as_shape(sample_shape))
 
     def rsample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "*sample_shape 1"]:
+    ) -> Float[Array, "... 1"]:
         """Exact draws with pathwise derivatives, in one dimension. They are quantiles."""
         if self.mesh.dim != 1:
             raise ValueError(
@@ -91,40 +90,42 @@ class Density(Module, Law):
             )
         dtype = self.values.dtype
         least = float(np.finfo(dtype).eps) / 2  # zero would be the end, where ψ can be anything
-        return self.icdf(jax.random.uniform(key, as_shape(sample_shape), dtype, least))[..., None]
+        shape = as_shape(sample_shape) + self.batch_shape
+        return self.icdf(jax.random.uniform(key, shape, dtype, least))[..., None]
 
     @property
-    def mean(self) -> Float[Array, " d"]:
+    def mean(self) -> Float[Array, "*batch d"]:
         """The exact mean."""
-        return _mean(self.mesh, self.values)
+        return moments.mean(self.mesh, normalized_values(self))
 
     @property
-    def covariance_matrix(self) -> Float[Array, "d d"]:
+    def covariance_matrix(self) -> Float[Array, "*batch d d"]:
         """The exact covariance."""
-        return _covariance(self.mesh, self.values)
+        return moments.covariance(self.mesh, normalized_values(self))
 
     @property
-    def mode(self) -> Float[Array, " d"]:
+    def mode(self) -> Float[Array, "*batch d"]:
         """A point of highest density. It is always a vertex."""
-        return _mode(self.mesh, self.values)
+        return moments.mode(self.mesh, normalized_values(self))
 
-    def entropy(self) -> Float[Array, ""]:
+    def entropy(self) -> Float[Array, "*batch"]:
         """The exact differential entropy, in nats."""
-        return _entropy(self.mesh, self.values)
+        return moments.entropy(self.mesh, normalized_values(self))
 
     def marginal(self, axis: int | Sequence[int]) -> Marginal:
         """The exact law of one coordinate, or the joint law of a tuple of them."""
-        return Marginal(self.mesh, self._psi(), as_axes(axis, self.mesh.dim))
+        return Marginal(self.mesh, normalized_values(self), as_axes(axis, self.mesh.dim))
 
     def conditional(self, axis: int, value: float) -> "Density":
         """The exact law of the other coordinates, given that coordinate `axis` is `value`.
 
         It builds a mesh, so it cannot be traced. Outside the support it raises an error.
         """
+        require_one(self, "conditional")
         index = as_axis(axis, self.mesh.dim)
-        return Density(*slice_through(self.mesh, self.values, index, value))
+        return Density(*slice_through(self.mesh, normalized_values(self), index, value))
 
-    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "*batch"]:
+    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The exact mass of a box.
 
         Args:
@@ -138,112 +139,89 @@ class Density(Module, Law):
             >>> print(f"{square.probability([0.5, None], [None, 0.2]):.2f}")
             0.10
         """
-        mapping = self.mesh.mapping
-        box = regions.as_box(lower, upper, self.mesh.dim)
-        regions.check_box(box, self.mesh.periodic)
-        sides = regions.closed_sides(box, self.mesh.periodic)
-        columns = [mapping.offsets(box[..., axis], axis) for axis in range(self.mesh.dim)]
-        offsets = library_of(*columns).stack(columns, -1)
-        return _probability(self.mesh, self._psi(), offsets, axes=box.ndim - 2, sides=sides)
+        masses = boxes.integrate_exp(self.mesh, normalized_values(self), lower, upper)
+        return entrywise(lambda xp, mass: xp.where(mass > 1, 1, mass), masses)
 
-    def hdr_level(self, mass: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def hdr_level(self, mass: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density whose upper level set holds `mass`: the edge of a highest-density region.
 
         Where the density is flat, the set holds at least that mass.
         """
         shares = regions.as_masses(mass)
-        return _hdr_level(self.mesh, self._psi(), shares, axes=shares.ndim)
+        return regions.hdr_level(self.mesh, normalized_values(self), shares, axes=shares.ndim)
 
-    def characteristic_function(self, t: Float[ArrayLike, "*batch d"]) -> Complex[Array, "*batch"]:
+    def characteristic_function(self, t: Float[ArrayLike, "... d"]) -> Complex[Array, "..."]:
         """The exact mean of exp(i t · X), which is the density's Fourier transform."""
-        return characteristic_function(self.mesh, self._psi(), as_points(t, self.mesh.dim, "t"))
+        return characteristic_function(
+            self.mesh, normalized_values(self), as_points(t, self.mesh.dim, "t")
+        )
 
-    def cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
-        """The probability of a draw at or below x, in one dimension."""
-        offsets = self._offsets_on_line(x, "cdf")
-        return _cdf(self.mesh, self._psi(), offsets, axes=offsets.ndim)
+    def hazard(self, x: Float[ArrayLike, "... 1"]) -> Float[Array, "..."]:
+        """The density over `sf`, in one dimension. It is infinite once no mass is left."""
+        return self._on_line(line.hazard, x, "hazard")
 
-    def integrated_cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
+    def integrated_cdf(self, x: Float[ArrayLike, "... 1"]) -> Float[Array, "..."]:
         """The integral of `cdf` up to x, in one dimension.
 
         For a log-concave fit it is nowhere above the data's, and equals that at the knots.
         """
-        offsets = self._offsets_on_line(x, "integrated_cdf")
-        return _integrated_cdf(self.mesh, self._psi(), offsets, axes=offsets.ndim)
+        return self._on_line(line.integrated_cdf, x, "integrated_cdf")
 
-    def icdf(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
-        line.require(self.mesh.dim, "icdf")
+        require_line(self.mesh.dim, "icdf")
         shares = as_real(p, "p")
-        warn_if_blurred(self.mesh, self.values, 0)
-        return _icdf(self.mesh, self._psi(), shares, axes=shares.ndim)
+        warn_if_blurred(self, 0)
+        return line.icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, at exactly this path."""
-        is_single = self.values.ndim == 1
-        npz.write(path, self.mesh, self._psi() if is_single else self.values)
+        require_one(self, "save")
+        npz.write(path, self.mesh, normalized_values(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Density":
         """Read what `save` wrote, bit for bit. Nothing is unpickled."""
         mesh, values = npz.read(path)
         rounded_again = cls(mesh, values)
-        density = eqx.tree_at(lambda each: each.values, rounded_again, values)
-        if np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4):
-            _NORMALIZED.add(density)
-        return density
+        density = jax.tree.map(lambda _: values, rounded_again)
+        is_normalized = np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4)
+        return marked_as_normalized(density) if is_normalized else density
 
     def __repr__(self) -> str:
-        return repr(self.mesh).replace("Mesh", "Density", 1)
+        batch = getattr(self.values, "shape", ())[:-1]
+        suffix = f", batch_shape={batch})" if batch else ")"
+        return repr(self.mesh).replace("Mesh", "Density", 1).removesuffix(")") + suffix
 
-    def _offsets_on_line(self, x: ArrayLike, question: str) -> Float[AnyArray, "*batch"]:
-        line.require(self.mesh.dim, question)
-        mapping = self.mesh.mapping
-        return mapping.offsets(mapping.wrap(as_points(x, 1)[..., 0], 0), 0)
+    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        return self._on_line(line.tail, x, question, question=question)
 
-    def _psi(self) -> Float[Array, " vertices"]:
-        return self.values if self in _NORMALIZED else _normalize(self.mesh, self.values)
+    def _on_line(self, query: Any, x: ArrayLike, name: str, **static: Any) -> Float[Array, "..."]:
+        require_line(self.mesh.dim, name)
+        offsets = line.as_offsets(self.mesh.mapping, x)
+        return query(self.mesh, normalized_values(self), offsets, axes=offsets.ndim, **static)
 
 
-def already_normalized(mesh: Mesh, values: Float[Array, " vertices"]) -> Density:
+def already_normalized(mesh: Mesh, values: Float[AnyArray, "*batch vertices"]) -> Density:
     """The density with these very values. They are not checked, so they may be NaN."""
     density = object.__new__(Density)
-    object.__setattr__(density, "mesh", mesh)
+    object.__setattr__(density, "_mesh", held(mesh))
     object.__setattr__(density, "values", values)
-    _NORMALIZED.add(density)
-    return density
+    return marked_as_normalized(density)
 
 
-def batch_on(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
-    """Densities with these normalized values, stacked as `vmap` would stack them."""
-
-    def repeat(leaf: Array) -> Array:
-        return library_of(leaf).broadcast_to(leaf, (len(values), *leaf.shape))
-
-    # NumPy's copies share their memory, and JAX's would not.
-    meshes = jax.tree.map(repeat, mesh if is_traced(mesh) else jax.device_get(mesh))
-    return eqx.tree_at(lambda each: each.mesh, already_normalized(mesh, values), meshes)
+def batch_for_vmap(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
+    """Densities with these normalized values. `vmap` needs a traced mesh repeated for each."""
+    if is_traced(mesh):
+        mesh = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, values.shape[:1]), mesh)
+    return already_normalized(mesh, values)
 
 
-_normalize = on_mesh(integrals.normalized)
-_mean = on_mesh(moments.mean)
-_covariance = on_mesh(moments.covariance)
-_mode = on_mesh(moments.mode)
-_entropy = on_mesh(moments.entropy)
-_interpolate = on_rows(Mapping.interpolate)
-_cdf = on_rows(line.cdf)
-_icdf = on_rows(line.icdf)
-_integrated_cdf = on_rows(line.integrated_cdf)
-_probability = on_rows(regions.probability)
-_hdr_level = on_rows(regions.hdr_level)
-
-
-@functools.partial(jax.jit, static_argnames="shape")
-def _sample(key: PRNGKeyArray, mesh: Mesh, values: Array, shape: tuple[int, ...]) -> Array:
-    mapping, values = jax.lax.stop_gradient((mesh.mapping, values))
-    simplex_key, point_key = jax.random.split(key)
-    shares, _ = integrals.shares_and_centres(mapping, values)
-    chosen = jax.random.choice(simplex_key, mapping.simplices, (math.prod(shape),), p=shares)
-    weights = barycentric.sample(point_key, values[chosen])
-    points = mapping.frame.from_local(combine(weights, mapping.local()[chosen]))
-    return mapping.clip(points).reshape(*shape, mesh.dim)
+def _check_finite(values: Float[Array, "*batch vertices"]) -> None:
+    xp = np if suits_numpy(values) else jnp
+    is_bad = ~xp.isfinite(xp.asarray(values)).all(tuple(range(values.ndim - 1)))
+    if is_bad.any():
+        raise ValueError(
+            f"values is NaN or infinite at {describe_rows(is_bad, 'vertices')}. To give a region "
+            "no mass, cut it out with mesh.submesh."
+        )

@@ -1,46 +1,57 @@
 """Exact marginals onto one axis or several."""
 
-import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
+import equinox as eqx
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, namespace
-from jaxj._inputs import as_points, as_real
-from jaxj.density.law import Law
+from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._inputs import as_points, as_real, as_shape
+from jaxj.density.mesh_law import MeshLaw, held, normalized_values, warn_if_blurred
+from jaxj.density.queries import line, moments
 from jaxj.density.queries.projection import Projection
+from jaxj.density.sampling import points
 from jaxj.mesh import Mesh
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
 
+Axes = int | tuple[int, ...]
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Marginal(Law):
+
+class Marginal(MeshLaw):
     """The law of some coordinates under a `Density`, as `Density.marginal` returns it.
 
-    For one axis it acts on each entry of an array. For a tuple, points have their coordinates last.
+    For one axis it is a law on numbers, and acts on each entry of an array. For a tuple, points
+    have their coordinates last. On a mesh of two or more dimensions, `log_cdf` and `log_sf` are
+    −inf where the tail underflows.
     """
 
-    mesh: Mesh
-    values: Float[Array, " vertices"]
-    axis: int | tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    axis: Axes = eqx.field(static=True)
+
+    def __init__(self, mesh: Mesh, values: Float[Array, "*batch vertices"], axis: Axes) -> None:
+        self._mesh = held(mesh)
+        self.values = values
+        self.axis = axis
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """() for one axis, and otherwise the number of axes."""
+        return np.shape(self.axis)
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The log-density, which is −inf outside the support."""
         mapping = self.mesh.mapping
         axes = (self.axis,) if isinstance(self.axis, int) else self.axis
-        points = as_levels(t, self.axis)
+        levels = as_levels(t, self.axis)
         columns = [
-            mapping.offsets(mapping.wrap(points[..., column], axis), axis)
+            mapping.offsets(mapping.wrap(levels[..., column], axis), axis)
             for column, axis in enumerate(axes)
         ]
-        return _log_prob(self.mesh, self.values, columns, axes=points.ndim - 1, onto=axes)
+        values = normalized_values(self)
+        return _log_prob(self.mesh, values, columns, axes=levels.ndim - 1, onto=axes)
 
     def prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density."""
@@ -48,20 +59,57 @@ class Marginal(Law):
 
     def cdf(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The probability of a coordinate at or below t. A period starts at its lower bound."""
-        axis = only_axis(self.axis, "cdf")
-        mapping = self.mesh.mapping
-        offsets = mapping.offsets(mapping.wrap(as_real(t, "t"), axis), axis)
-        return _cdf(self.mesh, self.values, offsets, axes=offsets.ndim, axis=axis)
+        return super().cdf(t)
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles. NaN where p is not in [0, 1]."""
         axis = only_axis(self.axis, "icdf")
         shares = as_real(p, "p")
-        warn_if_blurred(self.mesh, self.values, axis)
-        return _icdf(self.mesh, self.values, shares, axes=shares.ndim, axis=axis)
+        warn_if_blurred(self, axis)
+        if self.mesh.dim == 1:
+            return line.icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim)
+        return _icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim, axis=axis)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "..."]:
+        """Exact draws. No gradient flows through them."""
+        draws = points.draw(key, self.mesh, normalized_values(self), as_shape(sample_shape))
+        return along(draws, self.axis)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        """The exact mean."""
+        return along(moments.mean(self.mesh, normalized_values(self)), self.axis)
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "..."]:
+        """The exact covariance. For one axis, that is the variance."""
+        return along_both(moments.covariance(self.mesh, normalized_values(self)), self.axis)
 
     def __repr__(self) -> str:
         return f"Marginal(axis={self.axis}, mesh={self.mesh!r})"
+
+    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        axis = only_axis(self.axis, question)
+        mapping = self.mesh.mapping
+        offsets = mapping.offsets(mapping.wrap(as_real(x, "t"), axis), axis)
+        arguments = self.mesh, normalized_values(self), offsets
+        if self.mesh.dim == 1:
+            return line.tail(*arguments, axes=offsets.ndim, question=question)
+        return _tail(*arguments, axes=offsets.ndim, axis=axis, question=question)
+
+    def _box(self) -> Float[Any, "2 ..."]:
+        return along(super()._box(), self.axis)
+
+
+def along(vectors: Float[AnyArray, "... d"], axis: Axes) -> Float[Any, "..."]:
+    return vectors[..., axis if isinstance(axis, int) else np.array(axis)]
+
+
+def along_both(matrices: Float[AnyArray, "... d d"], axis: Axes) -> Float[Any, "..."]:
+    columns = along(matrices, axis)
+    return along(columns if isinstance(axis, int) else columns.mT, axis)
 
 
 def as_axis(axis: Any, dim: int) -> int:
@@ -91,25 +139,6 @@ def only_axis(axis: int | tuple[int, ...], name: str) -> int:
     raise ValueError(f"{name} needs the marginal of one axis. For a box, use probability.")
 
 
-def warn_if_blurred(mesh: Mesh, values: Float[Array, " vertices"], axis: int) -> None:
-    """Quantiles are in the mesh's dtype, whose steps at a large offset can be wider than the law.
-
-    Call this from the public method itself, so that the warning names its caller.
-    """
-    if is_traced(mesh, values):
-        return
-    mapping = mesh.mapping
-    heights = np.asarray(values)[mapping.simplices].max(1)
-    bulk = mapping.vertices()[mapping.simplices[heights >= heights.max() - 3], axis]
-    if bulk.size and (step := np.finfo(mesh.dtype).eps * abs(bulk).min()) > np.ptp(bulk) / 50:
-        warnings.warn(
-            f"Near {bulk.mean():.10g}, {mesh.dtype} has steps of about {step:.1g}, which blur "
-            "these quantiles. Subtract an offset from the data, or enable jax_enable_x64.",
-            RuntimeWarning,
-            stacklevel=3,
-        )
-
-
 def _onto(mapping: Mapping, values: AnyArray, axes: tuple[int, ...]) -> Projection:
     return Projection.of(mapping, values, mapping.vertex_offsets()[:, np.array(axes)])
 
@@ -122,8 +151,19 @@ def _log_prob(
 
 
 @on_rows
-def _cdf(mapping: Mapping, values: AnyArray, offsets: AnyArray, axis: int) -> Float[AnyArray, " n"]:
-    return _onto(mapping, values, (axis,)).cdf(offsets)
+def _tail(
+    mapping: Mapping, values: AnyArray, offsets: Float[AnyArray, " n"], axis: int, question: str
+) -> Float[AnyArray, " n"]:
+    xp = namespace(values, offsets)
+    sign = -1 if question.endswith("sf") else 1
+    law = _onto(mapping, values, (axis,))
+    wanted = law.times(sign).cdf(sign * offsets)
+    if not question.startswith("log"):
+        return wanted
+    is_large = wanted > 0.5
+    other = xp.where(is_large, law.times(-sign).cdf(-sign * offsets), 0)
+    logs = xp.where(is_large, xp.log1p(-other), xp.log(xp.where(wanted == 0, 1, wanted)))
+    return xp.where(wanted == 0, -np.inf, logs)
 
 
 @on_rows

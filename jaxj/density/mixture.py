@@ -1,90 +1,171 @@
 """A finite mixture of densities."""
 
-import dataclasses
+import abc
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, is_on_host, is_traced, log_sum_exp, to_device, to_host
+from jaxj._arrays import (
+    ArrayLike,
+    held_still,
+    is_traced,
+    library_of,
+    log_sum_exp,
+    to_device,
+    with_rank,
+)
 from jaxj._inputs import as_real, as_shape
-from jaxj._module import Module
 from jaxj.density.density import Density
-from jaxj.density.law import Law
-from jaxj.density.marginal import Marginal
-from jaxj.density.queries import approximate_levels, line, regions
+from jaxj.density.law import RealLaw, box_of, entrywise, require_line, require_one
+from jaxj.density.marginal import Axes, Marginal, along, along_both, as_axes
+from jaxj.density.queries import approximate_levels, regions
 from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
 
 
-class Mixture(Module, Law):
+class _Mixed(RealLaw):
+    """What a mixture and its marginals answer by mixing the answers of their parts."""
+
+    @abc.abstractmethod
+    def _parts(self) -> tuple[Sequence[RealLaw], Float[Array, "... components"]]:
+        """The laws, and the logs of their shares up to a constant."""
+
+    def log_prob(self, x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        """The log-density, which is −inf outside every component."""
+        parts, logits = self._parts()
+        return _log_mix([part.log_prob(x) for part in parts], logits)
+
+    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        parts, logits = self._parts()
+        answers = [getattr(part, question)(x) for part in parts]
+        if not question.startswith("log"):
+            return _mix(answers, logits)
+
+        def near_zero_too(xp: Any, direct: Any, rest: Any) -> Any:
+            return xp.where(rest < 0.5, xp.log1p(-xp.minimum(rest, 0.5)), direct)
+
+        rest = self.sf(x) if question == "log_cdf" else self.cdf(x)
+        return entrywise(near_zero_too, _log_mix(answers, logits), rest)
+
+    def _box(self) -> Float[Any, "2 ..."]:
+        lower, upper = jnp.stack([box_of(part) for part in self._parts()[0]], 1)
+        return jnp.stack([lower.min(0), upper.max(0)])
+
+
+class Mixture(_Mixed):
     """A draw comes from `components[k]` with probability `proportions[k]`.
+
+    As a leaf of a model it trains its components' values, and the logs of its proportions.
 
     Args:
         components: Densities of one dimension, each on its own mesh.
-        proportions: One positive number for each. They are scaled to sum to one.
+        proportions: One positive number for each, on the last axis. They are scaled to sum to one.
+            Any leading axes are a batch, which broadcasts with those of the components.
 
     Attributes:
         components: The densities.
-        proportions: Their probabilities.
     """
 
     components: tuple[Density, ...]
-    proportions: Float[Array, " components"]
+    _logits: Float[Array, "*batch components"]
 
     def __init__(
-        self, components: Sequence[Density], proportions: Float[ArrayLike, " components"]
+        self, components: Sequence[Density], proportions: Float[ArrayLike, "*batch components"]
     ) -> None:
         self.components = tuple(components)
         shares = as_real(proportions, "proportions")
         if len({component.mesh.dim for component in self.components}) != 1:
             raise ValueError("components must be one or more densities, all of one dimension.")
         usable = is_traced(shares) or (np.isfinite(shares) & (shares > 0)).all()
-        if shares.shape != (len(self.components),) or not usable:
+        if shares.shape[-1:] != (len(self.components),) or not usable:
             raise ValueError(
                 f"proportions must be {len(self.components)} positive numbers, not {shares}."
             )
-        self.proportions = to_device(shares / shares.sum(), self.components[0].values.dtype)
+        shapes = [shares.shape[:-1], *(component.batch_shape for component in self.components)]
+        try:
+            jnp.broadcast_shapes(*shapes)
+        except ValueError as error:
+            raise ValueError(
+                f"The batch shapes of the proportions and the components, {shapes}, must broadcast."
+            ) from error
+        logits = library_of(shares).log(shares / shares.max(-1, keepdims=True))
+        self._logits = to_device(logits, self.components[0].values.dtype)
 
-    def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
-        """The log-density, which is −inf outside every component."""
-        return _log_mix([each.log_prob(x) for each in self.components], self.proportions)
+    @property
+    def proportions(self) -> Float[Array, "*batch components"]:
+        """The components' probabilities."""
+        return entrywise(lambda xp, logits: xp.exp(_log_softmax(logits)), self._logits)
 
-    def responsibilities(
-        self, x: Float[ArrayLike, "*batch d"]
-    ) -> Float[Array, "*batch components"]:
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """Those of the components and the proportions, broadcast together."""
+        shapes = (component.batch_shape for component in self.components)
+        return jnp.broadcast_shapes(self._logits.shape[:-1], *shapes)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """(d,), in one dimension too."""
+        return self.components[0].event_shape
+
+    def responsibilities(self, x: Float[ArrayLike, "... d"]) -> Float[Array, "... components"]:
         """The probability that each component drew x. Outside them all, the proportions."""
-        logs = jnp.stack([each.log_prob(x) for each in self.components], -1)
-        logs = jnp.where((logs == -jnp.inf).all(-1, keepdims=True), 0, logs)
-        return jax.nn.softmax(
-            logs + jax.lax.broadcast_to_rank(jnp.log(self.proportions), logs.ndim)
-        )
+
+        def by_bayes(xp: Any, logs: Any, logits: Any) -> Any:
+            logs = xp.where((logs == -np.inf).all(-1, keepdims=True), 0, logs)
+            return xp.exp(_log_softmax(logs + logits))
+
+        logs = _side_by_side([component.log_prob(x) for component in self.components])
+        return entrywise(by_bayes, logs, self._logits)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "*sample_shape d"]:
-        """Exact draws."""
-        shape = as_shape(sample_shape)
+    ) -> Float[Array, "... d"]:
+        """Exact draws. No gradient flows through them."""
+        shape, batch = as_shape(sample_shape), self.batch_shape
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
-        chosen = jax.random.choice(choice_key, len(keys), shape, p=self.proportions)
+        chances = jax.random.uniform(choice_key, (*shape, *batch, 1), self._logits.dtype)
+        totals = with_rank(jnp.cumsum(self.proportions, -1), chances.ndim)
+        chosen = jnp.count_nonzero(totals < totals[..., -1:] * (1 - chances), -1, keepdims=True)
         pairs = zip(self.components, keys, strict=True)
-        draws = jnp.stack([component.sample(own_key, shape) for component, own_key in pairs])
-        return jnp.take_along_axis(draws, chosen[None, ..., None], 0)[0]
+        draws = [
+            _broadcast(component, batch).sample(own_key, shape) for component, own_key in pairs
+        ]
+        return jnp.select([chosen == index for index in range(len(draws))], draws)
 
-    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "*batch"]:
+    @property
+    def mean(self) -> Float[Array, "*batch d"]:
+        """The exact mean."""
+        return _mix([component.mean for component in self.components], self._logits[..., None, :])
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "*batch d d"]:
+        """The exact covariance: that within the components plus that between them."""
+        mean = self.mean
+
+        def about_the_mean(component: Density) -> Float[Array, "... d d"]:
+            arm = mean - with_rank(component.mean, mean.ndim)
+            within = with_rank(component.covariance_matrix, mean.ndim + 1)
+            return within + arm[..., None] * arm[..., None, :]
+
+        return _mix(list(map(about_the_mean, self.components)), self._logits[..., None, None, :])
+
+    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The mass of a box, as for `Density.probability`."""
-        return _mix([each.probability(lower, upper) for each in self.components], self.proportions)
+        return _mix([each.probability(lower, upper) for each in self.components], self._logits)
 
-    def hdr_level(self, mass: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def hdr_level(self, mass: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density whose upper level set holds `mass`.
 
         It is deterministic, and good to about 1e-4 in mass up to two dimensions, and 1e-3 in
         three. It cannot be traced.
         """
+        require_one(self, "hdr_level of a mixture")
         shares = regions.as_masses(mass)
         levels = approximate_levels.of_mixture(
             self.components, self.proportions, self.log_prob, shares
@@ -93,11 +174,11 @@ class Mixture(Module, Law):
 
     def marginal(self, axis: int | Sequence[int]) -> "MixedMarginal":
         """The exact law of one coordinate, or the joint law of a tuple of them."""
-        parts = tuple(component.marginal(axis) for component in self.components)
-        return MixedMarginal(parts, self.proportions)
+        return MixedMarginal(self, as_axes(axis, self.components[0].mesh.dim))
 
     def conditional(self, axis: int, value: float) -> "Mixture":
         """The mixture of the components that have mass where coordinate `axis` is `value`."""
+        require_one(self, "conditional")
         slices, logs, reasons = [], [], []
         for component, share in zip(self.components, self.proportions, strict=True):
             try:
@@ -111,42 +192,59 @@ class Mixture(Module, Law):
         shares = np.exp(np.subtract(logs, max(logs)))
         return Mixture(slices, shares.clip(np.finfo(self.proportions.dtype).tiny))
 
-    def cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
-        """The probability of a draw at or below x, in one dimension."""
-        return _mix([each.cdf(x) for each in self.components], self.proportions)
-
-    def icdf(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension."""
-        line.require(self.components[0].mesh.dim, "icdf")
+        require_line(self.components[0].mesh.dim, "icdf")
         return self.marginal(0).icdf(p)
 
     def __repr__(self) -> str:
         return f"Mixture(dim={self.components[0].mesh.dim}, components={len(self.components)})"
 
+    def _parts(self) -> tuple[Sequence[Density], Float[Array, "... components"]]:
+        return self.components, self._logits
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class MixedMarginal(Law):
+
+class MixedMarginal(_Mixed):
     """What `Mixture.marginal` returns. It has the methods of a `Marginal`."""
 
-    parts: tuple[Marginal, ...]
-    proportions: Float[Array, " components"]
+    joint: Mixture
+    axis: Axes = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.joint.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return np.shape(self.axis)
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The log-density."""
-        return _log_mix([part.log_prob(t) for part in self.parts], self.proportions)
+        return super().log_prob(t)
 
     def cdf(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The probability of a coordinate at or below t."""
-        return _mix([part.cdf(t) for part in self.parts], self.proportions)
+        return super().cdf(t)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "..."]:
+        return along(self.joint.sample(key, sample_shape), self.axis)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return along(self.joint.mean, self.axis)
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "..."]:
+        return along_both(self.joint.covariance_matrix, self.axis)
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, each of which lies between those of the components."""
+        require_one(self, "icdf of a mixture")
+        parts, logits = self._parts()
         shares = as_real(p, "p")
-        dtype = self.proportions.dtype
         xp = jnp if is_traced(self, shares) else np
-        flat = xp.asarray(shares, dtype).ravel()
-        ends = xp.stack([xp.asarray(part.icdf(flat)) for part in self.parts])
+        flat = xp.asarray(shares, logits.dtype).ravel()
+        ends = xp.stack([xp.asarray(part.icdf(flat)) for part in parts])
 
         def evaluate(law: MixedMarginal, t: Any) -> tuple[Any, Any]:
             return xp.asarray(law.cdf(t)), xp.asarray(law.prob(t))
@@ -154,23 +252,36 @@ class MixedMarginal(Law):
         upper = xp.where(flat == 0, ends.min(0), ends.max(0))
         lower = xp.where(flat == 1, ends.max(0), ends.min(0))
         quantiles = invert_distribution(evaluate, self, flat, lower, upper)
-        return to_device(quantiles.reshape(shares.shape), dtype)
+        return to_device(quantiles.reshape(shares.shape), logits.dtype)
+
+    def _parts(self) -> tuple[Sequence[Marginal], Float[Array, "... components"]]:
+        components, logits = self.joint._parts()  # noqa: SLF001
+        return [component.marginal(self.axis) for component in components], logits
 
 
-def _where_they_lie(parts: list[Array], proportions: Array) -> tuple[Any, list[tuple[Any, Any]]]:
-    """Each part with its share, in NumPy if that spares a compilation."""
-    xp = np if is_on_host(parts, proportions) else jnp
-    if xp is np:
-        parts, proportions = to_host((parts, proportions))
-    return xp, list(zip(parts, proportions / proportions.sum(), strict=True))
+def _broadcast(component: Density, batch: tuple[int, ...]) -> Density:
+    if component.batch_shape == batch:
+        return component
+    values = component.values
+    return Density(component.mesh, jnp.broadcast_to(values, (*batch, values.shape[-1])))
 
 
-def _mix(parts: list[Array], proportions: Array) -> Float[Array, "..."]:
-    _, pairs = _where_they_lie(parts, proportions)
-    return to_device(sum(share * part for part, share in pairs), parts[0].dtype)
+def _log_softmax(logits: Float[Any, "*batch k"]) -> Float[Any, "*batch k"]:
+    return logits - log_sum_exp(logits)[..., None]
 
 
-def _log_mix(logs: list[Array], proportions: Array) -> Float[Array, "..."]:
-    xp, pairs = _where_they_lie(logs, proportions)
-    joint = xp.stack([log + xp.log(share) for log, share in pairs], -1)
-    return to_device(log_sum_exp(joint), logs[0].dtype)
+def _side_by_side(answers: list[Array]) -> Float[Array, "... components"]:
+    return entrywise(lambda xp, *parts: xp.stack(parts, -1), *answers)
+
+
+def _mix(answers: list[Array], logits: Float[Array, "... components"]) -> Float[Array, "..."]:
+    def weighted_mean(xp: Any, answers: Any, logits: Any) -> Any:
+        weights = xp.exp(logits - held_still(logits.max(-1, keepdims=True)))
+        return (weights * answers).sum(-1) / weights.sum(-1)
+
+    return entrywise(weighted_mean, _side_by_side(answers), logits)
+
+
+def _log_mix(logs: list[Array], logits: Float[Array, "... components"]) -> Float[Array, "..."]:
+    log_shares = entrywise(lambda _, logits: _log_softmax(logits), logits)
+    return entrywise(lambda _, a, b: log_sum_exp(a + b), _side_by_side(logs), log_shares)

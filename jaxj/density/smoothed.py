@@ -1,39 +1,40 @@
 """A `Density` convolved with a normal law."""
 
 import contextlib
-import functools
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, log_sum_exp, matmul, namespace, to_device, to_host
+from jaxj._arrays import AnyArray, ArrayLike, matmul, namespace, to_device, with_rank
+from jaxj._fixed import Fixed
 from jaxj._inputs import as_points, as_real
 from jaxj._loops import map_blocks
-from jaxj._module import Module
 from jaxj._names import in_fitted_order
-from jaxj.density.blurred_marginal import BlurredMarginal
 from jaxj.density.density import Density
-from jaxj.density.law import Law
-from jaxj.density.marginal import as_axes, warn_if_blurred
-from jaxj.density.queries import approximate_levels, blurred_line, cubature, line, regions
-from jaxj.geometry.frame import Frame
-from jaxj.mesh import integrals
+from jaxj.density.law import RealLaw, box_of, entrywise, require_line, require_one
+from jaxj.density.marginal import Axes, along, along_both, as_axes, as_levels, only_axis
+from jaxj.density.mesh_law import normalized_values, warn_if_blurred
+from jaxj.density.queries import approximate_levels, blurred_line, line, regions
+from jaxj.density.queries.normals import Nodes, Normals
+from jaxj.mesh import boxes
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.segments import Segments
 
 _BLOCK = 1024
 
 
-class SmoothedDensity(Module, Law):
+class SmoothedDensity(RealLaw):
     """The law of X + Z, where X has a `Density` and Z is normal. Its support is everywhere.
 
-    `jaxj.smooth_log_concave` builds one. In one dimension it has closed forms. In more it is a
-    mixture of up to `max_nodes` normals, placed by a Gauss rule on each simplex.
+    `jaxj.smooth_log_concave` builds one. In one dimension it has closed forms, and takes a batch of
+    densities. In more it is a mixture of up to `max_nodes` normals, placed by a Gauss rule on each
+    simplex. As a leaf of a model it trains the density's values, and on a line its kernel too.
 
     Args:
         density: The law of X.
@@ -42,13 +43,10 @@ class SmoothedDensity(Module, Law):
 
     Attributes:
         density: The law of X.
-        kernel_covariance: The covariance of Z.
     """
 
     density: Density
-    kernel_covariance: Float[Array, "d d"]
-    _kernel_factor: Float[Array, "d d"]  # Z = standard normal @ this
-    _normals: BlurredMarginal | None
+    _kernel: Float[Array, "1"] | Fixed[Nodes]  # ± its deviation, or nodes that were placed for it
 
     def __init__(
         self, density: Density, kernel_covariance: Float[ArrayLike, "d d"], max_nodes: int = 2**19
@@ -56,84 +54,169 @@ class SmoothedDensity(Module, Law):
         mesh = density.mesh
         if any(mesh.periodic):
             raise ValueError("A periodic density cannot be blurred. Fit it with more smoothing.")
-        covariance = np.asarray(kernel_covariance, float)
-        factor = _checked_factor(covariance, mesh.dim)
-        normals = None if mesh.dim == 1 else _place_normals(density, factor, max_nodes)
+        factor = _checked_factor(np.asarray(kernel_covariance, float), mesh.dim)
         self.density = density
-        self.kernel_covariance = to_device(covariance, mesh.dtype)
-        self._kernel_factor = to_device(factor, mesh.dtype)
-        self._normals = to_device(normals, mesh.dtype)
+        if mesh.dim == 1:
+            self._kernel = to_device(factor[0], mesh.dtype)
+        else:
+            require_one(density, "Above one dimension, SmoothedDensity")
+            nodes = Nodes.of(mesh.mapping, np.asarray(density.values, float), factor, max_nodes)
+            self._kernel = Fixed(to_device(nodes, mesh.dtype))
 
-    def log_prob(self, x: Float[ArrayLike, "*batch d"]) -> Float[Array, "*batch"]:
+    @property
+    def kernel_covariance(self) -> Float[Array, "d d"]:
+        """The covariance of Z."""
+        return entrywise(lambda _, factor: matmul(factor.T, factor), self._factor())
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The density's."""
+        return self.density.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """(d,), in one dimension too."""
+        return self.density.event_shape
+
+    def log_prob(self, x: Float[ArrayLike, "... d"]) -> Float[Array, "..."]:
         """The log-density, which stays finite far beyond where the density underflows."""
-        if self._normals is not None:
-            return self._normals.log_prob(
-                as_points(in_fitted_order(self, x), self.density.mesh.dim)
-            )
-        return self._on_line(_log_prob, self._offsets(x))
+        mesh = self.density.mesh
+        if mesh.dim == 1:
+            return self._on_line(_log_prob, line.as_offsets(mesh.mapping, x))
+        return _normals(self).log_prob(as_points(in_fitted_order(self, x), mesh.dim))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "*sample_shape d"]:
-        """Exact draws."""
+    ) -> Float[Array, "... d"]:
+        """Exact draws. No gradient flows through them."""
         point_key, noise_key = jax.random.split(key)
         points = self.density.sample(point_key, sample_shape)
         noise = jax.random.normal(noise_key, points.shape, points.dtype)
-        return points + matmul(noise, self._kernel_factor)
+        return points + matmul(noise, jax.lax.stop_gradient(self._factor()))
 
     @property
-    def mean(self) -> Float[Array, " d"]:
+    def mean(self) -> Float[Array, "*batch d"]:
         """The exact mean."""
         return self.density.mean
 
     @property
-    def covariance_matrix(self) -> Float[Array, "d d"]:
+    def covariance_matrix(self) -> Float[Array, "*batch d d"]:
         """The exact covariance."""
-        return self.density.covariance_matrix + self.kernel_covariance
+        own = self.density.covariance_matrix
+        return own + with_rank(self.kernel_covariance, own.ndim)
 
-    def cdf(self, x: Float[ArrayLike, "*batch 1"]) -> Float[Array, "*batch"]:
-        """The probability of a draw at or below x, in one dimension."""
-        line.require(self.density.mesh.dim, "cdf")
-        return self._on_line(_cdf, self._offsets(x))
-
-    def icdf(self, p: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
-        line.require(self.density.mesh.dim, "icdf")
-        warn_if_blurred(self.density.mesh, self.density.values, 0)
+        require_line(self.density.mesh.dim, "icdf")
+        warn_if_blurred(self.density, 0)
         return self._on_line(_icdf, as_real(p, "p"))
 
-    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "*batch"]:
+    def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The mass of an interval, in one dimension. None is an open end."""
-        line.require(self.density.mesh.dim, "probability")
-        box = regions.as_box(lower, upper, 1)
-        regions.check_box(box, (False,))
-        return self.cdf(box[..., 1, :]) - self.cdf(box[..., 0, :])
+        require_line(self.density.mesh.dim, "probability")
+        box = boxes.as_box(lower, upper, (False,))
+        ends = box[..., 0, :], box[..., 1, :]
+        return entrywise(_difference, *map(self.cdf, ends), *map(self.sf, ends))
 
-    def hdr_level(self, mass: Float[ArrayLike, "*batch"]) -> Float[Array, "*batch"]:
+    def hdr_level(self, mass: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density whose upper level set holds `mass`, in one dimension.
 
         It is good to 1e-4 in mass, and cannot be traced.
         """
-        line.require(self.density.mesh.dim, "hdr_level")
+        require_line(self.density.mesh.dim, "hdr_level")
+        require_one(self, "hdr_level of a smoothed density")
         shares = regions.as_masses(mass)
-        deviation = self._kernel_factor[0, 0]
+        deviation = self._factor()[0, 0]
         levels = approximate_levels.of_blurred_line(self.density, deviation, self.log_prob, shares)
         return to_device(levels, self.density.mesh.dtype)
 
     def marginal(self, axis: int | Sequence[int]) -> "BlurredMarginal | SmoothedDensity":
         """The law of one coordinate, or of a tuple of them. In one dimension, this law itself."""
         axes = as_axes(axis, self.density.mesh.dim)
-        return self if self._normals is None else _project(self._normals, axes)
+        return self if self.density.mesh.dim == 1 else BlurredMarginal(self, axes)
 
     def __repr__(self) -> str:
         return f"Smoothed{self.density!r}"
 
-    def _offsets(self, x: ArrayLike) -> Float[AnyArray, "*batch"]:
-        return self.density.mesh.mapping.offsets(as_points(x, 1)[..., 0], 0)
+    def _factor(self) -> Float[Array, "d d"]:
+        """Z is a standard normal row times this."""
+        if isinstance(self._kernel, Fixed):
+            return self._kernel.content.frame.colouring
+        if self._kernel.ndim > 1:
+            raise ValueError("This is a batch of kernels. Use jax.vmap to ask each member.")
+        return entrywise(lambda _, deviation: abs(deviation)[None], self._kernel)
 
-    def _on_line(self, question: Any, rows: Float[AnyArray, "*batch"]) -> Float[Array, "*batch"]:
-        density = self.density
-        return question(density.mesh, density.values, self._kernel_factor, rows, axes=rows.ndim)
+    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        mesh = self.density.mesh
+        require_line(mesh.dim, question)
+        return self._on_line(_tail, line.as_offsets(mesh.mapping, x), question=question)
+
+    def _box(self) -> Float[Any, "2 ..."]:
+        return np.outer([-np.inf, np.inf], np.ones(self.event_shape))
+
+    def _on_line(
+        self, query: Any, rows: Float[AnyArray, "..."], **static: Any
+    ) -> Float[Array, "..."]:
+        values = normalized_values(self.density)
+        return query(self.density.mesh, values, self._factor(), rows, axes=rows.ndim, **static)
+
+
+class BlurredMarginal(RealLaw):
+    """What `SmoothedDensity.marginal` returns. It has the methods of a `Marginal`."""
+
+    joint: SmoothedDensity
+    axis: Axes = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.joint.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return np.shape(self.axis)
+
+    def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        return self._normals().log_prob(as_levels(t, self.axis))
+
+    def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        only_axis(self.axis, "icdf")
+        return self._normals().icdf(as_real(p, "p"))
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "..."]:
+        return along(self.joint.sample(key, sample_shape), self.axis)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return along(self.joint.mean, self.axis)
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "..."]:
+        return along_both(self.joint.covariance_matrix, self.axis)
+
+    def __repr__(self) -> str:
+        return f"BlurredMarginal(axis={self.axis})"
+
+    def _normals(self) -> Normals:
+        return _normals(self.joint).onto(self.axis)
+
+    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        return self._normals().tail(as_levels(x, only_axis(self.axis, question)), question)
+
+    def _box(self) -> Float[Any, "2 ..."]:
+        return along(box_of(self.joint), self.axis)
+
+
+def _normals(law: SmoothedDensity) -> Normals:
+    require_one(law, "Above one dimension, SmoothedDensity")
+    nodes = law._kernel.content  # type: ignore[union-attr]  # noqa: SLF001
+    return nodes.weighted(law.density.values)
+
+
+def _difference(xp: Any, lower_cdf: Any, upper_cdf: Any, lower_sf: Any, upper_sf: Any) -> Any:
+    """From the nearer end, so that an interval in either tail keeps its digits."""
+    return xp.where(lower_cdf < upper_sf, upper_cdf - lower_cdf, lower_sf - upper_sf)
 
 
 def _checked_factor(covariance: Float[np.ndarray, "d d"], dim: int) -> Float[np.ndarray, "d d"]:
@@ -143,35 +226,10 @@ def _checked_factor(covariance: Float[np.ndarray, "d d"], dim: int) -> Float[np.
     raise ValueError(f"kernel_covariance must be a positive definite {dim} × {dim} matrix.")
 
 
-def _place_normals(
-    density: Density, factor: Float[np.ndarray, "d d"], max_nodes: int
-) -> BlurredMarginal:
-    mapping = density.mesh.mapping
-    whitening = np.linalg.inv(factor).astype(mapping.dtype)
-    frame = mapping.frame._replace(whitening=whitening, colouring=factor)
-    corners = frame.to_local(mapping.vertices())[0][mapping.simplices]
-    heights = to_host(density.values)[mapping.simplices]
-    centres, log_weights = cubature.point_masses(corners, heights, max_nodes)
-    axes = tuple(range(mapping.dim))
-    return BlurredMarginal(frame, centres.T, log_weights - log_sum_exp(log_weights), axes)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _project(normals: BlurredMarginal, axis: int | tuple[int, ...]) -> BlurredMarginal:
-    kept = np.atleast_1d(axis)
-    origin, residual, _, colouring = normals.frame
-    rotation, factor = jnp.linalg.qr(colouring[:, kept])
-    signs = jnp.sign(factor.diagonal())
-    factor = signs[:, None] * factor
-    frame = Frame(origin[kept], residual[kept], jnp.linalg.inv(factor), factor)
-    centres = signs[:, None] * matmul(rotation.T, normals.centres)
-    return BlurredMarginal(frame, centres, normals.log_weights, axis)
-
-
-def _in_deviations(mapping: Mapping, values: AnyArray, deviation: Any) -> line.Segments:
-    segments = line.Segments.of(mapping, integrals.normalized(mapping, values))
+def _in_deviations(mapping: Mapping, values: AnyArray, deviation: Any) -> Segments:
+    segments = Segments.of(mapping, values)
     log_deviation = namespace(deviation).log(deviation)
-    return line.Segments(segments.ends / deviation, segments.values + log_deviation)
+    return Segments(segments.ends / deviation, segments.values + log_deviation)
 
 
 @on_rows
@@ -183,9 +241,12 @@ def _log_prob(mapping: Mapping, values: AnyArray, factor: AnyArray, offsets: Any
 
 
 @on_rows
-def _cdf(mapping: Mapping, values: AnyArray, factor: AnyArray, offsets: AnyArray) -> Any:
+def _tail(
+    mapping: Mapping, values: AnyArray, factor: AnyArray, offsets: AnyArray, question: str
+) -> Any:
     segments = _in_deviations(mapping, values, factor[0, 0])
-    return map_blocks(lambda z: blurred_line.cdf(segments, z), offsets / factor[0, 0], _BLOCK)
+    scores = offsets / factor[0, 0]
+    return map_blocks(lambda z: blurred_line.tail(segments, z, question), scores, _BLOCK)
 
 
 @on_rows

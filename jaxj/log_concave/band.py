@@ -15,10 +15,12 @@ from scipy.special import ndtri
 
 from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points
-from jaxj.density.queries.line import Segments
+from jaxj.density.law import require_one
+from jaxj.density.mesh_law import normalized_values
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.segments import Segments
 
 # The quantiles of the limit's absolute value, by level. `benchmarks/tune_band.py` simulates them.
 _QUANTILES = {0.0: 0.0, 0.5: 0.6, 0.8: 1.22, 0.9: 1.64, 0.95: 2.05, 0.99: 2.85, 0.999: 4.0}
@@ -34,10 +36,11 @@ class LocalPivot(Uncertainty):
         self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         density = fit.density
+        require_one(density, "band")
         if density.mesh.dim > 1 or simultaneous:
             return super().band(fit, x, level, simultaneous)
         offsets = density.mesh.mapping.offsets(as_points(x, 1)[..., 0], 0)
-        parts = density.values, fit.effective_size, offsets
+        parts = normalized_values(density), fit.effective_size, offsets
         return _band(density.mesh, *parts, axes=offsets.ndim, multiple=_quantile(level))
 
 
@@ -56,8 +59,6 @@ def _band(
     segments = Segments.of(mapping, values)
     index, part = segments.cut_at(offsets)
     lengths = (segments.ends[:, 1] - segments.ends[:, 0])[index]
-    margin = float(np.finfo(mapping.dtype).eps) * abs(segments.ends).max()
-    outside = abs(offsets - part.ends[:, 1]) > margin
-    density = xp.where(outside, 0, xp.exp(part.values[:, 1]))
+    density = xp.where(segments.holds(offsets, part, mapping.dtype), xp.exp(part.values[:, 1]), 0)
     reach = multiple * (density / (size * lengths)) ** 0.5
     return xp.maximum(density - reach, 0), density + reach

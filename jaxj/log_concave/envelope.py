@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import ConvexHull, KDTree
 
 from jaxj.density import Density
+from jaxj.density.mesh_law import normalized_values
 from jaxj.geometry.frame import Frame
 from jaxj.geometry.simplices import barycentric_gradients, determinants, is_flat
 from jaxj.geometry.triangulate import upper_hull
@@ -24,9 +25,8 @@ class Envelope(NamedTuple):
     @classmethod
     def of(cls, density: Density) -> "Envelope":
         mesh = density.mesh
-        return cls(
-            mesh.mapping.vertices(), np.asarray(mesh.simplices), np.asarray(density.values, float)
-        )
+        values = np.asarray(normalized_values(density), float)
+        return cls(mesh.mapping.vertices(), np.asarray(mesh.simplices), values)
 
     def extrapolate(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The lowest of its planes at each point."""

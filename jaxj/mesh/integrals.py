@@ -4,42 +4,46 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, combine, held_still, log_sum_exp, namespace
+from jaxj._arrays import AnyArray, combine, held_still, log_sum_exp, namespace, with_rank
 from jaxj.mesh.mapping import Mapping
 from jaxj.special.integrals import J, log_J, log_J_and_mean
 
-Values = Float[AnyArray, " vertices"]
+Values = Float[AnyArray, "*batch vertices"]
 
 
-def integrate_exp(mapping: Mapping, values: Values) -> Float[Any, ""]:
-    sizes = namespace(values).exp(mapping.log_determinants()).astype(values.dtype)
-    return (sizes * J(values[mapping.simplices])).sum()
+def _log_determinants(mapping: Mapping, values: Values) -> Float[Any, "... simplices"]:
+    return with_rank(mapping.log_determinants().astype(values.dtype), values.ndim)
 
 
-def log_masses(mapping: Mapping, values: Values) -> Float[Any, " simplices"]:
+def integrate_exp(mapping: Mapping, values: Values) -> Float[Any, "*batch"]:
+    sizes = namespace(values).exp(_log_determinants(mapping, values))
+    return (sizes * J(values[..., mapping.simplices])).sum(-1)
+
+
+def log_masses(mapping: Mapping, values: Values) -> Float[Any, "*batch simplices"]:
     """log ∫ exp ψ over each simplex."""
-    return mapping.log_determinants().astype(values.dtype) + log_J(values[mapping.simplices])
+    return _log_determinants(mapping, values) + log_J(values[..., mapping.simplices])
 
 
-def corner_heights(mapping: Mapping, values: Values) -> Float[Any, "simplices d+1"]:
+def corner_heights(mapping: Mapping, values: Values) -> Float[Any, "*batch simplices corners"]:
     """ψ at the corners, raised by log |D_j|, so that their J is each simplex's mass."""
-    return values[mapping.simplices] + mapping.log_determinants()[:, None]
+    return values[..., mapping.simplices] + _log_determinants(mapping, values)[..., None]
 
 
-def log_integrate_exp(mapping: Mapping, values: Values) -> Float[Any, ""]:
+def log_integrate_exp(mapping: Mapping, values: Values) -> Float[Any, "*batch"]:
     return log_sum_exp(log_masses(mapping, values))
 
 
-def normalized(mapping: Mapping, values: Values) -> Float[Any, " vertices"]:
+def normalized(mapping: Mapping, values: Values) -> Float[Any, "*batch vertices"]:
     """The values less the constant that makes ∫ exp ψ one, with twins made equal."""
     if any(mapping.topology.periodic):
-        values = values[mapping.topology.twins]
-    values = values - held_still(values[mapping.simplices].max())
-    return values - log_integrate_exp(mapping, values)
+        values = values[..., mapping.topology.twins]
+    values = values - held_still(values[..., mapping.simplices.ravel()].max(-1, keepdims=True))
+    return values - log_integrate_exp(mapping, values)[..., None]
 
 
 def shares_and_centres(
-    mapping: Mapping, values: Values
+    mapping: Mapping, values: Float[AnyArray, " vertices"]
 ) -> tuple[Float[Any, " simplices"], Float[Any, "simplices d"]]:
     """The probability of each simplex, and the mean within it in local coordinates."""
     log_integrals, means = log_J_and_mean(values[mapping.simplices])

@@ -1,13 +1,15 @@
 """What `Mesh.locate` returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jax import Array
 from jaxtyping import Float, Int
 
 
 class Location(NamedTuple):
-    """Each point's simplex and barycentric coordinates. Outside, they are −1 and zeros."""
+    """Each point's simplex and barycentric coordinates. Outside, they are −1 and zeros.
 
-    simplex: Int[Array, "*batch"]
-    barycentric: Float[Array, "*batch d+1"]
+    Pass it in place of the points, to `interpolate` or `log_prob` on the same mesh.
+    """
+
+    simplex: Int[Any, "*batch"]
+    barycentric: Float[Any, "*batch d+1"]

@@ -18,8 +18,10 @@ from jaxj._arrays import (
     library_of,
     matmul,
     namespace,
+    pick,
 )
 from jaxj._inputs import as_points
+from jaxj._sharding import over_rows
 from jaxj.geometry import seams
 from jaxj.geometry.facets import Stencils
 from jaxj.geometry.frame import Frame, split_digits
@@ -214,17 +216,18 @@ class Mapping(NamedTuple):
         return inside
 
     def interpolate(
-        self, values: Float[AnyArray, " vertices"], query: Query, outside: float
-    ) -> Float[Any, " n"]:
-        """ψ at a flat batch of points, and NaN where they are."""
-        return self.values_at(values, query, self.locate(query), outside)
+        self, values: Float[AnyArray, "*batch vertices"], query: Query, outside: float
+    ) -> Float[Any, "..."]:
+        """ψ at some points, and NaN where they are. `pick` says how a batch of ψ meets them."""
+        xp = namespace(query)
+        location = over_rows(self.locate, query, query.slack.ndim)
+        result = self.values_at(values, location, outside)
+        return xp.where(xp.isnan(query.points).any(-1), np.nan, result)
 
     def values_at(
-        self, values: Float[AnyArray, " vertices"], query: Query, location: Location, outside: float
-    ) -> Float[Any, " n"]:
-        """The same, for points that have been located."""
-        xp = namespace(query)
+        self, values: Float[AnyArray, "*batch vertices"], location: Location, outside: float
+    ) -> Float[Any, "..."]:
+        """ψ at points that have been located."""
         simplex, barycentric = location
-        result = dot(barycentric.astype(values.dtype), values[self.simplices[simplex]])
-        result = xp.where(simplex >= 0, result, outside)
-        return xp.where(xp.isnan(query.points).any(1), np.nan, result)
+        result = dot(barycentric.astype(values.dtype), pick(values, self.simplices[simplex]))
+        return namespace(result).where(simplex >= 0, result, outside)

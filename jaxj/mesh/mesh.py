@@ -10,7 +10,17 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import AnyArray, ArrayLike, cast, is_traced, namespace, to_device, working_dtype
+from jaxj._arrays import (
+    AnyArray,
+    ArrayLike,
+    cast,
+    held_still,
+    is_traced,
+    namespace,
+    suits_numpy,
+    to_device,
+    working_dtype,
+)
 from jaxj._inputs import as_real
 from jaxj._module import Module
 from jaxj.geometry import checks, seams, triangulate
@@ -19,12 +29,17 @@ from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.grid import even_grid
 from jaxj.geometry.point_search import Tree
 from jaxj.geometry.simplices import Measures, finest_place
-from jaxj.mesh import integrals
+from jaxj.mesh import boxes, hinges, integrals
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Shape
 from jaxj.mesh.sealed import Sealed
 from jaxj.mesh.topology import Topology
+
+# A mesh's one float leaf is a displacement of its vertices, in units far below their last digit.
+# So an optimizer finds a gradient of zero, to rounding, for a mesh that its steps cannot move, and
+# a line search is not misled. `vertices` converts a gradient back to the user's units.
+_HANDLE_UNIT = 2.0**-48
 
 
 class Mesh(Module):
@@ -32,6 +47,9 @@ class Mesh(Module):
 
     To move the vertices, build a new mesh. That works under `jit` and `grad` too, where
     the geometry cannot be validated. An optimizer's updates leave a mesh as it is.
+
+    ψ is the function that is linear on each simplex, with given `values` at the vertices. Leading
+    axes of the values are a batch, which broadcasts against points and boxes.
 
     Args:
         vertices: One point in each row. In one dimension a flat array works too.
@@ -52,7 +70,7 @@ class Mesh(Module):
     simplices: Int[Array, "simplices d+1"]
     _topology: Topology
     _shape: Sealed[Shape]
-    _handle: Float[Array, "vertices d"]  # carries derivatives in the vertices, and no value
+    _handle: Float[Array, "vertices d"]  # zeros, which carry derivatives in the vertices
 
     def __init__(
         self,
@@ -68,6 +86,7 @@ class Mesh(Module):
                 "mesh outside jit and pass the mesh in."
             )
         points = _as_table(vertices, "vertices")
+        points = points if is_traced(points) else np.asarray(points)
         indices = np.asarray(simplices)
         checks.check_indices(indices, *points.shape)
         indices = indices.astype(int)
@@ -76,10 +95,10 @@ class Mesh(Module):
         build = _build_traced if is_traced(points) else _build_and_check
         topology, shape = build(points, indices, flags, precision)
         sealed = Sealed.of(cast(shape, precision), precision)
-        # On a CPU the derived arrays are mostly read by NumPy, so there they stay as they are.
-        place = cast if jax.default_backend() == "cpu" else to_device
-        self._topology, self._shape = place((topology, sealed), precision)
-        self.simplices, self._handle = to_device((indices, points), precision)
+        # The derived arrays are mostly read by NumPy, so they stay as they are.
+        self._topology, self._shape = cast((topology, sealed), precision)
+        handle = (points - held_still(points)) / _HANDLE_UNIT
+        self.simplices, self._handle = to_device((indices, handle), precision)
 
     @classmethod
     def delaunay(cls, points: Float[ArrayLike, "n d"]) -> "Mesh":
@@ -134,7 +153,7 @@ class Mesh(Module):
         """One point in each row. In a gradient with respect to a mesh, the gradient in them."""
         words = self._shape.words.vertices
         if not isinstance(words, Array | np.ndarray) or words.dtype != np.uint16:
-            return self._handle
+            return jax.tree.map(lambda gradient: gradient / _HANDLE_UNIT, self._handle)
         vertices: AnyArray = Sealed(words, self.dtype).open()
         if is_traced(self._handle):
             return self._motion() + vertices
@@ -158,6 +177,7 @@ class Mesh(Module):
     @property
     def mapping(self) -> Mapping:
         """The frame, facets and locator, for code that builds on a mesh."""
+        self._check_is_whole()
         parts = self.simplices, self._topology, self._shape.open()
         simplices, topology, shape = jax.tree.map(namespace(self).asarray, parts)
         return Mapping(simplices, topology, shape, self._motion() if is_traced(self) else None)
@@ -173,20 +193,50 @@ class Mesh(Module):
         return _locate(self, query, axes=query.slack.ndim)
 
     def interpolate(
-        self, values: Float[ArrayLike, " vertices"], x: Float[ArrayLike, "*batch d"]
-    ) -> Float[Array, "*batch"]:
-        """ψ(x), for the ψ that is linear on each simplex with these values. NaN outside."""
-        query = self.mapping.query(x)
+        self, values: Float[ArrayLike, "*batch vertices"], x: Float[ArrayLike, "... d"] | Location
+    ) -> Float[Array, "..."]:
+        """ψ(x), which is NaN outside. For points that a model reuses, pass `locate(x)`."""
+        return evaluate(self, as_vertex_values(self, values), x, outside=np.nan)
+
+    def integrate_exp(
+        self, values: Float[ArrayLike, "*batch vertices"], *, lower: Any = None, upper: Any = None
+    ) -> Float[Array, "..."]:
+        """∫ exp ψ: the sum over simplices of d! · volume · J(ψ at its corners).
+
+        Args:
+            values: ψ at the vertices.
+            lower: To integrate over boxes, their least corners, as for `Density.probability`.
+            upper: Their greatest corners. On a line each limit costs one lookup, and if ψ is a log
+                hazard, this gives the cumulative hazard.
+
+        Examples:
+            >>> print(f"{Mesh.grid(0, 4, 3).integrate_exp([0, 0, 0], lower=1, upper=2.5):.2f}")
+            1.50
+        """
         heights = as_vertex_values(self, values)
-        return _interpolate(self, heights, query, axes=query.slack.ndim, outside=np.nan)
+        if lower is None and upper is None:
+            return _integrate_exp(self, heights)
+        return boxes.integrate_exp(self, heights, lower, upper)
 
-    def integrate_exp(self, values: Float[ArrayLike, " vertices"]) -> Float[Array, ""]:
-        """∫ exp ψ: the sum over simplices of d! · volume · J(ψ at its corners)."""
-        return _integrate_exp(self, as_vertex_values(self, values))
-
-    def log_integrate_exp(self, values: Float[ArrayLike, " vertices"]) -> Float[Array, ""]:
+    def log_integrate_exp(
+        self, values: Float[ArrayLike, "*batch vertices"]
+    ) -> Float[Array, "*batch"]:
         """log ∫ exp ψ, which stays finite where the integral overflows or underflows."""
         return _log_integrate_exp(self, as_vertex_values(self, values))
+
+    def roughness(self, values: Float[ArrayLike, "*batch vertices"]) -> Float[Array, "*batch"]:
+        """The curvature penalty: ½ Σ (jump in slope · area)² / volume, over the interior facets.
+
+        The volume is that of a facet's two simplices. It is zero where ψ is affine, and on an even
+        line it tends to ¼ ∫ ψ″². It is in the mesh's own units, so scale the axes alike: `fit`
+        takes it after whitening the data. On a periodic mesh it reads the lower side of each seam,
+        as a `Density` does.
+
+        Examples:
+            >>> print(f"{Mesh.grid(0, 2, 3).roughness([0, 1, 0]):.2f}")
+            1.00
+        """
+        return _roughness(self, as_vertex_values(self, values))
 
     def __repr__(self) -> str:
         if getattr(self._handle, "ndim", 0) < 2 or getattr(self.simplices, "ndim", 0) < 2:
@@ -195,19 +245,62 @@ class Mesh(Module):
         wraps = f", periodic={self.periodic}" if any(self.periodic) else ""
         return f"Mesh(dim={self.dim}, {sizes}{wraps})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Without x64, unpickling rounds JAX's float64 arrays, and so it must round a mesh."""
+        vars(self).update(state)
+        usable = jax.dtypes.canonicalize_dtype(self.dtype)
+        if usable != self.dtype and self.simplices.ndim == 2:
+            rounded = Mesh(self.mapping.vertices(), self.simplices, periodic=self.periodic)
+            vars(self).update(vars(rounded))
+
+    def _check_is_whole(self) -> None:
+        if self.simplices.ndim != 2:
+            raise ValueError(
+                "This is a stack of meshes, as vmap makes of one that is traced. Use jax.vmap to "
+                "ask each member, or close over the mesh so that the batch shares it."
+            )
+        if self.simplices.dtype.kind != "i":
+            raise ValueError(
+                "Arithmetic has turned this mesh's indices into floats. Average only a model's "
+                "float leaves, or hold a Density, whose mesh is not among its leaves."
+            )
+        if is_traced(self) and jax.dtypes.canonicalize_dtype(self.dtype) != self.dtype:
+            raise ValueError(
+                "This mesh was built in float64. Enable jax_enable_x64 here too, or build it again."
+            )
+
     def _motion(self) -> Float[Array, "vertices d"]:
-        return self._handle - lax.stop_gradient(self._handle)
+        return _HANDLE_UNIT * (self._handle - lax.stop_gradient(self._handle))
 
 
-def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, " vertices"]:
+def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, "*batch vertices"]:
     array = as_real(values, "values")
-    expected = mesh.mapping.topology.twins.shape
-    if array.shape != expected:
+    count = len(mesh.mapping.topology.twins)
+    if array.shape[-1:] != (count,):
         raise ValueError(
-            f"values must have one entry per vertex, shape {expected}, but has shape "
-            f"{array.shape}. For a batch, use jax.vmap."
+            f"values must have one entry per vertex, shape (..., {count}), but has shape "
+            f"{array.shape}. Put the vertices on the last axis."
         )
     return to_device(array, working_dtype(array))
+
+
+def evaluate(
+    mesh: Mesh, values: Float[Array, "*batch vertices"], x: ArrayLike | Location, outside: float
+) -> Float[Array, "..."]:
+    """ψ at points or at a `Location`."""
+    if isinstance(x, Location):
+        _check_location(mesh, x)
+        return _values_at(mesh, values, x, axes=x.simplex.ndim, outside=outside)
+    query = mesh.mapping.query(x)
+    return _interpolate(mesh, values, query, axes=query.slack.ndim, outside=outside)
+
+
+def _check_location(mesh: Mesh, location: Location) -> None:
+    """It cannot be told from that of another mesh unless it does not fit."""
+    simplex, barycentric = location
+    fits = barycentric.shape == (*simplex.shape, mesh.dim + 1)
+    if not fits or (suits_numpy(simplex) and (np.asarray(simplex) >= len(mesh.simplices)).any()):
+        raise ValueError("This location is not on this mesh. Get it from this mesh's locate.")
 
 
 def check_mesh(mesh: Any) -> None:
@@ -279,6 +372,8 @@ def _volumes(mapping: Mapping) -> Float[AnyArray, " simplices"]:
 
 
 _locate = on_rows(Mapping.locate)
-_interpolate = on_rows(Mapping.interpolate)
-_integrate_exp = on_mesh(integrals.integrate_exp)
-_log_integrate_exp = on_mesh(integrals.log_integrate_exp)
+_interpolate = on_rows(Mapping.interpolate, takes_batches=True)
+_values_at = on_rows(Mapping.values_at, takes_batches=True)
+_integrate_exp = on_mesh(integrals.integrate_exp, takes_batches=True)
+_log_integrate_exp = on_mesh(integrals.log_integrate_exp, takes_batches=True)
+_roughness = on_mesh(hinges.roughness, takes_batches=True)

@@ -7,6 +7,8 @@ rate is nearly normal (Wilson and Hilferty).
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,13 +24,15 @@ from jaxj._arrays import (
     ArrayLike,
     dot,
     is_traced,
-    log_sum_exp,
     matmul,
     namespace,
 )
-from jaxj.density.density import Density, batch_on
+from jaxj._precision import in_float64
+from jaxj.density.density import Density, batch_for_vmap
+from jaxj.density.mesh_law import normalized_values
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.linalg.threads import one_thread
+from jaxj.mesh import integrals
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.penalized.likelihood.interface import Exact, Likelihood
@@ -40,7 +44,6 @@ from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.prior_mean import Sensitivity
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
-from jaxj.special.integrals import log_J
 
 _SIMULATIONS = 1000  # for the width of a simultaneous band
 
@@ -59,9 +62,10 @@ class Laplace(Uncertainty):
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         mesh = fit.density.mesh
         query = mesh.mapping.query(x)
-        options = {"axes": query.slack.ndim, "level": level, "simultaneous": simultaneous}
+        inputs = _checked(fit)
         with one_thread():
-            return _band(mesh, _checked(fit), query, **options)
+            spread = _spread(mesh, inputs, level=level, simultaneous=simultaneous)
+        return _band(mesh, inputs.values, spread, query, axes=query.slack.ndim)
 
     def log_evidence(self, fit: Fit) -> Float[Array, ""]:
         inputs = _checked(fit)
@@ -73,7 +77,7 @@ class Laplace(Uncertainty):
         inputs = _checked(fit)
         with one_thread():
             values = _draw(mesh, inputs, _white_noise(key, count, inputs))
-        return batch_on(mesh, values)
+        return batch_for_vmap(mesh, values)
 
 
 def _checked(fit: Fit) -> _Inputs:
@@ -82,13 +86,15 @@ def _checked(fit: Fit) -> _Inputs:
             f"This fit has no bands, evidence or posterior draws: {reason}. Fit with "
             'penalty="curvature", or bootstrap the fit with weights.'
         )
-    if fit.density.values.ndim != 1:
+    if fit.density.batch_shape:
         raise ValueError("This is a batch of fits. Use jax.vmap to ask each of them.")
     if not is_traced(fit.converged) and not fit.converged:
         raise ValueError(
             "This fit did not converge, so it has no posterior to give. Raise max_steps."
         )
-    return _Inputs(fit.density.values, fit.penalty.penalty, fit.smoothing, fit.effective_size)
+    return _Inputs(
+        normalized_values(fit.density), fit.penalty.penalty, fit.smoothing, fit.effective_size
+    )
 
 
 def _white_noise(key: PRNGKeyArray, count: int, inputs: _Inputs) -> Float[AnyArray, "count k"]:
@@ -97,6 +103,18 @@ def _white_noise(key: PRNGKeyArray, count: int, inputs: _Inputs) -> Float[AnyArr
     width = len(inputs.values) + most_alternatives(dim)
     noise = jax.random.normal(key, (count, 1 << width.bit_length()), inputs.values.dtype)
     return namespace(noise).asarray(noise)
+
+
+def _with_float64(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The Hessian on a fine or graded mesh is too stiff for float32, which NumPy never uses."""
+
+    def run(mapping: Mapping, inputs: _Inputs, *others: Any, **static: Any) -> Any:
+        given = functools.partial(function, **static)
+        if namespace(mapping) is np:
+            return given(mapping, inputs, *others)
+        return in_float64(given, inputs.values.dtype, mapping, inputs, *others)
+
+    return run
 
 
 def _problem(mapping: Mapping, inputs: _Inputs, likelihood: Likelihood) -> tuple[Problem, Vector]:
@@ -115,10 +133,15 @@ def _problem(mapping: Mapping, inputs: _Inputs, likelihood: Likelihood) -> tuple
 def _log_evidence(
     mapping: Mapping, inputs: _Inputs, rounding: Rounding | None, log_likelihood: Scalar
 ) -> Scalar:
-    problem, values = _problem(mapping, inputs, Exact(0 * inputs.values))
     if rounding is not None:
-        rounded, _ = rounding.likelihood(mapping, Exact(0 * values))
+        rounded, _ = rounding.likelihood(mapping, Exact(0 * inputs.values))
         log_likelihood = rounded.value(inputs.values) / rounded.weights.sum()
+    return _integrated(mapping, inputs, log_likelihood)
+
+
+@_with_float64
+def _integrated(mapping: Mapping, inputs: _Inputs, log_likelihood: Scalar) -> Scalar:
+    problem, values = _problem(mapping, inputs, Exact(0 * inputs.values))
     return evidence.log_evidence(Hessian.at(problem, values), log_likelihood, inputs.size)
 
 
@@ -177,32 +200,46 @@ def _compress(deviations: Float[AnyArray, "..."]) -> Float[Any, "..."]:
 
 
 @on_mesh
+@_with_float64
 def _draw(
     mapping: Mapping, inputs: _Inputs, noise: Float[AnyArray, "count vertices"]
 ) -> Float[Any, "count vertices"]:
     changes = _compress(_Posterior(mapping, inputs).deviations(noise))
-    draws = (inputs.values[None] + changes)[:, mapping.topology.twins]
 
-    def log_totals(block: Float[Any, "b vertices"]) -> Float[Any, " b"]:
-        return log_sum_exp(mapping.log_determinants()[None] + log_J(block[:, mapping.simplices]))
+    def normalized(block: Float[Any, "b vertices"]) -> Float[Any, "b vertices"]:
+        return integrals.normalized(mapping, block)
 
     size = max(1, 2**17 // len(mapping.simplices))
-    return draws - _loops.map_blocks(log_totals, draws, size)[:, None]
+    return _loops.map_blocks(normalized, inputs.values[None] + changes, size)
+
+
+class _Spread(NamedTuple):
+    covariances: Float[Any, "simplices corners corners"]
+    multiple: Scalar  # of the standard error, that a band reaches
+
+
+@on_mesh
+@_with_float64
+def _spread(mapping: Mapping, inputs: _Inputs, level: float, simultaneous: bool) -> _Spread:
+    posterior = _Posterior(mapping, inputs)
+    covariances = posterior.covariances()
+    multiple = ndtri((1 + level) / 2)
+    if simultaneous:
+        multiple = tuning.SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
+    return _Spread(covariances, multiple)
 
 
 @on_rows
 def _band(
-    mapping: Mapping, inputs: _Inputs, query: Query, level: float, simultaneous: bool
+    mapping: Mapping, values: Vector, spread: _Spread, query: Query
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     xp = namespace(mapping)
-    posterior = _Posterior(mapping, inputs)
-    covariances = posterior.covariances()
     location = mapping.locate(query)
     simplex, barycentric = location
-    variances = dot(barycentric, dot(covariances[simplex], barycentric[:, None]))
-    multiple = float(ndtri((1 + level) / 2))
-    if simultaneous:
-        multiple = tuning.SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
-    reach = multiple * xp.maximum(variances, 0) ** 0.5
-    centre = mapping.values_at(inputs.values, query, location, -np.inf)
+    variances = dot(barycentric, dot(spread.covariances[simplex], barycentric[:, None]))
+    # Outside the mesh the variance is zero, where a square root has no derivative.
+    errors = xp.where(variances <= 0, 0, xp.where(variances <= 0, 1, variances) ** 0.5)
+    reach = spread.multiple * errors
+    centre = mapping.values_at(values, location, -np.inf)
+    centre = xp.where(xp.isnan(query.points).any(1), np.nan, centre)
     return xp.exp(centre - reach), xp.exp(centre + _compress(reach))

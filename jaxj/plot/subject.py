@@ -11,6 +11,9 @@ from matplotlib.axes import Axes
 from jaxj._inputs import as_points
 from jaxj._names import column_names, in_fitted_order
 from jaxj.density import Density
+from jaxj.density.density import already_normalized
+from jaxj.density.law import require_one
+from jaxj.density.mesh_law import normalized_values
 from jaxj.fitting.result import Fit
 
 MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)
@@ -31,8 +34,10 @@ class Subject(NamedTuple):
                 f"density must be a Fit or a Density, not {type(source).__name__}. For a mixture, "
                 "draw each of its .density.components."
             )
+        require_one(density, "A plot")
         mesh = density.mesh
         data = in_fitted_order(density, data)
+        density = already_normalized(mesh, normalized_values(density))
         points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
         points = np.array(points, float).reshape(-1, mesh.dim)
         points = mesh.mapping.query(points).points

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jaxj._arrays import log_sum_exp, namespace
-from jaxj.density.queries.line import Row, Segments
+from jaxj._arrays import held_still, log_sum_exp, namespace
+from jaxj.density.queries.line import from_both_ends
 from jaxj.density.queries.roots import invert_distribution
+from jaxj.mesh.segments import Row, Segments
 
 _OUT_OF_REACH = 40  # deviations, past which Φ is zero in float64
 
@@ -50,50 +51,73 @@ def log_terms(segments: Segments, z: Float[Any, "n #segments"]) -> Float[Any, "n
     return first + slope * (top - left) - (z - top) ** 2 / 2 + log_area
 
 
-def tail_terms(segments: Segments, z: Float[Any, "n #segments"]) -> Float[Any, "n segments"]:
-    """Each segment's part of the distribution function, ∫ exp ψ(x) Φ(z − x) dx.
+def tail_terms(
+    segments: Segments, z: Float[Any, "n #segments"], log_unit: Float[Any, "n 1"] | None = None
+) -> Float[Any, "n segments"]:
+    """Each segment's part of the cdf, ∫ exp ψ(x) Φ(z − x) dx, in units of exp `log_unit`.
 
     By parts, that is the density's term plus the end values of exp ψ · Φ, over the slope. Where the
     slope is so small that this cancels, two terms of a series in the slope take over.
     """
     xp = namespace(segments, z)
-    ndtr = _special(xp).ndtr
+    special = _special(xp)
     left, right = segments.ends.T[:, None]
     first, last = segments.values.T[:, None]
     length = xp.where(right > left, right - left, 1)
     is_level = abs(last - first) < float(np.finfo(z.dtype).eps) ** (1 / 3)
     slope = (last - first) / length
-    ends = xp.exp(last) * ndtr(z - right) - xp.exp(first) * ndtr(z - left)
-    by_parts = (ends + xp.exp(log_terms(segments, z))) / xp.where(is_level, 1, slope)
+    shift = 0 if log_unit is None else log_unit
+
+    def normal_cdf(t: Any, log_weight: Any) -> Any:
+        if log_unit is None:
+            return xp.exp(log_weight) * special.ndtr(t)
+        return xp.exp(log_weight - log_unit + special.log_ndtr(t))
+
+    ends = normal_cdf(z - right, last) - normal_cdf(z - left, first)
+    by_parts = (ends + xp.exp(log_terms(segments, z) - shift)) / xp.where(is_level, 1, slope)
+    middle = xp.where(is_level, (first + last) / 2, xp.minimum(first, last))
 
     def integrals_of_normal_cdf(t: Any) -> tuple[Any, Any]:
-        """The first and the second."""
-        bell = xp.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
-        return t * ndtr(t) + bell, ((t**2 + 1) * ndtr(t) + t * bell) / 2
+        """The first and the second, times exp ψ at the middle."""
+        bell = xp.exp(middle - shift - t**2 / 2) / (2 * np.pi) ** 0.5
+        step = normal_cdf(t, middle)
+        return t * step + bell, ((t**2 + 1) * step + t * bell) / 2
 
     # Past ten deviations Φ is one, and these polynomials would only cancel.
     near = xp.minimum(z, right + 10)
     once_left, twice_left = integrals_of_normal_cdf(near - left)
     once_right, twice_right = integrals_of_normal_cdf(near - right)
     moment = twice_left - twice_right - length * (once_left + once_right) / 2
-    series = xp.exp((first + last) / 2) * (once_left - once_right + slope * moment)
+    series = once_left - once_right + slope * moment
     return xp.where(is_level, series, by_parts).clip(0)
 
 
-def cdf(segments: Segments, z: Row) -> Row:
-    """Each half is summed from its own end."""
+def tail(segments: Segments, z: Row, question: str) -> Row:
+    return from_both_ends(question, segments, z, _lower_tail, _log_lower_tail)
+
+
+def _lower_tail(segments: Segments, z: Row) -> Row:
     xp = namespace(segments, z)
     z = xp.clip(z, segments.ends[0, 0] - _OUT_OF_REACH, segments.ends[-1, 1] + _OUT_OF_REACH)
-    below = tail_terms(segments, z[:, None]).sum(1)
-    above = tail_terms(segments.mirrored(), -z[:, None]).sum(1)
-    return below / (below + above)
+    return tail_terms(segments, z[:, None]).sum(1)
+
+
+def _log_lower_tail(segments: Segments, z: Row) -> Row:
+    xp = namespace(segments, z)
+    is_empty = z == -np.inf
+    z = xp.minimum(xp.where(is_empty, 0, z), segments.ends[-1, 1] + _OUT_OF_REACH)
+    # The tail is within a modest factor of the greater of these two.
+    log_unit = held_still(xp.maximum(log_prob(segments, z), segments.log_lower_tail(z)))
+    total = tail_terms(segments, z[:, None], log_unit[:, None]).sum(1)
+    # So far out that the terms cancel to nothing, that factor is below the logarithm's rounding.
+    return xp.where(is_empty, -np.inf, log_unit + xp.log(xp.where(total == 0, 1, total)))
 
 
 def icdf(segments: Segments, p: Row) -> Row:
     xp = namespace(segments, p)
     usable = (p > 0) & (p < 1)
-    tail = xp.where(usable, xp.minimum(p, 1 - p), 0.5)
-    halves = _lower_quantile(segments, tail), -_lower_quantile(segments.mirrored(), tail)
+    beyond = xp.where(usable, xp.where(p <= 0.5, p, 1 - p), 0.5)
+    halves = _lower_quantile(segments, beyond), -_lower_quantile(segments.mirrored(), beyond)
     ends = xp.where(p == 0, -np.inf, xp.where(p == 1, np.inf, np.nan))
     return xp.where(usable, xp.where(p <= 0.5, *halves), ends)
 

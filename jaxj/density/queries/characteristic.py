@@ -7,8 +7,9 @@ from jaxtyping import Complex, Float
 
 from jaxj._arrays import matmul
 from jaxj._loops import map_blocks
-from jaxj._sharding import over_rows
 from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.mapping import Mapping
 from jaxj.special import complex_nodes
 
 _SIMPLICES_PER_BLOCK = 2**14
@@ -16,14 +17,16 @@ _SIMPLICES_PER_BLOCK = 2**14
 
 @jax.jit
 def characteristic_function(
-    mesh: Mesh, values: Float[Array, " vertices"], t: Float[Array, "*batch d"]
-) -> Complex[Array, "*batch"]:
+    mesh: Mesh, values: Float[Array, "*batch vertices"], t: Float[Array, "... d"]
+) -> Complex[Array, "..."]:
     """`values` must be normalized."""
-    return over_rows(_on_rows, t.astype(values.dtype), t.ndim - 1, mesh, values)
+    return _transform(mesh, values, t, axes=t.ndim - 1)
 
 
-def _on_rows(t: Float[Array, "n d"], mesh: Mesh, values: Array) -> Complex[Array, " n"]:
-    mapping = mesh.mapping
+@on_rows
+def _transform(
+    mapping: Mapping, values: Float[Array, " vertices"], t: Float[Array, "n d"]
+) -> Complex[Array, " n"]:
     heights = integrals.corner_heights(mapping, values)
     offsets = mapping.vertex_offsets()
 

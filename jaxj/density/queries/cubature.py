@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import roots_sh_jacobi
 
+from jaxj.mesh.location import Location
+
 
 @functools.cache
 def _gauss_jacobi(order: int, power: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,27 +36,28 @@ def _orders(
     return np.ceil(needed).astype(int)
 
 
-def point_masses(
-    corners: Float[np.ndarray, "simplices d+1 d"],
-    heights: Float[np.ndarray, "simplices d+1"],
+def gauss_points(
+    corners: Float[np.ndarray, "simplices corners d"],
+    heights: Float[np.ndarray, "simplices corners"],
     budget: int,
-) -> tuple[Float[np.ndarray, "nodes d"], Float[np.ndarray, " nodes"]]:
-    """Points, and the logs of weights in proportion to the mass of exp ψ near them."""
+) -> tuple[Location, Float[np.ndarray, " nodes"]]:
+    """Points that resolve ψ with these heights, and the log of the volume that each stands for."""
     dim = corners.shape[-1]
     lifted = np.concatenate([corners, heights[..., None]], -1)
     # Outlying corners go first, so that a sliver's short directions get few nodes.
     remoteness = np.linalg.norm(corners - corners.mean(1, keepdims=True), axis=-1)
-    lifted = np.take_along_axis(lifted, np.argsort(-remoteness, axis=1)[..., None], 1)
+    outward = np.argsort(-remoteness, axis=1)
+    lifted = np.take_along_axis(lifted, outward[..., None], 1)
     steps = lifted[:, :-1, None] - lifted[:, None]
     effort = 1.2 * np.linalg.norm(steps[..., :-1], axis=-1) + np.abs(steps[..., -1]) ** 0.5
     orders = _orders(2 + np.triu(effort, 1).max(2), budget)
     log_volumes = np.linalg.slogdet(corners[:, 1:] - corners[:, :1])[1] - math.lgamma(dim + 1)
-    points, log_weights = [], []
+    simplices, coordinates, logs = [], [], []
     kinds, kind_of = np.unique(orders, axis=0, return_inverse=True)
     for index, kind in enumerate(kinds):
-        members = kind_of.ravel() == index
+        members = np.flatnonzero(kind_of.ravel() == index)
         nodes, weights = _conical_rule(kind.tolist())
-        placed = nodes @ lifted[members]
-        points.append(placed[..., :-1].reshape(-1, dim))
-        log_weights.append((placed[..., -1] + np.log(weights) + log_volumes[members, None]).ravel())
-    return np.concatenate(points), np.concatenate(log_weights)
+        simplices.append(np.repeat(members, len(nodes)))
+        coordinates.append((nodes @ np.eye(dim + 1)[outward[members]]).reshape(-1, dim + 1))
+        logs.append((np.log(weights) + log_volumes[members, None]).ravel())
+    return Location(np.concatenate(simplices), np.concatenate(coordinates)), np.concatenate(logs)

@@ -1,71 +1,67 @@
-"""The distribution function and the quantiles of a one-dimensional density."""
+"""The tails, the hazard and the quantiles of a one-dimensional density."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, namespace
+from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._inputs import as_points
+from jaxj.density.law import ratio_to_survivors
+from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.integrals import Values
 from jaxj.mesh.mapping import Mapping
-from jaxj.special.integrals import J, first_derivatives
+from jaxj.mesh.segments import Row, Segments, sums_before
 
-Row = Float[Any, " n"]
-
-
-class Segments(NamedTuple):
-    """The simplices from left to right, as offsets from the mesh's origin."""
-
-    ends: Float[Any, "segments 2"]
-    values: Float[Any, "segments 2"]
-
-    @classmethod
-    def of(cls, mapping: Mapping, values: Values) -> "Segments":
-        xp = namespace(values)
-        offsets = mapping.vertex_offsets()[:, 0]
-        pairs = mapping.simplices
-        pairs = xp.where(offsets[pairs[:, :1]] < offsets[pairs[:, 1:]], pairs, pairs[:, ::-1])
-        pairs = pairs[xp.argsort(offsets[pairs[:, 0]])]
-        return cls(offsets[pairs], values[pairs])
-
-    def mirrored(self) -> "Segments":
-        return Segments(-self.ends[::-1, ::-1], self.values[::-1, ::-1])
-
-    def masses(self) -> Float[Any, " segments"]:
-        return (self.ends[:, 1] - self.ends[:, 0]) * J(self.values)
-
-    def moments(self) -> Float[Any, " segments"]:
-        """∫ (right − x) exp ψ(x) dx over each."""
-        return (self.ends[:, 1] - self.ends[:, 0]) ** 2 * first_derivatives(self.values)[:, 0]
-
-    def cut_at(self, t: Row) -> tuple[Any, "Segments"]:
-        """The segment at or before each point, and its part to the left of the point."""
-        xp = namespace(self, t)
-        index = xp.maximum(xp.searchsorted(self.ends[:, 0], t, side="right") - 1, 0)
-        left, right = self.ends[index].T
-        first, last = self.values[index].T
-        end = xp.where(t < left, left, xp.where(t > right, right, t))
-        reached = first + (last - first) * ((end - left) / (right - left))
-        return index, Segments(xp.stack([left, end], 1), xp.stack([first, reached], 1))
-
-    def lower_tail(self, t: Row) -> Row:
-        index, part = self.cut_at(t)
-        return sums_before(self.masses())[index] + part.masses()
-
-    def lower_quantile(self, p: Row) -> Row:
-        xp = namespace(self, p)
-        masses = self.masses()
-        before = sums_before(masses)
-        index = xp.maximum(xp.searchsorted(before, p) - 1, 0)
-        left, right = self.ends[index].T
-        first, last = self.values[index].T
-        share = xp.where(p > 0, (p - before[index]) / xp.where(p > 0, masses[index], 1), 0)
-        return left + _place_of_share(share, last - first) * (right - left)
+Tail = Callable[[Segments, Row], Row]
 
 
-def sums_before(amounts: Float[AnyArray, " segments"]) -> Float[Any, " segments"]:
-    xp = namespace(amounts)
-    return xp.pad(xp.cumsum(amounts)[:-1], (1, 0))
+def as_offsets(mapping: Mapping, x: ArrayLike) -> Float[AnyArray, "..."]:
+    return mapping.offsets(mapping.wrap(as_points(x, 1)[..., 0], 0), 0)
+
+
+def from_both_ends(
+    question: str, segments: Segments, t: Row, lower_tail: Tail, log_lower_tail: Tail
+) -> Row:
+    """The answer to `RealLaw._tail`. Each side is summed from its own end, so both keep their
+    digits, and they reach 0 and 1 exactly."""
+    xp = namespace(segments, t)
+    measure = log_lower_tail if question.startswith("log") else lower_tail
+    wanted, other = measure(segments, t), measure(segments.mirrored(), -t)
+    if question.endswith("sf"):
+        wanted, other = other, wanted
+    if question.startswith("log"):
+        return -xp.logaddexp(0, other - wanted)
+    return wanted / (wanted + other)
+
+
+def _tail(mapping: Mapping, values: Values, offsets: Row, question: str) -> Row:
+    segments = Segments.of(mapping, values)
+    return from_both_ends(question, segments, offsets, Segments.lower_tail, Segments.log_lower_tail)
+
+
+def _hazard(mapping: Mapping, values: Values, offsets: Row) -> Row:
+    xp = namespace(values, offsets)
+    segments = Segments.of(mapping, values)
+    _, part = segments.cut_at(offsets)
+    is_held = segments.holds(offsets, part, mapping.dtype)
+    log_density = xp.where(is_held, part.values[..., 1], -np.inf)
+    return ratio_to_survivors(xp, log_density, segments.mirrored().log_lower_tail(-offsets))
+
+
+tail = on_rows(_tail, takes_batches=True)
+hazard = on_rows(_hazard, takes_batches=True)
+
+
+def lower_quantile(segments: Segments, p: Row) -> Row:
+    xp = namespace(segments, p)
+    masses = segments.masses()
+    before = sums_before(masses)
+    index = xp.maximum(xp.searchsorted(before, p) - 1, 0)
+    left, right = segments.ends[index].T
+    first, last = segments.values[index].T
+    share = xp.where(p > 0, (p - before[index]) / xp.where(p > 0, masses[index], 1), 0)
+    return left + _place_of_share(share, last - first) * (right - left)
 
 
 def _place_of_share(share: Row, rise: Row) -> Row:
@@ -84,22 +80,7 @@ def _place_of_share(share: Row, rise: Row) -> Row:
     return xp.where(u > 1, 1, u)
 
 
-def require(dim: int, name: str) -> None:
-    if dim != 1:
-        raise ValueError(
-            f"{name} needs one dimension, and this density has {dim}. Use marginal(axis) for the "
-            "law of one coordinate."
-        )
-
-
-def cdf(mapping: Mapping, values: Values, offsets: Row) -> Row:
-    """Each half is summed from its own end, so the result reaches 0 and 1 exactly."""
-    segments = Segments.of(mapping, values)
-    below = segments.lower_tail(offsets)
-    above = segments.mirrored().lower_tail(-offsets)
-    return below / (below + above)
-
-
+@on_rows
 def integrated_cdf(mapping: Mapping, values: Values, offsets: Row) -> Row:
     """∫ F up to each point t, which is the mean of max(t − X, 0)."""
     xp = namespace(values, offsets)
@@ -117,11 +98,12 @@ def integrated_cdf(mapping: Mapping, values: Values, offsets: Row) -> Row:
     return sums_before(gains)[index] + within
 
 
+@on_rows
 def icdf(mapping: Mapping, values: Values, p: Row) -> Row:
     xp = namespace(values, p)
     segments = Segments.of(mapping, values)
-    tail = xp.where(p <= 0.5, p, 1 - p)
-    from_left = segments.lower_quantile(tail)
-    from_right = -segments.mirrored().lower_quantile(tail)
+    beyond = xp.where(p <= 0.5, p, 1 - p)
+    from_left = lower_quantile(segments, beyond)
+    from_right = -lower_quantile(segments.mirrored(), beyond)
     x = xp.where(p <= 0.5, from_left, from_right) + mapping.frame.origin[0]
-    return xp.where(tail >= 0, mapping.clip(x[:, None])[:, 0], np.nan)
+    return xp.where(beyond >= 0, mapping.clip(x[:, None])[:, 0], np.nan)

@@ -4,18 +4,23 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj._arrays import held_still, log_sum_exp, matmul, namespace
+from jaxj._arrays import AnyArray, held_still, log_sum_exp, matmul, namespace
 from jaxj.density.sampling import barycentric
-from jaxj.mesh.integrals import Values, log_masses, shares_and_centres
+from jaxj.mesh.dispatch import on_mesh
+from jaxj.mesh.integrals import log_masses, shares_and_centres
 from jaxj.mesh.mapping import Mapping
 from jaxj.special.integrals import barycentric_covariance
 
+Values = Float[AnyArray, " vertices"]
 
+
+@on_mesh
 def mean(mapping: Mapping, values: Values) -> Float[Any, " d"]:
     shares, centres = shares_and_centres(mapping, values)
     return mapping.frame.from_local(matmul(shares, centres)[None])[0]
 
 
+@on_mesh
 def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
     """That within the simplices plus that between them."""
     shares, centres = shares_and_centres(mapping, values)
@@ -31,11 +36,13 @@ def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
     return (result + result.T) / 2
 
 
+@on_mesh
 def mode(mapping: Mapping, values: Values) -> Float[Any, " d"]:
     used = mapping.simplices.ravel()
     return mapping.vertices()[used[held_still(values)[used].argmax()]]
 
 
+@on_mesh
 def entropy(mapping: Mapping, values: Values) -> Float[Any, ""]:
     logs = log_masses(mapping, values)
     log_shares = logs - log_sum_exp(logs)

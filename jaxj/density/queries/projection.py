@@ -42,7 +42,7 @@ class Projection(NamedTuple):
         heights = integrals.corner_heights(mapping, values)
         return cls(heights, tuple(field[mapping.simplices] for field in fields.T))
 
-    def times(self, factor: Float[Any, ""]) -> "Projection":
+    def times(self, factor: Float[Any, ""] | int) -> "Projection":
         return Projection(self.heights, tuple(factor * field for field in self.fields))
 
     def log_prob(self, levels: Float[AnyArray, "n k"]) -> Float[Any, " n"]:

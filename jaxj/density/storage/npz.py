@@ -21,11 +21,8 @@ FilePath = str | os.PathLike[str]
 
 
 def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"]) -> None:
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise ValueError(
-            "Only one density with finite values can be saved. Take one from a batch with "
-            "jax.tree.map, and check that its fit converged."
-        )
+    if not np.isfinite(values).all():
+        raise ValueError("Only finite values can be saved. Check that the density's fit converged.")
     record = {
         "format": FORMAT,
         "version": 1,

@@ -10,11 +10,11 @@ from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike
 from jaxj.density.queries import blurred_line
-from jaxj.density.queries.line import Segments
 from jaxj.fitting.result import ConvergenceWarning
 from jaxj.log_concave.solver import active_set
 from jaxj.log_concave.solver.cloud import checked_sample
 from jaxj.log_concave.solver.integrals import pair_masses
+from jaxj.mesh.segments import Segments
 
 _POINTS_PER_BATCH = 2**16
 _STRIDE = 4.0  # between the copies of [0, 1] on which a batch's fits are laid end to end

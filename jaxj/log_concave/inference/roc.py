@@ -8,6 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike
 from jaxj._inputs import as_real, check_count, check_level
+from jaxj.density.queries.line import lower_quantile
 from jaxj.fitting.result import Fit
 from jaxj.log_concave.estimator import fit_log_concave, smooth_log_concave
 from jaxj.log_concave.inference import resampling
@@ -124,7 +125,7 @@ def _area(f: Any, g: Any) -> float:
 
 def _curves(f: Fits, g: Fits, values: np.ndarray, fpr: Rates) -> Float[np.ndarray, "fits t"]:
     masses = np.arange(len(f.shifts))[:, None] + (1 - fpr).clip(1e-9, 1 - 1e-9)
-    thresholds = f.in_a_row().lower_quantile(masses.ravel())
+    thresholds = lower_quantile(f.in_a_row(), masses.ravel())
     return 1 - g.cdf_in_a_row(thresholds).reshape(masses.shape)
 
 

@@ -7,9 +7,9 @@ import jax
 from jaxtyping import Float
 
 from jaxj import _tuning as tuning
+from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.curvature import Curvature
-from jaxj.penalized.penalties.hinges import PerHinge
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, Reference
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxj._arrays import matmul
+from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
-from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
+from jaxj.penalized.penalties.hinges import HingePenalty
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
 from jaxj.penalized.penalties.reference import Bends
 
@@ -18,14 +19,13 @@ _RIPPLE = 0.01
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Curvature(HingePenalty):
-    """½ Σ jump² |F|² / (the summed volume of F's two simplices), in whitened coordinates."""
+    """`Mesh.roughness`, in whitened coordinates."""
 
     is_quadratic: ClassVar[bool] = True
 
     @classmethod
     def of(cls, setting: Setting) -> "Curvature":
-        sizes = HingeSizes.of(setting)
-        return cls(setting.mesh.mapping.stencils(), sizes.area_over_height**2 / sizes.volumes)
+        return cls(setting.mesh.mapping.stencils(), setting.hinge_sizes().curvature_weights())
 
     @classmethod
     def recipe(cls) -> Recipe:

@@ -1,43 +1,17 @@
 """What the penalties on the jumps in ψ's slope across interior facets have in common."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from jaxtyping import Float, Int
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, dot, matmul, namespace
+from jaxj._arrays import ArrayLike
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mesh import as_vertex_values
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
-from jaxj.statistics.ellipsoid import Ellipsoid
-
-PerHinge = Float[Any, " hinges"]
-
-
-def facet_normals(mapping: Mapping, ellipsoid: Ellipsoid) -> Float[Any, "hinges d"]:
-    """In whitened coordinates. Each is as long as one over the apex's height above its facet."""
-    gradients = mapping.gradients().reshape(-1, mapping.dim)[mapping.topology.hinges[:, 1]]
-    return matmul(gradients, ellipsoid.colouring.T)
-
-
-class HingeSizes(NamedTuple):
-    """Each interior facet F, measured in whitened coordinates."""
-
-    area_over_height: PerHinge  # so |F| times the jump in slope is this times the bend
-    volumes: PerHinge  # of F's two simplices together
-
-    @classmethod
-    def of(cls, setting: Setting) -> "HingeSizes":
-        mapping = setting.mesh.mapping
-        xp = namespace(mapping)
-        near, far = (mapping.topology.hinges // (mapping.dim + 1)).T
-        normals = facet_normals(mapping, setting.ellipsoid)
-        volumes = xp.exp(mapping.log_volumes() - setting.shift)
-        area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
-        return cls(area_over_height, volumes[near] + volumes[far])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxj._arrays import ArrayLike, namespace
 from jaxj.mesh import Mesh
+from jaxj.mesh.hinges import HingeSizes
 from jaxj.penalized.likelihood.interface import Scalar, Vector
 from jaxj.statistics.ellipsoid import Ellipsoid
 
@@ -26,6 +27,10 @@ class Setting(NamedTuple):
     @property
     def shift(self) -> Scalar:
         return self.ellipsoid.log_scale + self.mesh.mapping.frame.log_scale
+
+    def hinge_sizes(self) -> HingeSizes:
+        """In whitened coordinates."""
+        return HingeSizes.of(self.mesh.mapping, self.ellipsoid.colouring, self.shift)
 
 
 class Stiffness(NamedTuple):

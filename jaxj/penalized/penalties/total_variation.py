@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import jax
 
 from jaxj._arrays import namespace
-from jaxj.penalized.penalties.hinges import HingePenalty, HingeSizes, PerHinge
+from jaxj.mesh.hinges import PerHinge
+from jaxj.penalized.penalties.hinges import HingePenalty
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
 
 _FIRST_SOFTNESS = 0.1
@@ -30,7 +31,7 @@ class TotalVariation(HingePenalty):
 
     @classmethod
     def of(cls, setting: Setting) -> "TotalVariation":
-        weights = HingeSizes.of(setting).area_over_height
+        weights = setting.hinge_sizes().area_over_height
         sharp = namespace(weights).zeros((), weights.dtype)
         return cls(setting.mesh.mapping.stencils(), weights, sharp)
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import columns_of, matmul, namespace
+from jaxj.mesh.hinges import PerHinge, facet_normals
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
-from jaxj.penalized.penalties.hinges import PerHinge, facet_normals
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, Reference, is_normal
 from jaxj.penalized.selection import prior_mean
@@ -47,7 +47,7 @@ class Adaptation(NamedTuple):
         assert isinstance(plain, Curvature)
         mixture = reference.mixture
         responsibilities = reference.responsibilities(mapping)
-        normals = columns_of(facet_normals(mapping, reference.ellipsoid))
+        normals = columns_of(facet_normals(mapping, reference.ellipsoid.colouring))
         directions = normals / (normals**2).sum(0, keepdims=True) ** 0.5
         products = (directions[:, None] * directions[None]).reshape(mapping.dim**2, -1)
         variances = matmul(mixture.covariances.reshape(len(mixture.shares), -1), products)

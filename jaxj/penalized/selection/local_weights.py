@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 from jaxj import _tuning as tuning
 from jaxj._arrays import dot, matmul, share_out
 from jaxj.linalg.banded import Band
+from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.topology import Topology
-from jaxj.penalized.penalties.hinges import PerHinge
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.problem import Problem, band_for
 

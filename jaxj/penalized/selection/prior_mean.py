@@ -10,9 +10,9 @@ from jaxj import _tuning as tuning
 from jaxj._arrays import is_first_least, matmul, namespace
 from jaxj.linalg import dense
 from jaxj.linalg.banded import Factor
+from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
-from jaxj.penalized.penalties.hinges import PerHinge
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, is_normal
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxj._devices import by_platform
+
 
 def materialize(parts: list[Array]) -> list[Array]:
     """The parts, unchanged, but computed once and stored. The first entry of each is of one row.
@@ -22,4 +24,4 @@ def materialize(parts: list[Array]) -> list[Array]:
     is_small = not isinstance(parts[0].size, int) or parts[0].size < 64
     if is_small or jax.device_count() > 1:
         return parts
-    return lax.platform_dependent(parts, cpu=behind_a_conditional, default=list)
+    return by_platform(parts, cpu=behind_a_conditional, accelerator=list)

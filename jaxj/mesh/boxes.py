@@ -1,0 +1,157 @@
+"""Exact integrals of exp ψ over boxes."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxj import _loops
+from jaxj._arrays import AnyArray, add_up, held_still, is_traced, library_of, namespace
+from jaxj._inputs import as_points
+from jaxj.geometry import cuts
+from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.integrals import Values, corner_heights
+from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.segments import Segments
+from jaxj.special.integrals import J
+
+_PIECES_PER_BLOCK = 2**16
+
+Side = tuple[int, int]  # 0 for the lower end or 1 for the upper, and an axis
+Boxes = Float[Any, "*boxes 2 d"]
+
+
+def integrate_exp(mesh: Any, values: Values, lower: Any, upper: Any) -> Float[Array, "..."]:
+    """Over the boxes with these corners, as a user gave them."""
+    mapping = mesh.mapping
+    box = as_box(lower, upper, mesh.periodic)
+    columns = [mapping.offsets(box[..., axis], axis) for axis in range(mesh.dim)]
+    offsets = library_of(*columns).stack(columns, -1)
+    if mesh.dim == 1:
+        return _over_intervals(mesh, values, offsets, axes=box.ndim - 2)
+    sides = _closed_sides(lower, upper, mesh.periodic)
+    return _over_boxes(mesh, values, offsets, axes=box.ndim - 2, sides=sides)
+
+
+def as_box(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> Float[AnyArray, "*batch 2 d"]:
+    """The two corners. None, for a corner or for one of its entries, is an open end."""
+    corners = _as_corners(lower, upper, len(periodic))
+    xp = library_of(*corners)
+    box = xp.stack(xp.broadcast_arrays(*corners), -2)
+    if not is_traced(box):
+        _check(np.asarray(box), periodic)
+    return box
+
+
+def _as_corners(lower: Any, upper: Any, dim: int) -> list[Float[AnyArray, "... d"]]:
+    return [_as_corner(lower, dim, -np.inf, "lower"), _as_corner(upper, dim, np.inf, "upper")]
+
+
+def _as_corner(corner: Any, dim: int, open_end: float, name: str) -> Float[AnyArray, "*batch d"]:
+    def fill(entry: Any) -> Any:
+        if isinstance(entry, list | tuple):
+            return [fill(each) for each in entry]
+        return open_end if entry is None else entry
+
+    corner = fill(corner)
+    is_number = not isinstance(corner, list) and np.ndim(corner) == 0
+    return as_points([corner] * dim if is_number else corner, dim, name)
+
+
+def _check(box: Float[np.ndarray, "*batch 2 d"], periodic: tuple[bool, ...]) -> None:
+    is_reversed = ((box[..., 0, :] > box[..., 1, :]) & ~np.array(periodic)).any()
+    if is_reversed or np.isnan(box).any():
+        raise ValueError(
+            "lower must be at most upper, and neither can be NaN. For an open end, pass None or "
+            "an infinity."
+        )
+
+
+def _closed_sides(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> tuple[Side, ...]:
+    """The sides that can cut anything off. Under JAX each multiplies the work."""
+    corners = _as_corners(lower, upper, len(periodic))
+
+    def is_open(end: int, axis: int) -> bool:
+        if periodic[axis] or is_traced(corners[end]):
+            return False
+        return bool((corners[end][..., axis] == (2 * end - 1) * np.inf).all())
+
+    sides = itertools.product(range(2), range(len(periodic)))
+    return tuple(side for side in sides if not is_open(*side))
+
+
+def _in_intervals(mapping: Mapping, values: Values, boxes: Boxes) -> Float[Any, "..."]:
+    segments = Segments.of(mapping, values)
+    parts = _across_seams(mapping, boxes)
+    return sum(segments.mass_between(part[..., 0, 0], part[..., 1, 0]) for part in parts)
+
+
+def _in_boxes(
+    mapping: Mapping, values: Values, boxes: Float[AnyArray, "n 2 d"], sides: tuple[Side, ...]
+) -> Float[Any, " n"]:
+    xp = namespace(values, boxes)
+    heights = corner_heights(mapping, values)
+    coordinates = tuple(column[mapping.simplices] for column in mapping.vertex_offsets().T)
+
+    def total(unused: None, parts: tuple[Float[Any, "2 d"], ...]) -> tuple[None, tuple[Any]]:
+        return None, (sum(_mass_in(heights, coordinates, part, sides) for part in parts),)
+
+    if boxes.shape[0] == 0:
+        return boxes[:, 0, 0]
+    (masses,) = _loops.scan(xp, total, None, _across_seams(mapping, boxes))
+    return xp.asarray(masses)
+
+
+_over_intervals = on_rows(_in_intervals, takes_batches=True)
+_over_boxes = on_rows(_in_boxes)
+
+
+def _across_seams(mapping: Mapping, boxes: Boxes) -> tuple[Boxes, ...]:
+    """Finite boxes that together hold the same points, with none across a seam. All are in offsets
+    from the mesh's origin."""
+    xp = namespace(mapping, boxes)
+    choices = []
+    for axis, column in enumerate(held_still(mapping.vertex_offsets()).T):
+        first, last = column.min(), column.max()
+        period = last - first
+        if not mapping.topology.periodic[axis]:
+            choices.append([xp.clip(boxes[..., axis], first - period, last + period)])
+            continue
+        # An open end stops at the seam, and an interval that runs backward goes round through it.
+        lower, upper = boxes[..., 0, axis], boxes[..., 1, axis]
+        start = first + xp.mod(xp.where(xp.isinf(lower), 0, lower - first), period)
+        lower = xp.where(xp.isinf(lower), first, lower)
+        length = xp.where(xp.isinf(upper), last - start, upper - lower)
+        length = xp.where(length < 0, xp.mod(length, period), xp.minimum(length, period))
+        ends = xp.stack([start, start + length], -1)
+        choices.append([ends, ends - period])
+    return tuple(xp.stack(chosen, -1) for chosen in itertools.product(*choices))
+
+
+def _mass_in(
+    heights: Float[Any, "simplices k"],
+    coordinates: tuple[Float[Any, "simplices k"], ...],
+    box: Float[Any, "2 d"],
+    sides: tuple[Side, ...],
+) -> Float[Any, ""]:
+    xp = namespace(heights, box)
+
+    def on_block(block: tuple[Any, tuple[Any, ...]]) -> Float[Any, "..."]:
+        heights, fields = block[0], dict(enumerate(block[1]))
+        count = len(heights)
+        sizes = xp.ones_like(heights[:, 0])
+        owner = np.arange(count)
+        for place, (end, axis) in enumerate(ordered):
+            cut = cuts.part_below((2 * end - 1) * (fields[axis] - box[end, axis]))
+            heights = cut.carry(heights)
+            fields = {later: cut.carry(fields[later]) for _, later in ordered[place + 1 :]}
+            sizes = sizes[cut.parent] * cut.sizes
+            owner = owner[cut.parent]
+        return add_up(sizes * J(heights), owner, count)
+
+    ordered = sorted(sides, key=lambda side: side[1])
+    growth = 1 if xp is np else cuts.most_pieces(heights.shape[1]) ** len(sides)
+    size = max(1, _PIECES_PER_BLOCK // growth)
+    return _loops.map_blocks(on_block, (heights, coordinates), size).sum()

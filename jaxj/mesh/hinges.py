@@ -1,0 +1,47 @@
+"""The sizes of a mesh's interior facets, and the roughness of ψ across them."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+
+from jaxj._arrays import dot, matmul, namespace
+from jaxj.mesh.integrals import Values
+from jaxj.mesh.mapping import Mapping
+
+PerHinge = Float[Any, " hinges"]
+
+
+def facet_normals(mapping: Mapping, to_local: Float[Any, "d d"]) -> Float[Any, "hinges d"]:
+    """In the coordinates that a matrix takes to local ones. Each is as long as one over the apex's
+    height above its facet."""
+    gradients = mapping.gradients().reshape(-1, mapping.dim)[mapping.topology.hinges[:, 1]]
+    return matmul(gradients, to_local.T)
+
+
+class HingeSizes(NamedTuple):
+    """Of each interior facet F."""
+
+    area_over_height: PerHinge  # so |F| times the jump in slope is this times the bend
+    volumes: PerHinge  # of F's two simplices together
+
+    @classmethod
+    def of(cls, mapping: Mapping, to_local: Float[Any, "d d"], log_unit: Any) -> "HingeSizes":
+        """In those coordinates, whose unit cube has the volume exp(`log_unit`) in the user's."""
+        xp = namespace(mapping)
+        near, far = (mapping.topology.hinges // (mapping.dim + 1)).T
+        normals = facet_normals(mapping, to_local)
+        volumes = xp.exp(mapping.log_volumes() - log_unit)
+        area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
+        return cls(area_over_height, volumes[near] + volumes[far])
+
+    def curvature_weights(self) -> PerHinge:
+        """Of the squared bends."""
+        return self.area_over_height**2 / self.volumes
+
+
+def roughness(mapping: Mapping, values: Values) -> Float[Any, "..."]:
+    weights = HingeSizes.of(mapping, mapping.frame.whitening, 0).curvature_weights()
+    stencils = mapping.stencils()
+    stencils = stencils._replace(weights=stencils.weights.astype(values.dtype))
+    bends = stencils.bends(values) if values.ndim == 1 else stencils.bends_of_each(values)
+    return matmul(bends**2, weights.astype(values.dtype)) / 2
