@@ -78,7 +78,8 @@ def to_host(tree: Any) -> Any:
         array = np.asarray(leaf)
         return array.astype(float, copy=False) if array.dtype.kind == "f" else array
 
-    return jax.tree.map(convert, tree)
+    # A device sends all its arrays at once.
+    return jax.tree.map(convert, jax.device_get(tree) if accelerator_of(tree) else tree)
 
 
 def cast(tree: Tree, dtype: np.dtype) -> Tree:

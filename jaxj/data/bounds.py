@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -32,11 +33,19 @@ class Bounds(NamedTuple):
         """The rows, with each periodic column brought into its period."""
         if not any(self.periodic):
             return x
-        columns = [
-            seams.wrap(x[:, axis], *self.limits[:, axis].tolist()) if wraps else x[:, axis]
-            for axis, wraps in enumerate(self.periodic)
-        ]
-        return library_of(x).stack(columns, 1)
+        wrap = _wrap if isinstance(x, np.ndarray) else _compiled_wrap
+        return wrap(x, self.limits.T.tolist(), self.periodic)
+
+
+def _wrap(x: Float[AnyArray, "n d"], limits: Any, periodic: tuple[bool, ...]) -> Float[Any, "n d"]:
+    columns = [
+        seams.wrap(x[:, axis], *limits[axis]) if wraps else x[:, axis]
+        for axis, wraps in enumerate(periodic)
+    ]
+    return library_of(x).stack(columns, 1)
+
+
+_compiled_wrap = jax.jit(_wrap, static_argnames="periodic")
 
 
 def _as_limits(bounds: Any, dim: int) -> Float[np.ndarray, "2 d"]:

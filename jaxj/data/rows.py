@@ -12,14 +12,17 @@ from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
-from jaxj._arrays import columns_of, is_traced
+from jaxj._arrays import columns_of, is_traced, to_host
 from jaxj._loops import varying_as_it_will
 
 CHUNK = 16384
+_BLOCK = 2**16  # rows in each call of an accelerator. Sums of more would lose digits in float32
+_BLOCKS_PER_TRIP = 64
 
 
 class Rows(NamedTuple):
-    """Points and their weights. They are NumPy arrays unless they are traced or sharded."""
+    """Points and their weights. They are NumPy arrays unless they are traced, sharded or on an
+    accelerator."""
 
     x: Float[Any, "n d"]
     weights: Float[Any, " n"] | None
@@ -60,11 +63,17 @@ def reduce_rows(reducer: Reducer, rows: Rows, parameters: Any = ()) -> Tally:
         with np.errstate(all="ignore"):
             tallies = (_as_floats(reducer(np, chunk, parameters)) for chunk in host_chunks(rows))
             return functools.reduce(lambda a, b: a.merge(b, np), tallies)
+    if not is_traced(rows, parameters) and len(rows.x.sharding.device_set) == 1:
+        return functools.reduce(lambda a, b: a.merge(b, np), _by_blocks(reducer, rows, parameters))
     return _as_floats(_reduce_on_devices(reducer, rows, parameters, *_row_axes(rows.x)))
 
 
 def _as_floats(tree: Any) -> Any:
-    return tree if is_traced(tree) else jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
+    return (
+        tree
+        if is_traced(tree)
+        else jax.tree.map(lambda leaf: np.asarray(leaf, float), to_host(tree))
+    )
 
 
 def host_chunks(rows: Rows) -> Iterator[Chunk]:
@@ -72,6 +81,31 @@ def host_chunks(rows: Rows) -> Iterator[Chunk]:
         x = rows.x[start : start + CHUNK]
         weights = np.ones(len(x)) if rows.weights is None else rows.weights[start : start + CHUNK]
         yield Chunk(x, np.asarray(weights, float), start + np.arange(len(x)))
+
+
+def _by_blocks(reducer: Reducer, rows: Rows, parameters: Any) -> Iterator[Tally]:
+    """For rows on one device. Only the cutting of a block is compiled for each number of rows."""
+    starts = range(0, max(len(rows.x), 1), _BLOCK)
+    placed = jax.device_put(parameters, rows.x.sharding)
+    for first in range(0, len(starts), _BLOCKS_PER_TRIP):
+        blocks = (_cut_block(rows, start) for start in starts[first : first + _BLOCKS_PER_TRIP])
+        yield from _as_floats([_reduce_block(reducer, block, placed) for block in blocks])
+
+
+@jax.jit
+def _cut_block(rows: Rows, start: Int[Array, ""]) -> Chunk:
+    """Rows past the end have no weight."""
+    index = start + jnp.arange(_BLOCK)
+    weights = jnp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
+    # One spare row, for tables that have none.
+    x, weights = jnp.pad(rows.x, [(0, 1), (0, 0)]), jnp.pad(weights, (0, 1))
+    place = jnp.minimum(index, len(rows.x))
+    return Chunk(x[place], weights[place], index)
+
+
+@functools.partial(jax.jit, static_argnames="reducer")
+def _reduce_block(reducer: Reducer, block: Chunk, parameters: Any) -> Tally:
+    return reducer(jnp, block, parameters)
 
 
 def _row_axes(x: Any) -> tuple[Any, tuple[str, ...]]:

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_traced
+from jaxj._arrays import ArrayLike, is_on_host, is_traced
 from jaxj._inputs import as_real
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
@@ -72,24 +72,26 @@ class Sample(NamedTuple):
 
 
 def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> Rows:
-    """The data as a table, on the host unless it is traced or lies on several devices."""
-    table = as_real(x, "x")
+    """The data as a table, on the host unless it is traced, sharded or on an accelerator."""
+    table = as_real(x, "x", is_on_host)
     table = table[:, None] if table.ndim == 1 else table
     if dim is None or table.ndim != 2:
         checks.check_orientation(table.shape, "x")
     elif table.shape[1] != dim:
         advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
         raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
-    column = None if weights is None else as_real(weights, "weights")
+    column = None if weights is None else as_real(weights, "weights", is_on_host)
     if column is not None and column.shape != table.shape[:1]:
         raise ValueError(
             f"weights must have one entry per row of x, shape {table.shape[:1]}, but has shape "
             f"{column.shape}."
         )
     rows = Rows(table, column)
-    if is_traced(rows) or (isinstance(table, Array) and len(table.sharding.device_set) > 1):
+    if is_traced(rows):
         return rows
-    return rows.on_host()
+    if isinstance(table, np.ndarray):
+        return rows.on_host()
+    return jax.device_put(rows, table.sharding) if len(table.devices()) == 1 else rows
 
 
 def _survey(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:

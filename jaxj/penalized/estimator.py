@@ -8,7 +8,8 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_on_host, is_traced
+from jaxj._arrays import ArrayLike, is_traced, to_host
+from jaxj._devices import accelerator_of
 from jaxj._inputs import check_number
 from jaxj._names import column_names, fitted_to
 from jaxj.data.rows import Rows
@@ -54,8 +55,9 @@ def fit(
     the weights and the smoothing. There, bad data give NaN and a `status` in place of an error.
 
     Args:
-        x: One point in each row, or a flat array in one dimension, or a `Summary`. An
-            array that is sharded by rows stays where it is.
+        x: One point in each row, or a flat array in one dimension, or a `Summary`. An array
+            that is sharded by rows, or lies on an accelerator, is summed where it is. The solve
+            then runs on that accelerator, and otherwise on the CPU.
         mesh: The support. By default, `default_mesh(x)`.
         weights: One for each row. Whole numbers are the same as repeated rows.
         smoothing: "auto" to choose it from the data, or a number ≥ 0. With a number, a named
@@ -71,7 +73,8 @@ def fit(
         resolution: The width to which x was rounded: one number, or one for each column, with 0
             for exact. By default it is read from the ties, which a `Summary` or `jit` hides.
         optimizer: An optax optimizer for one array of parameters. It takes over from a rough fit
-            by Newton's method, in coordinates where a unit step is about one standard error.
+            by Newton's method, in coordinates where a unit step is about one standard error. Each
+            new optimizer object compiles again, so make one and keep it.
         tol: For Newton's method, the largest relative change in ψ that counts as none. For
             another optimizer, the norm of the whitened gradient that counts as zero.
         max_steps: The most steps at one smoothing.
@@ -127,6 +130,9 @@ def _fit_summary(
 ) -> Fit:
     """For sums, or for the traced rows behind them. Neither shows its ties."""
     mesh = summary.mesh
+    device = accelerator_of(summary.sums)
+    if not is_traced(summary.sums):
+        summary = Summary(mesh, to_host(summary.sums))
     with np.errstate(all="ignore"):
         size = (
             summary.sums.weights.sample_size() if effective_size is None else 1.0 * effective_size
@@ -138,13 +144,12 @@ def _fit_summary(
         data = data.of_width_in_sums(mesh, widths) if rows is None else data.of_width(rows, widths)
     elif widths is None and rows is not None and earlier is not None:
         data = data.with_known(earlier.cells, rows, summary)
-    return solve(mesh, data, options, on_host=is_on_host(summary))
+    return solve(mesh, data, options, device)
 
 
 def _fit_sample(
     sample: Sample, mesh: Mesh | None, effective_size: Any, resolution: Any, options: Options
 ) -> tuple[Fit, list[report.Finding]]:
-    on_host = mesh is None or is_on_host(mesh)
     widths = as_resolution(resolution, sample.dim)
     with one_thread(), np.errstate(all="ignore"):
         recording = Recording.of(sample, widths)
@@ -160,7 +165,7 @@ def _fit_sample(
         data = Observations.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
     if recording.cells is not None and (options.reads_ties or widths is not None):
         data = data.all_in(recording.cells, recording.sketch.weights)
-    result = solve(mesh, data, options, on_host)
+    result = solve(mesh, data, options, accelerator_of(sample.rows))
     check_range(result)
     fitted_to(result.density, sample.names)
     return dataclasses.replace(result, names=sample.names), findings

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,12 @@ import optax
 from jaxj._arrays import to_host
 from jaxj._precision import in_float64
 from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.engines import Engine
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.selection.choice import Choice, choose
 from jaxj.penalized.solver.descent import descend
-from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
+from jaxj.penalized.solver.minimize import Solution, Stopping
 from jaxj.penalized.solver.problem import Problem
 
 
@@ -45,16 +45,16 @@ def optimize(
     size: Scalar,
     stoppings: tuple[Stopping, Stopping],
     method: Method,
-    report: Callable[..., None] = lambda **figures: None,
+    engine: Engine,
 ) -> Optimum:
     """Newton's method chooses the penalty, and finds a rough start for any other optimizer."""
     stopping, by_newton = stoppings
     if method.optimizer is not None:
         by_newton = by_newton.rough(posed.problem.penalty)
     if method.chooses:
-        optimum = Optimum(*choose(mapping, posed, size, by_newton, method.adapts, report))
+        optimum = Optimum(*choose(mapping, posed, size, by_newton, method.adapts, engine.search))
     else:
-        optimum = Optimum(minimize(posed.problem, posed.start, by_newton)[0], None)
+        optimum = Optimum(engine.minimize(posed.problem, posed.start, by_newton), None)
     if method.optimizer is None:
         return optimum
 
@@ -62,7 +62,8 @@ def optimize(
     arguments = mapping.topology, problem, optimum.solution.values, size, stopping
     run = functools.partial(descend, optimizer=method.optimizer)
     if isinstance(posed.start, np.ndarray):
-        solution = to_host(in_float64(run, np.dtype(float), *arguments))
+        with engine.placement():
+            solution = to_host(in_float64(run, np.dtype(float), *arguments))
     else:
         solution = run(*arguments)
     steps = optimum.solution.steps + solution.steps

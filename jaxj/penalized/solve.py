@@ -1,7 +1,7 @@
 """From observations on a mesh to a finished `Fit`: formulate, select, optimize and conclude.
 
-The same code runs in NumPy for concrete arrays on a CPU, and compiled otherwise. Either way the
-selection and the optimization are in float64, because a graded mesh is too stiff for float32.
+The same code runs in NumPy for concrete arrays, and compiled otherwise. Either way the selection
+and the optimization are in float64, because a graded mesh is too stiff for float32.
 """
 
 import functools
@@ -17,20 +17,21 @@ from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.penalized.conclusion import as_fit, conclude
+from jaxj.penalized.engines import Accelerator, Engine
 from jaxj.penalized.formulation import formulate
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Method, optimize
 from jaxj.penalized.options import Options
 
 
-def solve(mesh: Mesh, data: Observations, options: Options, on_host: bool) -> Fit:
-    """`on_host` is a wish, which a traced argument or a user's own penalty overrides."""
+def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device | None) -> Fit:
+    """`device` is the accelerator that held the data, if one did."""
     recipe = options.recipe.for_mesh(mesh)
     options = options._replace(recipe=recipe)
     numbers = mesh, data, options.smoothing, recipe, options.tol, options.max_steps
-    if on_host and recipe.runs_in_numpy and not is_traced(numbers):
+    if recipe.runs_in_numpy and not is_traced(numbers):
         with one_thread(), np.errstate(all="ignore"):
-            return _solve_on_host(mesh, data, options)
+            return _solve_in_numpy(mesh, data, options, device)
     result = _solve_compiled(mesh, data, options)
     is_final = recipe.runs_in_numpy or mesh.dtype == np.float64 or options.max_steps is not None
     if is_final or is_traced(result) or result.converged:
@@ -43,12 +44,18 @@ def solve(mesh: Mesh, data: Observations, options: Options, on_host: bool) -> Fi
     return as_fit(mesh, result.density.values, result)
 
 
-def _solve_on_host(mesh: Mesh, data: Observations, options: Options) -> Fit:
+def _solve_in_numpy(
+    mesh: Mesh, data: Observations, options: Options, device: jax.Device | None
+) -> Fit:
     data, smoothing, recipe, stoppings = to_host(_numbers(mesh, data, options))
     posed = formulate(mesh, data, smoothing, recipe)
     posed.check()
-    with _progress(options.progress and options.smoothing is None) as report:
-        optimum = optimize(mesh.mapping, posed, data.size, stoppings, _method(options), report)
+    is_shown = options.progress and options.smoothing is None
+    with _progress(is_shown) as report:
+        engine = Engine(report if is_shown else None)
+        if device is not None:
+            engine = Accelerator(engine.report, device=device, mapping=mesh.mapping)
+        optimum = optimize(mesh.mapping, posed, data.size, stoppings, _method(options), engine)
     return as_fit(mesh, *conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced=False))
 
 
@@ -64,9 +71,9 @@ def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
         optimum = in_float64(run, mesh.dtype, *arguments)
     elif options.progress and method.chooses and not traced:
         with _progress(True) as report:
-            optimum = cast(optimize(*arguments, method, report), mesh.dtype)
+            optimum = cast(optimize(*arguments, method, Engine(report)), mesh.dtype)
     else:
-        optimum = _compiled_optimize(*arguments, method)
+        optimum = _compiled_optimize(*arguments, method=method)
     return as_fit(
         mesh, *_compiled_conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced)
     )
@@ -84,5 +91,5 @@ def _method(options: Options) -> Method:
 
 _progress = functools.partial(progress_bar, title="Choosing the smoothing", unit="fits")
 _compiled_formulate = jax.jit(formulate)
-_compiled_optimize = jax.jit(optimize, static_argnames="method")
+_compiled_optimize = jax.jit(functools.partial(optimize, engine=Engine()), static_argnames="method")
 _compiled_conclude = jax.jit(conclude, static_argnames="traced")

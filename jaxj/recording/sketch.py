@@ -65,6 +65,8 @@ def _some_rows(rows: Rows, most: int) -> tuple[Float[np.ndarray, "k d"], Float[n
     picked = np.arange(min(total, most))
     if total > most:
         picked = np.sort(np.random.default_rng(0).choice(total, most, replace=False))
+    if total <= most and getattr(rows.x, "is_fully_addressable", False):
+        rows = to_host(rows)
     if not isinstance(rows.x, np.ndarray):
         return reduce_rows(_pick, rows, picked).sums
     weights = np.ones(len(picked)) if rows.weights is None else np.asarray(rows.weights)[picked]

@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Float
 
 from jaxj._arrays import matmul
+from jaxj.mesh.capacity import Capacity, padded
 
 Vector = Float[Any, " vertices"]
 Scalar = Float[Any, ""]
@@ -28,6 +29,10 @@ class Likelihood(abc.ABC):
     def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
         """The product with the Hessian, which is the missing information (Louis 1982)."""
 
+    @abc.abstractmethod
+    def padded(self, capacity: Capacity) -> "Likelihood":
+        """The same function, in arrays of standard sizes. It is for NumPy arrays."""
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -44,3 +49,6 @@ class Exact(Likelihood):
 
     def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
         return lambda vector: 0 * vector
+
+    def padded(self, capacity: Capacity) -> "Exact":
+        return Exact(padded(self.vertex_weights, capacity.vertices))

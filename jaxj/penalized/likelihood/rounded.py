@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import add_up, dot, held_still, largest_in_slots, namespace
+from jaxj.mesh.capacity import Capacity, padded, rounded_up
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
@@ -67,6 +70,21 @@ class Rounded(Likelihood):
             return self._at_vertices(masses * (at_nodes - means[self.cell]))
 
         return times
+
+    def padded(self, capacity: Capacity) -> "Rounded":
+        """The extra cells have no weight, and share the extra nodes."""
+        nodes = rounded_up(2 * len(self.cell) + 2, 4 * tuning.MAX_NODES)
+        cells = nodes // 2
+        extra = np.resize(np.arange(len(self.weights), cells), nodes - len(self.cell))
+        return Rounded(
+            self.exact.padded(capacity),
+            padded(self.weights, cells),
+            padded(self.is_tile, cells),
+            np.concatenate([self.cell, extra]),
+            padded(self.log_rule, nodes),
+            padded(self.vertices, nodes, capacity.spare),
+            padded(self.barycentric, nodes),
+        )
 
     def _within_cells(self, values: Vector) -> tuple[PerCell, PerNode]:
         """Each cell's log-likelihood, and each node's conditional probability."""

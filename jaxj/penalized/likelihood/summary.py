@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import ArrayLike, add_up, cast, is_on_host, is_traced, to_device, to_host
+from jaxj._arrays import ArrayLike, add_up, cast, is_traced, to_device
+from jaxj._devices import accelerator_of
 from jaxj.data import faults
-from jaxj.data.rows import CHUNK, Chunk, Rows, Tally, reduce_rows
+from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.sample import as_rows
 from jaxj.data.weights import WeightSums
 from jaxj.mesh import Mesh
+from jaxj.mesh.capacity import PaddedMesh
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.mesh import check_mesh, same_mesh
@@ -89,23 +91,23 @@ def summarize(
 
 
 def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
-    tally = reduce_rows(_tally, rows, mesh)
+    is_padded = accelerator_of(rows) is not None and not is_traced(rows, mesh)
+    tally = reduce_rows(_tally, rows, PaddedMesh.of(mesh.mapping) if is_padded else mesh)
     counts, moments, weights = tally.sums
+    moments = moments[: len(mesh.simplices)]
     if not is_traced(counts):
         outside = "x is outside the mesh in {}. Drop those rows, or use a mesh that holds them."
         faults.raise_first(counts, tally.maxima, len(rows.x), outside)
     return Summary(mesh, Sums(moments, weights, counts.sum()))
 
 
-def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
-    query = mesh.mapping.query(chunk.x)
-    if xp is not np:
-        sums = _compiled_sums(mesh, *cast((query, chunk.weights), mesh.dtype))
-    elif is_on_host(mesh):
-        sums = _sums(mesh.mapping, query, chunk.weights)
+def _tally(xp: Any, chunk: Chunk, mesh: Mesh | PaddedMesh) -> Tally:
+    mapping = mesh.mapping
+    query = mapping.query(chunk.x)
+    if xp is np:
+        moments, outside = _sums(mapping, query, chunk.weights)
     else:
-        sums = _sums_on_accelerator(mesh, query, chunk.weights)
-    moments, outside = sums
+        moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), mapping.dtype))
     counts, firsts = faults.find(xp, chunk, outside)
     return Tally((counts, moments, WeightSums.of(xp, chunk.weights)), firsts)
 
@@ -126,20 +128,7 @@ def _sums(
 
 
 @jax.jit
-def _compiled_sums(mesh: Mesh, query: Query, weights: Float[Array, " n"]) -> tuple[Any, Any]:
-    return _sums(mesh.mapping, query, weights)
-
-
-def _sums_on_accelerator(
-    mesh: Mesh, query: Query, weights: Float[np.ndarray, " n"]
+def _compiled_sums(
+    mesh: Mesh | PaddedMesh, query: Query, weights: Float[Array, " n"]
 ) -> tuple[Any, Any]:
-    """Padding spares compilations, and scaling spares float32's range."""
-    rows = len(weights)
-    scale = weights.max(initial=1e-300)
-
-    def pad(part: np.ndarray) -> np.ndarray:
-        return np.pad(part, [(0, CHUNK - rows)] + [(0, 0)] * (part.ndim - 1))
-
-    padded = cast(jax.tree.map(pad, (query, weights / scale)), mesh.dtype)
-    moments, outside = to_host(_compiled_sums(mesh, *padded))
-    return scale * moments, outside[:rows]
+    return _sums(mesh.mapping, query, weights)

@@ -1,12 +1,13 @@
 """The curvature penalty, with weights and a prior mean that were adapted to a sample."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 from jaxtyping import Float
 
 from jaxj import _tuning as tuning
+from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.curvature import Curvature
@@ -28,11 +29,20 @@ class AdaptedCurvature(Curvature):
 
     prior_mean: PerHinge
     plain_weights: PerHinge
-    reference: Reference
+    reference: Reference | None
     coefficients: Float[Any, " shapes"]
 
     def residuals(self, values: Vector) -> PerHinge:
         return self.stencils.bends(values) - self.prior_mean
+
+    def padded(self, capacity: Capacity) -> Self:
+        """A solver does not need the reference, whose size varies."""
+        return dataclasses.replace(
+            super().padded(capacity),
+            prior_mean=padded(self.prior_mean, capacity.hinges),
+            plain_weights=padded(self.plain_weights, capacity.hinges),
+            reference=None,
+        )
 
     def widened(self, smoothing: Scalar) -> "AdaptedCurvature":
         is_line = self.stencils.vertices.shape[1] == 3
@@ -41,4 +51,5 @@ class AdaptedCurvature(Curvature):
         return dataclasses.replace(self, weights=1 / variances)
 
     def alternative_means(self, mapping: Mapping) -> Bends:
+        assert self.reference is not None
         return self.reference.alternatives(mapping, self.stencils, self.coefficients)

@@ -1,7 +1,7 @@
 """What the penalties on the jumps in ψ's slope across interior facets have in common."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from jaxtyping import Float, Int
 
@@ -9,6 +9,7 @@ from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
+from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mesh import as_vertex_values
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
@@ -28,6 +29,14 @@ class HingePenalty(Penalty):
 
     def couplings(self) -> Int[Any, "hinges d+2"]:
         return self.stencils.vertices
+
+    def padded(self, capacity: Capacity) -> Self:
+        stencils = Stencils(
+            padded(self.stencils.vertices, capacity.hinges, capacity.spare),
+            padded(self.stencils.weights, capacity.hinges),
+        )
+        weights = padded(self.weights, capacity.hinges)
+        return dataclasses.replace(self, stencils=stencils, weights=weights)
 
     def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
         return tuning.FIRST_WEIGHT / size, tuning.MAX_WEIGHT / size

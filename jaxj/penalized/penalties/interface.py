@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from jaxj._arrays import ArrayLike, namespace
 from jaxj.mesh import Mesh
+from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.hinges import HingeSizes
 from jaxj.penalized.likelihood.interface import Scalar, Vector
 from jaxj.statistics.ellipsoid import Ellipsoid
@@ -126,6 +127,10 @@ class Penalty(Recipe):
     def detached(self) -> "Penalty":
         """What a `Fit` keeps of it."""
         return self
+
+    def padded(self, capacity: Capacity) -> Self:
+        """The same function in arrays of standard sizes, if it runs in NumPy."""
+        raise NotImplementedError
 
     def bandwidth(self, of_mesh: int) -> int:
         """The most by which the ranks in one of its couplings differ."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import columns_of, matmul, namespace
+from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge, facet_normals
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
@@ -35,7 +36,7 @@ class Adaptation(NamedTuple):
 
     plain: Curvature
     weights: PerHinge
-    reference: Reference
+    reference: Reference | None
     shapes: Bends
     field: Field
 
@@ -57,6 +58,14 @@ class Adaptation(NamedTuple):
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
         field = Field.on(mapping.topology, problem)
         return cls(plain, weights, reference, shapes, field)
+
+    def padded(self, problem: Problem, capacity: Capacity) -> "Adaptation":
+        """For the problem as it was padded. A search does not need the reference."""
+        assert problem.layout is not None
+        field = Field(problem.layout.band, problem.layout.simplices, self.field.per_vertex)
+        shapes = padded(self.shapes.T, capacity.hinges).T
+        weights = padded(self.weights, capacity.hinges)
+        return Adaptation(self.plain.padded(capacity), weights, None, shapes, field)
 
     def first(self) -> Parameters:
         xp = namespace(self)

@@ -11,7 +11,7 @@ from jaxj.fitting.result import SmoothingPath
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
-from jaxj.penalized.penalties.interface import Penalty, Scalar
+from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.penalties.reference import Reference
 from jaxj.penalized.selection import plain_smoothing, search
 from jaxj.penalized.selection.adaptation import Adaptation
@@ -33,7 +33,7 @@ def choose(
     size: Scalar,
     stopping: Stopping,
     adapts: bool,
-    report: Callable[..., None],
+    run: Callable[[search.Task, Vector], search.Search],
 ) -> tuple[Solution, Choice]:
     """Adapting needs the Hessian's factor. Without it, only the overall weight is chosen."""
     plain = posed.problem
@@ -51,7 +51,7 @@ def choose(
     least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.finest)
     smoothings = search.Smoothings(*plain.penalty.first_and_most_smoothing(size, start), least)
     task = search.Task(plain, adaptation, size, nullity, smoothings, stopping)
-    found = search.run(task, start, report)
+    found = run(task, start)
 
     chosen = task.posed(found)
     path = found.path

@@ -22,15 +22,16 @@ PerSimplex = Float[Any, " simplices"]
 
 
 class Field(NamedTuple):
-    """Where the field's own linear system is stored."""
+    """Where the field's own linear system is stored, and the mesh's simplices for each vertex."""
 
     band: Band
     positions: Int[Any, "simplices d+1 d+1"]
+    per_vertex: Scalar | float
 
     @classmethod
     def on(cls, topology: Topology, problem: Problem) -> "Field":
         band = band_for(topology, [problem.simplices], topology.bandwidth)
-        return cls(band, band.positions(problem.simplices))
+        return cls(band, band.positions(problem.simplices), len(problem.simplices) / len(band.rank))
 
     def scoring_step(
         self,
@@ -53,7 +54,7 @@ class Field(NamedTuple):
         score = total * (shares - energy) / 2
         information = tuning.FIELD_INFORMATION * total * (shares + energy) / 4
 
-        terms = _laplacian(leverages, problem)
+        terms = _laplacian(leverages, problem.simplices.shape[1], self.per_vertex)
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
         diagonal = information + problem.unused.astype(float) + 1e-9
         matrix = self.band.assemble(terms, self.positions)
@@ -64,11 +65,11 @@ class Field(NamedTuple):
         return step, matmul(shares, step**2) ** 0.5
 
 
-def _laplacian(leverages: PerSimplex, problem: Problem) -> Float[Any, "simplices k k"]:
+def _laplacian(
+    leverages: PerSimplex, corners: int, per_vertex: Scalar | float
+) -> Float[Any, "simplices k k"]:
     """Its terms, when a simplex's volume is the degrees of freedom in it."""
-    count, corners = problem.simplices.shape
     dim = corners - 1
-    per_vertex = count / len(problem.unused)
     lengths = (leverages * per_vertex + 1e-4) ** (1 / dim)
     conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
     return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]

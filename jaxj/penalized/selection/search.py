@@ -75,14 +75,14 @@ class Search(NamedTuple):
     is_done: Bool[Any, ""]
 
 
-def run(task: Task, start: Vector, report: Callable[..., None]) -> Search:
+def run(task: Task, start: Vector, report: Callable[..., None] | None) -> Search:
     """One compiled loop if anything is traced. Otherwise Python loops, and can `report`."""
     is_compiled = isinstance(start, jax.Array) and not is_traced(task, start)
     begin, advance = (_compiled_begin, _compiled_advance) if is_compiled else (_begin, _advance)
 
     def step(search: Search) -> Search:
         search = advance(task, search)
-        if not is_traced(search):
+        if report is not None and not is_traced(search):
             report(smoothing=f"{np.exp(np.asarray(search.log_weight)):.2g}")
         return search
 

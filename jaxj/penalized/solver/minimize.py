@@ -1,5 +1,6 @@
 """Minimizing one problem by Newton's method, and the derivatives of its solution."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import namespace
 from jaxj._opaque import opaque
+from jaxj._precision import in_float64
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.newton import NewtonState, newton
@@ -88,12 +90,14 @@ def differentiable(problem: Problem, solution: Vector) -> Vector:
 
     They are NaN if conjugate gradients run out of steps.
     """
-    return opaque(_as_root, problem, solution)
+    as_root = functools.partial(_as_root, accuracy=float(np.finfo(solution.dtype).eps) ** 1.5)
+    if problem.penalty.runs_in_numpy:
+        return in_float64(as_root, solution.dtype, problem, solution)
+    return opaque(as_root, problem, solution)  # a user's penalty keeps to the mesh's dtype
 
 
-def _as_root(problem: Problem, solution: Vector) -> Vector:
+def _as_root(problem: Problem, solution: Vector, accuracy: float) -> Vector:
     solution, still = lax.stop_gradient((solution, problem))
-    accuracy = float(np.finfo(solution.dtype).eps) ** 1.5
 
     def condition(values: Vector) -> Vector:
         return problem.gradient(values) + jnp.where(problem.unused, values - solution, 0)

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxj._arrays import add_up, matmul, namespace
 from jaxj.linalg.banded import Band, Couplings
+from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.likelihood.interface import Likelihood
@@ -85,8 +86,27 @@ class Problem:
         band = band_for(topology, [self.simplices, couplings], bandwidth)
         if band.entries > _MAX_BAND_ENTRIES or max(band.sizes) > MAX_BLOCK:
             return dataclasses.replace(self, layout=None)
-        layout = Layout(band, band.positions(self.simplices), band.positions(couplings))
-        return dataclasses.replace(self, layout=layout)
+        return self._in_band(band)
+
+    def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
+        """In arrays of standard sizes, laid out for JAX. The extra vertices are unused, and the
+        extra simplices have no size."""
+        problem = Problem(
+            padded(self.simplices, capacity.simplices, capacity.spare),
+            padded(self.sizes, capacity.simplices),
+            padded(self.unused, capacity.vertices, True),
+            self.likelihood.padded(capacity),
+            self.penalty.padded(capacity),
+            self.smoothing,
+        )
+        if self.layout is None:
+            return problem
+        rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
+        return Problem._in_band(problem, Band.even(rank, capacity.bandwidth))
+
+    def _in_band(self, band: Band) -> "Problem":
+        positions = band.positions(self.simplices), band.positions(self.penalty.couplings())
+        return dataclasses.replace(self, layout=Layout(band, *positions))
 
     @property
     def xp(self) -> ModuleType:
