@@ -71,12 +71,22 @@ def working_dtype(x: AnyArray) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if x.itemsize > 4 else np.float32))
 
 
+def _kind(dtype: np.dtype) -> str:
+    """NumPy does not know bfloat16 for a float."""
+    return "f" if dtype == jnp.bfloat16 else dtype.kind
+
+
+def widened(array: Float[AnyArray, "*shape"]) -> Float[Any, "*shape"]:
+    """At least float32, in which half precision is computed."""
+    return array.astype(np.float32) if array.dtype.itemsize < 4 else array
+
+
 def to_host(tree: Any) -> Any:
     """NumPy arrays, with floats in float64."""
 
     def convert(leaf: Any) -> np.ndarray:
         array = np.asarray(leaf)
-        return array.astype(float, copy=False) if array.dtype.kind == "f" else array
+        return array.astype(float, copy=False) if _kind(array.dtype) == "f" else array
 
     # A device sends all its arrays at once.
     return jax.tree.map(convert, jax.device_get(tree) if accelerator_of(tree) else tree)
@@ -89,7 +99,7 @@ def cast(tree: Tree, dtype: np.dtype) -> Tree:
     def convert(leaf: Any) -> AnyArray:
         array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
         with np.errstate(over="ignore", invalid="ignore"):
-            target = targets.get(array.dtype.kind, array.dtype)
+            target = targets.get(_kind(array.dtype), array.dtype)
             return (
                 array
                 if isinstance(array, Array) and array.dtype == target

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, library_of, with_rank
-from jaxj._sharding import explicit_devices, on_each_device, split_of
+from jaxj._sharding import on_each_device, split_of
 
 Shape = tuple[Any, ...]  # whose lengths may be symbolic
 
@@ -46,16 +46,13 @@ def over_batch(
     def flattened(members: Any, rows: Any, shared: Any) -> Any:
         return _flattened(function, members, rows, rank, shared)
 
-    devices = explicit_devices(members, rows, shared)
-    if devices is None:
-        return flattened(members, rows, shared)
     split = split_of((members, rows), rank)
 
     def where_it_varies(shape: Shape) -> jax.P:
         return jax.P(*(None if n == 1 else name for n, name in zip(shape, split, strict=True)))
 
     in_specs = where_it_varies(members.shape[:-1]), where_it_varies(_shape_of(rows, rank)), jax.P()
-    return on_each_device(flattened, devices, in_specs, jax.P(*split))(members, rows, shared)
+    return on_each_device(flattened, in_specs, jax.P(*split), members, rows, shared)
 
 
 def _shape_of(rows: Any, axes: int) -> Shape:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy
+from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy, widened
 
 
 def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
@@ -59,7 +59,7 @@ def as_real(
         array = np.asarray(array)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but is complex. Pass its real part.")
-    return array.astype(np.float32) if array.dtype.itemsize < 4 else array
+    return widened(array)
 
 
 def as_points(x: ArrayLike, dim: int, name: str = "x") -> Float[AnyArray, "*batch d"]:

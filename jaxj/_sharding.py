@@ -1,12 +1,11 @@
 """Row-wise work on batches of any shape, which keeps their sharding."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-
-from jaxj._arrays import is_traced
 
 
 def over_rows(function: Callable[..., Any], rows: Any, axes: int, *shared: Any) -> Any:
@@ -22,21 +21,8 @@ def over_rows(function: Callable[..., Any], rows: Any, axes: int, *shared: Any) 
         results = function(flat, *shared)
         return jax.tree.map(lambda part: part.reshape(batch + part.shape[1:]), results)
 
-    devices = explicit_devices(rows, shared)
-    if devices is None:
-        return flattened(rows, *shared)
     by_rows = jax.P(*split_of(rows, axes))
-    in_specs = by_rows, *[jax.P()] * len(shared)
-    return on_each_device(flattened, devices, in_specs, by_rows)(rows, *shared)
-
-
-def as_a_whole(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`. Under explicit sharding each device has all of them, or under `vmap`
-    all of its own part of the batch."""
-    devices = explicit_devices(arguments)
-    if devices is None:
-        return function(*arguments)
-    return on_each_device(function, devices, (jax.P(),) * len(arguments), jax.P())(*arguments)
+    return on_each_device(flattened, (by_rows, *[jax.P()] * len(shared)), by_rows, rows, *shared)
 
 
 def draw_over_rows(sampler: Callable[[Any, Any], Any], key: Any, rows: Any) -> Any:
@@ -47,45 +33,51 @@ def draw_over_rows(sampler: Callable[[Any, Any], Any], key: Any, rows: Any) -> A
         count = math.prod(rows.shape[:-1])
         return sampler(key, rows.reshape(count, rows.shape[-1])).reshape(rows.shape)
 
-    devices = explicit_devices(key, rows)
-    if devices is None:
-        return flattened(key, rows)
-    with jax.sharding.use_abstract_mesh(devices):
-        as_rows = jax.P(*split_of(rows, rows.ndim))
-        return jax.sharding.auto_axes(flattened, out_sharding=as_rows)(key, rows)
-
-
-def explicit_devices(*trees: Any) -> Any:
-    """The device mesh of the first traced leaf that has explicit axes, or None.
-
-    The leaf need not look split: under `vmap`, the axis that is split may be the hidden one.
-    """
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return left_to_xla(flattened, jax.P(*split_of(rows, rows.ndim)), key, rows)
 
 
 def split_of(tree: Any, axes: int) -> tuple[Any, ...]:
     """The device axes over which each of the leaves' first axes is explicitly split."""
-    specs = [tuple(jax.typeof(leaf).sharding.spec)[:axes] for leaf in jax.tree.leaves(tree)]
+    specs = [tuple(sharding.spec)[:axes] for sharding in _shardings(tree)]
     return next((spec for spec in specs if any(spec)), (None,) * axes)
 
 
+def left_to_xla(function: Callable[..., Any], out_spec: jax.P, *arguments: Any) -> Any:
+    """`function(*arguments)`, with any explicit axes made automatic.
+
+    The arguments need not look split: under `vmap`, the axis that is split may be the hidden one.
+    """
+    meshes = [sharding.mesh for sharding in _shardings(arguments) if sharding.mesh.explicit_axes]
+    if not meshes:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(meshes[0]):
+        automatic = jax.sharding.auto_axes(
+            function, axes=meshes[0].explicit_axes, out_sharding=out_spec
+        )
+        return automatic(*arguments)
+
+
 def on_each_device(
-    function: Callable[..., Any], devices: Any, in_specs: tuple[Any, ...], out_specs: Any
-) -> Callable[..., Any]:
-    """`shard_map` over the explicit axes, after moving the arguments to where it wants them."""
+    function: Callable[..., Any], in_specs: tuple[jax.P, ...], out_spec: jax.P, *arguments: Any
+) -> Any:
+    """`shard_map` over the explicit axes that split the result, if any do."""
+    whole = functools.partial(left_to_xla, function, jax.P())
+    names = set(jax.tree.leaves(tuple(out_spec)))
+    if not names:
+        return whole(*arguments)
+    devices = next(sharding.mesh for sharding in _shardings(arguments) if any(sharding.spec))
     mapped = jax.shard_map(
-        function,
+        whole,
         mesh=devices,
         in_specs=in_specs,
-        out_specs=out_specs,
-        axis_names=set(devices.explicit_axes),
+        out_specs=out_spec,
+        axis_names=names,
         check_vma=False,
     )
+    with jax.sharding.use_abstract_mesh(devices):
+        return mapped(*map(jax.reshard, arguments, in_specs))
 
-    def run(*arguments: Any) -> Any:
-        with jax.sharding.use_abstract_mesh(devices):
-            pairs = zip(arguments, in_specs, strict=True)
-            return mapped(*(jax.reshard(argument, spec) for argument, spec in pairs))
 
-    return run
+def _shardings(tree: Any) -> list[Any]:
+    traced = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    return [jax.typeof(leaf).sharding for leaf in traced]

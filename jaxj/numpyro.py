@@ -25,6 +25,8 @@ with requires("numpyro", "jaxj.numpyro"):
 
 __all__ = ["to_numpyro"]
 
+_SPARE = (1,) * 4
+
 
 def to_numpyro(distribution: Law) -> Distribution:
     """Wrap a law, or a batch of them, for `numpyro.sample`: as a prior, a likelihood or a guide.
@@ -47,11 +49,24 @@ def to_numpyro(distribution: Law) -> Distribution:
 
 
 class _Adapter(Distribution):
-    pytree_data_fields = ("law",)
+    """NumPyro's censored wrappers broadcast each leaf with the batch shape, as if no parameter had
+    axes of its own. So the leaves end in spare axes of length one, which broadcast with any."""
+
+    pytree_data_fields = ("with_spare_axes",)
+    _given: Any = None  # until it is rebuilt from its leaves
 
     def __init__(self, law: Any) -> None:
-        self.law = law
+        self._given = law
+        self.with_spare_axes = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape + _SPARE), law)
         Distribution.__init__(self, law.batch_shape, law.event_shape)
+
+    @property
+    def law(self) -> Any:
+        if self._given is not None:
+            return self._given
+        return jax.tree.map(
+            lambda leaf: leaf.reshape(leaf.shape[: -len(_SPARE)]), self.with_spare_axes
+        )
 
     def sample(
         self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()
@@ -142,12 +157,12 @@ class _OnLine(_Real, TransformedDistribution):
     sample_with_intermediates = Distribution.sample_with_intermediates
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.law,), (self.batch_shape,)
+        return (self.with_spare_axes,), (self.batch_shape,)
 
     @classmethod
     def tree_unflatten(cls, shapes: tuple[Any, ...], laws: tuple[Any, ...]) -> "_OnLine":
         wrapped = cls.__new__(cls)
-        (wrapped.law,) = laws
+        (wrapped.with_spare_axes,) = laws
         Distribution.__init__(wrapped, shapes[0], (1,), validate_args=False)
         return wrapped
 

@@ -15,7 +15,12 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from jaxj.special import integrals
+from tests.shapes import import_jaxj_with_checks
+
+import_jaxj_with_checks()
+
+from jaxj.mesh import dispatch  # noqa: E402
+from jaxj.special import integrals  # noqa: E402
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -58,6 +63,14 @@ def dtype(request):
     """Runs a test under JAX's default precision, and again under x64."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def library(request, monkeypatch):
+    """Runs a test as eager questions run, and again with each one compiled, as under `jit`."""
+    if request.param == "jax":
+        monkeypatch.setattr(dispatch, "_MAX_HOST_ROWS", -1)
+    return request.param
 
 
 @pytest.fixture

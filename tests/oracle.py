@@ -93,3 +93,15 @@ def hard_complex_nodes(n, repeats, rng):
         even = 1j * height * np.linspace(-1, 1, n) - width * rng.random()
         rows += [spread, tied, tied + 1e-4 * rng.normal(size=n), even]
     return np.array(rows)
+
+
+def exact_mass(knots, values, lower, upper):
+    """∫ exp ψ over an interval, where ψ joins the values at the rising knots by straight lines."""
+    total = mp.mpf(0)
+    for left, right, first, last in zip(knots, knots[1:], values, values[1:], strict=False):
+        start, stop = mp.mpf(max(left, lower)), mp.mpf(min(right, upper))
+        if start < stop:
+            slope = (mp.mpf(last) - first) / (mp.mpf(right) - left)
+            height = mp.exp(first + slope * (start - left))
+            total += height * (mp.expm1(slope * (stop - start)) / slope if slope else stop - start)
+    return total

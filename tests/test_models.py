@@ -1,6 +1,7 @@
 """Densities and penalties as parts of other people's models, and fits across processes."""
 
 import dataclasses
+import pickle
 import socket
 import subprocess
 import sys
@@ -10,12 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import optimistix
 import pytest
 from flax import nnx
+from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxj
-from jaxj import Density, Mesh
+from jaxj import Density, Mesh, Mixture
+from jaxj.plot import plot_density
+from jaxj.special import integrals
 
 MESH = Mesh.grid(0, 1, 6)
 T = np.linspace(0, 1, 2001)
@@ -86,6 +91,118 @@ def test_optax_may_even_update_the_integer_leaves_by_zero(x):
     for _ in range(30):
         density = step(density)
     assert_trained(density, x)
+
+
+class WithBareMesh(eqx.Module):
+    mesh: Mesh
+    values: jax.Array
+
+    def log_prob(self, x):
+        return Density(self.mesh, self.values).log_prob(x)
+
+
+def by_lbfgs(loss, start):
+    optimizer = optax.lbfgs()
+
+    @jax.jit
+    def step(model, state):
+        value, gradient = jax.value_and_grad(loss)(model)
+        extra = {"value": value, "grad": gradient, "value_fn": loss}
+        updates, state = optimizer.update(gradient, state, model, **extra)
+        return optax.apply_updates(model, updates), state
+
+    model, state = start, optimizer.init(start)
+    for _ in range(60):
+        model, state = step(model, state)
+    return model
+
+
+def by_bfgs(loss, start):
+    solver = optimistix.BFGS(rtol=1e-5, atol=1e-5)
+    # No data lie near the last vertices, so their values fall for as long as it runs.
+    return optimistix.minimise(lambda model, _: loss(model), solver, start, throw=False).value
+
+
+@pytest.mark.parametrize("minimize", [by_lbfgs, by_bfgs])
+@pytest.mark.parametrize("kind", [Density, WithBareMesh])
+def test_a_line_search_reaches_the_greatest_likelihood(minimize, kind, x):
+    mesh = Mesh.grid(0, 1, 12)
+    floats, rest = eqx.partition(kind(mesh, jnp.zeros(12)), eqx.is_inexact_array)
+    with jax.numpy_rank_promotion("allow"):
+        found = minimize(lambda floats: -eqx.combine(floats, rest).log_prob(x).mean(), floats)
+    model = eqx.combine(found, rest)
+    assert_allclose(model.log_prob(x).mean(), 0.554, atol=2e-3)
+    assert_array_equal(model.mesh.vertices, mesh.vertices)
+
+
+def test_a_mixture_leaf_can_lose_a_component(x):
+    far = Density(Mesh.grid(2, 3, 4), np.zeros(4))
+    law, optimizer = Mixture([Density(MESH, np.zeros(6)), far], [0.5, 0.5]), optax.adam(0.1)
+
+    @jax.jit
+    def step(law, state):
+        updates, state = optimizer.update(jax.grad(lambda law: -law.log_prob(x).mean())(law), state)
+        return optax.apply_updates(law, updates), state
+
+    state = optimizer.init(law)
+    for _ in range(60):
+        law, state = step(law, state)
+    assert 0 < law.proportions[1] < 0.01
+    assert_allclose([law.proportions.sum(), law.probability()], 1, rtol=1e-6)
+
+
+def test_a_plot_of_a_trained_leaf_has_area_one():
+    moved = jax.tree.map(lambda values: values + np.arange(6), Density(MESH, np.zeros(6)))
+    ax = plot_density(moved)
+    t, heights = ax.lines[0].get_data()
+    assert_allclose(np.trapezoid(heights, t), 1, atol=1e-3)
+    with pytest.raises(ValueError, match="cannot take a batch"):
+        plot_density(Density(MESH, np.zeros((2, 6))), ax)
+    pyplot.close(ax.figure)
+
+
+def test_a_moving_average_of_densities_averages_their_values(rng):
+    new, old = (Density(Mesh.grid(0, 1, 6), values) for values in rng.normal(size=(2, 6)))
+    average = optax.incremental_update(new, old, 0.3)
+    assert_allclose(average.values, 0.3 * new.values + 0.7 * old.values, atol=1e-6)
+    assert_allclose(average.prob(T), Density(MESH, average.values).prob(T), rtol=1e-6)
+    with pytest.raises(ValueError, match="only a model's float leaves"):
+        optax.incremental_update(MESH, MESH, 0.3).integrate_exp(np.zeros(6))
+
+
+@pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+def test_half_precision_is_computed_in_float32(half, rng):
+    values, x = jnp.asarray(rng.normal(size=(3, 6)), half), jnp.asarray(rng.random(3), half)
+    exact = Density(MESH, values.astype(np.float32))
+
+    def questions(law):
+        return law.log_prob(x), law.cdf(x), law.probability(), law.mean[:, 0], law.entropy()
+
+    built = jax.jit(lambda values: questions(Density(MESH, values)))(values)
+    cast = jax.tree.map(lambda _: values, exact)
+    for answers in built, questions(cast), jax.jit(questions)(cast):
+        assert all(answer.dtype == np.float32 for answer in answers)
+        assert_allclose(answers, questions(exact), atol=1e-5)
+    logits = jax.tree.map(lambda _: values, jaxj.ContinuousCategorical(values))
+    assert_allclose(logits.mean, jaxj.ContinuousCategorical(values).mean, atol=1e-6)
+
+
+def test_a_density_works_with_jit_disabled():
+    integrals._program.cache_clear()
+    with jax.disable_jit():
+        density = Density(MESH, np.arange(6.0))
+        assert_allclose(density.cdf(0.4), np.expm1(2) / np.expm1(5), rtol=1e-6)
+        assert_allclose(jax.grad(density.log_prob)(0.3), 5, rtol=1e-5)
+        assert density.sample(jax.random.key(0), 3).shape == (3, 1)
+
+
+def test_a_float64_density_outside_x64():
+    with jax.enable_x64(True):
+        density = Density(Mesh.grid(0, 1, 6), np.arange(6.0))
+        saved, expected = pickle.dumps(density), float(density.log_prob(0.3))
+    assert_allclose(jax.jit(Density.log_prob)(pickle.loads(saved), 0.3), expected, atol=1e-5)
+    with pytest.raises(ValueError, match="x64"):
+        jax.jit(Density.log_prob)(density, 0.3)
 
 
 class Pull(eqx.Module):

@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, TraceGraph_ELBO
 from numpyro.infer.util import log_density
 
-from jaxj import ContinuousCategorical, Density
+from jaxj import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.numpyro import to_numpyro
 from tests.meshes import tilted_box
 
@@ -106,3 +106,82 @@ def test_cdf_icdf_and_mode():
     assert to_numpyro(ContinuousCategorical([0, 2, 1])).mode.tolist() == [0, 1, 0]
     with pytest.raises(ValueError, match="no pathwise gradient"):
         to_numpyro(tilted_box([1.0, 1.0])).rsample(jax.random.key(0))
+
+
+def score(model):
+    return log_density(model, (), {}, {})[0]
+
+
+@pytest.mark.parametrize("kind", ["line", "plane"])
+def test_each_density_of_a_batch_scores_its_own_observation(kind, rng):
+    build, inputs = family(kind), rng.normal(size=(8, 2)).astype(np.float32)
+    x = rng.random((8, *build(inputs[0]).event_shape))
+    expected = sum(build(p).log_prob(point) for p, point in zip(inputs, x, strict=True))
+    mapped = jax.vmap(build)(inputs)
+    for batch in mapped, Density(mapped.mesh, mapped.values):
+        law = jax.jit(lambda law: law)(to_numpyro(batch))
+
+        def in_a_plate(obs=x, law=law):
+            with numpyro.plate("rows", 8):
+                return numpyro.sample("x", law, obs=obs)
+
+        assert (law.batch_shape, law.variance.shape) == ((8,), x.shape)
+        assert_allclose(score(lambda law=law: numpyro.sample("x", law, obs=x)), expected, 1e-5)
+        assert_allclose(score(in_a_plate), expected, rtol=1e-5)
+        assert numpyro.handlers.seed(in_a_plate, 0)(None).shape == x.shape
+    if kind == "line":
+        assert_allclose(score(lambda: in_a_plate(x[:, 0])), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("mesh_is_traced", [False, True])
+def test_a_plate_inside_a_step_of_scan(mesh_is_traced, rng):
+    mesh, values, x = tilted_box([1.0]).mesh, rng.normal(size=(5, 4)), rng.random((5, 3, 1))
+
+    def total(mesh):
+        def step(_, row):
+            with numpyro.plate("rows", 3):
+                return None, numpyro.sample("x", to_numpyro(Density(mesh, row[0])), obs=row[1])
+
+        return score(lambda: scan(step, None, (values, x)))
+
+    expected = Density(mesh, values[:, None]).log_prob(x).sum()
+    assert_allclose(jax.jit(total)(mesh) if mesh_is_traced else total(mesh), expected, rtol=1e-5)
+
+
+def test_a_transformed_law_on_a_line(rng):
+    density, x = tilted_box([2.0]), rng.random(7)
+    expected, exp = density.log_prob(x) - x, distributions.transforms.ExpTransform()
+    on_vectors = distributions.TransformedDistribution(to_numpyro(density), exp)
+    on_numbers = distributions.TransformedDistribution(to_numpyro(density.marginal(0)), exp)
+    assert_allclose(on_vectors.log_prob(np.exp(x)[:, None]), expected, atol=1e-5)
+    assert_allclose(on_numbers.log_prob(np.exp(x)), expected, atol=1e-5)
+    with pytest.raises(ValueError, match=r"shape \(7, 1\), not \(7,\)"):
+        on_vectors.log_prob(np.exp(x))
+
+
+@pytest.mark.parametrize("batch", [(), (7,)])
+@pytest.mark.parametrize("on_numbers", [False, True])
+def test_a_censored_law_on_a_line(batch, on_numbers, rng):
+    density = Density(tilted_box([2.0]).mesh, rng.normal(size=(*batch, 4)))
+    law = to_numpyro(density.marginal(0) if on_numbers else density)
+    x, censored = rng.uniform(0.1, 0.8, 7), np.arange(7) < 3
+    for wrapper, tail in [
+        (distributions.RightCensoredDistribution, density.log_sf),
+        (distributions.LeftCensoredDistribution, density.log_cdf),
+    ]:
+        expected = np.where(censored, tail(x), density.log_prob(x))
+        assert_allclose(wrapper(law, censored).log_prob(x), expected, atol=1e-5)
+    between = distributions.IntervalCensoredDistribution(law, censored & False, censored & False)
+    expected = np.log(density.probability(x, x + 0.1))
+    assert_allclose(between.log_prob(np.column_stack([x, x + 0.1])), expected, atol=1e-4)
+
+
+def test_other_laws_are_wrapped_too():
+    line = tilted_box([2.0])
+    for law in Mixture([line, tilted_box([-1.0])], [1, 2]), SmoothedDensity(line, [[0.1]]):
+        wrapped = to_numpyro(law)
+        draws = wrapped.expand([50]).sample(jax.random.key(0))
+        assert wrapped.support(draws).all() and not wrapped.has_rsample
+        assert_allclose(wrapped.log_prob(draws), law.log_prob(draws))
+        with pytest.raises(NotImplementedError, match="no entropy"):
+            wrapped.entropy()

@@ -25,6 +25,13 @@ BLURRED_PLANE = jaxj.SmoothedDensity(PLANE, 0.3 * np.eye(2))
 CLASSES = ContinuousCategorical([1.0, -1.0])
 FIT = jaxj.fit(X, PLANE.mesh, smoothing=0.1)
 
+
+def network(mesh, x):
+    """One density for each row."""
+    weights = np.random.default_rng(2).normal(size=(2, len(mesh.vertices))).astype(np.float32)
+    return jaxj.Density(mesh, jnp.tanh(jnp.matmul(x, weights)))
+
+
 BY_ROW = {
     "J": jaxj.J,
     "log_J": lambda x: jaxj.log_J(jnp.concatenate([x, 3 * x], -1)),
@@ -51,6 +58,19 @@ BY_ROW = {
         + ContinuousCategorical(x).log_prob([0.25, 0.75])
     ),
     "kl_divergence": lambda x: ContinuousCategorical(x).kl_divergence(CLASSES),
+    "tails": lambda x: LINE.log_sf(x[..., :1]) + LINE.hazard(x[..., 1:]),
+    "interval": lambda x: LINE.mesh.integrate_exp(
+        LINE.values, lower=x[..., :1] / 30, upper=x[..., 1:]
+    ),
+    "batch": lambda x: network(PLANE.mesh, x).log_prob(x),
+    "batch on a line": lambda x: (
+        (law := network(LINE.mesh, x)).log_cdf(x[..., :1]) + law.icdf(0.3) + law.mean[..., 0]
+    ),
+    "batch of values": lambda x: (
+        PLANE.mesh.roughness(values := network(PLANE.mesh, x).values)
+        + PLANE.mesh.integrate_exp(values / 2)
+    ),
+    "vmap of a layer": jax.vmap(lambda x: network(PLANE.mesh, x).log_prob(x)),
     "band": lambda x: FIT.band(x)[1],
 }
 WHOLE = {
@@ -63,6 +83,7 @@ WHOLE = {
         + density.entropy()
     ),
     "density draws": lambda x: jaxj.Density(PLANE.mesh, PLANE.values * x.mean()).sample(KEY, 2),
+    "batch draws": lambda x: network(PLANE.mesh, x).sample(KEY, 3).swapaxes(0, 1),
     "quantile draws": lambda x: jaxj.Density(LINE.mesh, LINE.values * x.mean()).rsample(KEY, 2),
     "summarize": lambda x: jaxj.summarize(x, PLANE.mesh).vertex_weights,
     "fit": lambda x: jaxj.fit(x, PLANE.mesh, smoothing=0.1).density.values,
@@ -92,7 +113,7 @@ def gradient_under_automatic_sharding(function, name):
     step = 1e-3 * np.cos(np.arange(48, dtype=np.float32)).reshape(X.shape) + 1e-3
     weights = np.random.default_rng(1).normal(size=np.shape(function(X))).astype(np.float32)
     slope = jax.jit(jax.grad(lambda x: (function(x) * weights).sum()))(sharded(AxisType.Auto))
-    if name in ("draws", "density draws"):  # `sample` passes no gradient
+    if name in ("draws", "density draws", "batch draws"):  # `sample` passes no gradient
         return abs(slope).sum(), 0
     if name == "pathwise draws":  # which jump as their law moves, so that no difference serves
         change = jax.jit(lambda x: jax.jvp(function, (x,), (step,))[1])(X)
@@ -102,13 +123,49 @@ def gradient_under_automatic_sharding(function, name):
     return (slope * step).sum(), (change * weights).sum()
 
 
+def second_derivative_through_scan_and_remat(function, name):
+    """Reverse over reverse, against a central difference of the gradient with no loop."""
+    halves = X.reshape(2, 12, 2)
+    step = np.cos(7 * halves)
+    weights = np.random.default_rng(1).normal(size=np.shape(function(halves[0]))).astype("f")
+
+    def total(x):
+        return jnp.sin(function(x) * weights).sum()
+
+    def scanned(xs):
+        # JAX treats a body under remat apart, so each form gets one half.
+        plain = jax.lax.scan(lambda sum_, x: (sum_ + total(x), None), 0.0, xs[:1])[0]
+        return plain + jax.lax.map(jax.checkpoint(total), xs[1:]).sum()
+
+    result = jax.jit(jax.grad(lambda xs: (jax.grad(scanned)(xs) * step).sum()))(halves)
+    pairs = list(zip(halves, step, strict=True))
+    if name == "pathwise draws":  # which jump as their law moves
+        change = jax.jit(lambda x, move: jax.jvp(jax.grad(total), (x,), (move,))[1])
+        expected = np.stack([change(x, move) for x, move in pairs])
+    else:
+        slope = jax.jit(jax.grad(total))
+        expected = np.stack([slope(x + 2e-3 * move) - slope(x - 2e-3 * move) for x, move in pairs])
+        expected /= 4e-3
+    scale = abs(expected).max() + 1e-4
+    return result / scale, expected / scale
+
+
 def explicit_sharding(function, name):
     x = sharded(AxisType.Explicit)
     with jax.set_mesh(x.sharding.mesh):
         result = jax.jit(function)(x)
-    if name in BY_ROW or name in ("draws", "pathwise draws"):
+    if name in BY_ROW or name in ("draws", "pathwise draws", "batch draws"):
         assert result.sharding.spec[0] == "rows"
     return result, function(X)
+
+
+def vmap_under_explicit_sharding(function, name):
+    """The axis that is split is hidden from the function."""
+    halves = jax.NamedSharding(devices(AxisType.Explicit), jax.P("rows"))
+    with jax.set_mesh(halves.mesh):
+        result = jax.jit(jax.vmap(function))(jax.device_put(X.reshape(2, 12, 2), halves))
+    assert result.sharding.spec[0] == "rows"
+    return result, per_half(function)
 
 
 def shard_map(function, name):
@@ -131,7 +188,9 @@ def symbolic_export(function, name):
     [
         vmap_in_the_debugging_modes,
         pytest.param(gradient_under_automatic_sharding, marks=pytest.mark.slow),
+        pytest.param(second_derivative_through_scan_and_remat, marks=pytest.mark.slow),
         pytest.param(explicit_sharding, marks=pytest.mark.slow),
+        pytest.param(vmap_under_explicit_sharding, marks=pytest.mark.slow),
         pytest.param(shard_map, marks=pytest.mark.slow),
         pytest.param(symbolic_export, marks=pytest.mark.slow),
     ],
@@ -139,11 +198,16 @@ def symbolic_export(function, name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_gives_the_eager_result(name, transform):
     result, expected = transform(FUNCTIONS[name], name)
-    rtol, atol = (0.02, 2e-5) if transform is gradient_under_automatic_sharding else (2e-4, 2e-5)
+    rtol, atol = {
+        gradient_under_automatic_sharding: (0.02, 2e-5),
+        second_derivative_through_scan_and_remat: (0, 5e-3),
+    }.get(transform, (2e-4, 2e-5))
     assert_allclose(result, expected, rtol=rtol, atol=atol)
 
 
-@pytest.mark.parametrize("name", ["log_J", "log_prob", "cdf", "marginal", "kl_divergence"])
+@pytest.mark.parametrize(
+    "name", ["log_J", "log_prob", "cdf", "marginal", "kl_divergence", "batch", "vmap of a layer"]
+)
 @pytest.mark.parametrize("has_mesh", [False, True])
 def test_eager_calls_keep_rows_sharded(name, has_mesh):
     x = sharded(AxisType.Explicit)

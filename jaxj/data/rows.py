@@ -13,7 +13,9 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
 from jaxj._arrays import columns_of, is_traced, to_host
+from jaxj._compile import always_compiled
 from jaxj._loops import varying_as_it_will
+from jaxj._sharding import left_to_xla
 
 CHUNK = 16384
 _BLOCK = 2**16  # rows in each call of an accelerator. Sums of more would lose digits in float32
@@ -92,7 +94,7 @@ def _by_blocks(reducer: Reducer, rows: Rows, parameters: Any) -> Iterator[Tally]
         yield from _as_floats([_reduce_block(reducer, block, placed) for block in blocks])
 
 
-@jax.jit
+@always_compiled
 def _cut_block(rows: Rows, start: Int[Array, ""]) -> Chunk:
     """Rows past the end have no weight."""
     index = start + jnp.arange(_BLOCK)
@@ -103,7 +105,7 @@ def _cut_block(rows: Rows, start: Int[Array, ""]) -> Chunk:
     return Chunk(x[place], weights[place], index)
 
 
-@functools.partial(jax.jit, static_argnames="reducer")
+@functools.partial(always_compiled, static_argnames="reducer")
 def _reduce_block(reducer: Reducer, block: Chunk, parameters: Any) -> Tally:
     return reducer(jnp, block, parameters)
 
@@ -123,12 +125,13 @@ def _row_axes(x: Any) -> tuple[Any, tuple[str, ...]]:
     return sharding.mesh, axes
 
 
-@functools.partial(jax.jit, static_argnames=("reducer", "devices", "axes"))
+@functools.partial(always_compiled, static_argnames=("reducer", "devices", "axes"))
 def _reduce_on_devices(
     reducer: Reducer, rows: Rows, parameters: Any, devices: Any, axes: tuple[str, ...]
 ) -> Tally:
     if not axes:
-        return _reduce_shard(reducer, rows, parameters, 0)
+        whole = functools.partial(_reduce_shard, reducer, first_row=0)
+        return left_to_xla(whole, PartitionSpec(), rows, parameters)
 
     def shard(rows: Rows, parameters: Any) -> Tally:
         tally = _reduce_shard(reducer, rows, parameters, lax.axis_index(axes) * len(rows.x))

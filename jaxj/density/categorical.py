@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import roots_sh_legendre
 
-from jaxj._arrays import ArrayLike, is_traced, working_dtype
+from jaxj._arrays import ArrayLike, is_traced, widened, working_dtype
 from jaxj._inputs import as_real, as_shape
 from jaxj._sharding import draw_over_rows, over_rows
 from jaxj.density.law import Law
@@ -65,12 +65,12 @@ class ContinuousCategorical(Law):
     @property
     def mean(self) -> Float[Array, "*batch k"]:
         """∇ log J."""
-        return log_J_and_mean(self.logits)[1]
+        return log_J_and_mean(widened(self.logits))[1]
 
     @property
     def covariance_matrix(self) -> Float[Array, "*batch k k"]:
         """The Hessian of log J."""
-        return barycentric_covariance(self.logits)
+        return barycentric_covariance(widened(self.logits))
 
     @property
     def mode(self) -> Float[Array, "*batch k"]:
@@ -81,25 +81,25 @@ class ContinuousCategorical(Law):
     @jax.jit
     def entropy(self) -> Float[Array, "*batch"]:
         """The differential entropy, in nats."""
-        return barycentric.entropy(self.logits)
+        return barycentric.entropy(widened(self.logits))
 
     def kl_divergence(self, other: "ContinuousCategorical") -> Float[Array, "..."]:
         """KL(self ‖ other). It is never negative, and keeps its digits as the laws meet."""
         if not isinstance(other, ContinuousCategorical):
             raise TypeError("other must be a ContinuousCategorical. Wrap its logits in one.")
-        return _kl_divergence(*self._broadcast(other.logits, "other"))
+        return _kl_divergence(*self._broadcast(widened(other.logits), "other"))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "*sample_and_batch k"]:
         """Exact draws. They come from rejection, so no gradient flows through them."""
-        return _sample(key, self.logits, as_shape(sample_shape), with_gradients=False)
+        return _sample(key, widened(self.logits), as_shape(sample_shape), with_gradients=False)
 
     def rsample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "*sample_and_batch k"]:
         """The same draws, with exact pathwise derivatives in the logits. Those cost O(k²) each."""
-        return _sample(key, self.logits, as_shape(sample_shape), with_gradients=True)
+        return _sample(key, widened(self.logits), as_shape(sample_shape), with_gradients=True)
 
     def _broadcast(self, other: Array, name: str) -> tuple[Array, Array]:
         """The logits and `other`, with equal ranks."""
@@ -109,7 +109,9 @@ class ContinuousCategorical(Law):
                 f"shape {other.shape}."
             )
         rank = max(other.ndim, self.logits.ndim)
-        return jax.lax.broadcast_to_rank(self.logits, rank), jax.lax.broadcast_to_rank(other, rank)
+        return jax.lax.broadcast_to_rank(widened(self.logits), rank), jax.lax.broadcast_to_rank(
+            other, rank
+        )
 
     def __repr__(self) -> str:
         *batch, classes = getattr(self.logits, "shape", None) or (None,)

@@ -88,7 +88,7 @@ class Density(MeshLaw):
                 f"rsample needs one dimension, and this density has {self.mesh.dim}. Its draws "
                 "have no pathwise gradient. Use sample, with a score-function estimator."
             )
-        dtype = self.values.dtype
+        dtype = np.promote_types(self.values.dtype, np.float32)
         least = float(np.finfo(dtype).eps) / 2  # zero would be the end, where ψ can be anything
         shape = as_shape(sample_shape) + self.batch_shape
         return self.icdf(jax.random.uniform(key, shape, dtype, least))[..., None]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, suits_numpy, to_device, to_host
+from jaxj._arrays import ArrayLike, suits_numpy, to_device, to_host, widened
 from jaxj._module import Module
 
 
@@ -104,9 +104,10 @@ def ratio_to_survivors(xp: Any, log_density: Any, log_sf: Any) -> Any:
 def entrywise(function: Callable[..., Any], *arrays: Float[Array, "..."]) -> Float[Array, "..."]:
     """`function(xp, *broadcast_arrays)`, in NumPy if that spares a compilation for each shape."""
     if not suits_numpy(arrays):
-        return function(jnp, *jnp.broadcast_arrays(*arrays))
+        return function(jnp, *jnp.broadcast_arrays(*map(widened, arrays)))
+    dtype = np.promote_types(arrays[0].dtype, np.float32)
     with np.errstate(all="ignore"):
-        return to_device(function(np, *np.broadcast_arrays(*to_host(arrays))), arrays[0].dtype)
+        return to_device(function(np, *np.broadcast_arrays(*to_host(arrays))), dtype)
 
 
 def box_of(law: RealLaw) -> Float[Any, "2 ..."]:

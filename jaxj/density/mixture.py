@@ -18,6 +18,7 @@ from jaxj._arrays import (
     library_of,
     log_sum_exp,
     to_device,
+    widened,
     with_rank,
 )
 from jaxj._inputs import as_real, as_shape
@@ -129,8 +130,8 @@ class Mixture(_Mixed):
         """Exact draws. No gradient flows through them."""
         shape, batch = as_shape(sample_shape), self.batch_shape
         choice_key, *keys = jax.random.split(key, len(self.components) + 1)
-        chances = jax.random.uniform(choice_key, (*shape, *batch, 1), self._logits.dtype)
-        totals = with_rank(jnp.cumsum(self.proportions, -1), chances.ndim)
+        totals = with_rank(jnp.cumsum(self.proportions, -1), len(shape + batch) + 1)
+        chances = jax.random.uniform(choice_key, (*shape, *batch, 1), totals.dtype)
         chosen = jnp.count_nonzero(totals < totals[..., -1:] * (1 - chances), -1, keepdims=True)
         pairs = zip(self.components, keys, strict=True)
         draws = [
@@ -201,7 +202,7 @@ class Mixture(_Mixed):
         return f"Mixture(dim={self.components[0].mesh.dim}, components={len(self.components)})"
 
     def _parts(self) -> tuple[Sequence[Density], Float[Array, "... components"]]:
-        return self.components, self._logits
+        return self.components, widened(self._logits)
 
 
 class MixedMarginal(_Mixed):

@@ -154,9 +154,7 @@ class SmoothedDensity(RealLaw):
     def _box(self) -> Float[Any, "2 ..."]:
         return np.outer([-np.inf, np.inf], np.ones(self.event_shape))
 
-    def _on_line(
-        self, query: Any, rows: Float[AnyArray, "..."], **static: Any
-    ) -> Float[Array, "..."]:
+    def _on_line(self, query: Any, rows: Float[Any, "..."], **static: Any) -> Float[Array, "..."]:
         values = normalized_values(self.density)
         return query(self.density.mesh, values, self._factor(), rows, axes=rows.ndim, **static)
 

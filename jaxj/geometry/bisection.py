@@ -136,7 +136,7 @@ def _edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _place_in_grid(
     knots: Sequence[Float[np.ndarray, " count"]], points: Float[np.ndarray, "n d"]
-) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n d+1"]]:
+) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n corners"]]:
     """A point's simplex in its cell takes the axes in the order of how far along them it is."""
     dim = len(knots)
     counts = np.array([len(axis) - 1 for axis in knots])

@@ -100,7 +100,7 @@ def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:
 
 
 def check_not_flat(
-    corners: Float[np.ndarray, "simplices d+1 d"], rounding: Float[np.ndarray, " simplices"]
+    corners: Float[np.ndarray, "simplices corners d"], rounding: Float[np.ndarray, " simplices"]
 ) -> None:
     flat = is_flat(corners, rounding)
     if flat.any():

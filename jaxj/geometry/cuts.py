@@ -38,7 +38,7 @@ def _paths(corners: int, solid: bool) -> _Paths:
             found.append((low, np.where(high < below, low, high)))
         by_count.append(found)
     shape = corners + 1, max(map(len, by_count))
-    table = _Paths(np.zeros(shape, bool), *np.zeros((2, *shape, steps), int))
+    table = _Paths(np.zeros(shape, bool), *np.zeros((2, *shape, steps), np.int32))
     for below, found in enumerate(by_count):
         for slot, (low, high) in enumerate(found):
             table.exists[below, slot] = True

@@ -16,14 +16,14 @@ from jaxj.geometry.simplices import barycentric_coordinates
 
 
 def renumber(
-    simplices: Int[np.ndarray, "simplices d+1"],
-) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, "simplices d+1"]]:
+    simplices: Int[np.ndarray, "simplices corners"],
+) -> tuple[Int[np.ndarray, " used"], Int[np.ndarray, "simplices corners"]]:
     """The vertices in use, in order, and the simplices as indices into those."""
     in_use = np.bincount(simplices.ravel()) > 0
     return np.flatnonzero(in_use), (np.cumsum(in_use) - 1)[simplices]
 
 
-def find_hinges(simplices: Int[np.ndarray, "simplices d+1"]) -> Int[np.ndarray, "hinges 2"]:
+def find_hinges(simplices: Int[np.ndarray, "simplices corners"]) -> Int[np.ndarray, "hinges 2"]:
     size = simplices.shape[1]
     ranking = np.argsort(simplices, axis=1)
     others = np.array([np.delete(np.arange(size), corner) for corner in range(size)])
@@ -62,8 +62,8 @@ def rows_as_matrix(
 
 
 def find_neighbours(
-    simplices: Int[np.ndarray, "simplices d+1"], hinges: Int[np.ndarray, "hinges 2"]
-) -> Int[np.ndarray, "simplices d+1"]:
+    simplices: Int[np.ndarray, "simplices corners"], hinges: Int[np.ndarray, "hinges 2"]
+) -> Int[np.ndarray, "simplices corners"]:
     """The simplex across the facet opposite each corner, or −1."""
     neighbours = np.full(simplices.size, -1)
     neighbours[hinges] = hinges[:, ::-1] // simplices.shape[1]
@@ -71,8 +71,8 @@ def find_neighbours(
 
 
 def hinge_vertices(
-    simplices: Int[AnyArray, "simplices d+1"], hinges: Int[AnyArray, "hinges 2"]
-) -> Int[Any, "hinges d+2"]:
+    simplices: Int[AnyArray, "simplices corners"], hinges: Int[AnyArray, "hinges 2"]
+) -> Int[Any, "hinges stencil"]:
     """The first simplex of each hinge, and then its apex: the far corner of the second."""
     base = simplices[hinges[:, 0] // simplices.shape[1]]
     return namespace(simplices, hinges).column_stack([base, simplices.ravel()[hinges[:, 1]]])
@@ -84,17 +84,17 @@ class Stencils(NamedTuple):
     It is positive where ψ is convex. The jump in slope is the bend over the apex's height.
     """
 
-    vertices: Int[Any, "hinges d+2"]
-    weights: Float[Any, "hinges d+2"]
+    vertices: Int[Any, "hinges stencil"]
+    weights: Float[Any, "hinges stencil"]
 
     @classmethod
     def of(
         cls,
         points: Float[AnyArray, "vertices d"],
-        simplices: Int[AnyArray, "simplices d+1"],
-        gradients: Float[AnyArray, "simplices d+1 d"],
+        simplices: Int[AnyArray, "simplices corners"],
+        gradients: Float[AnyArray, "simplices corners d"],
         hinges: Int[AnyArray, "hinges 2"],
-        shifts: Float[AnyArray, "hinges d"] | float = 0,
+        shifts: Float[AnyArray, "hinges d"] | int = 0,
     ) -> "Stencils":
         """`shifts` carry each apex across a periodic seam, to beside the first simplex."""
         xp = namespace(points, simplices)
@@ -128,6 +128,8 @@ class Stencils(NamedTuple):
             return forces @ self.as_matrix(count)
         return jax.vmap(lambda row: self.spread(row, count))(forces)
 
-    def squares(self, stiffness: Float[AnyArray, " hinges"]) -> Float[Any, "hinges d+2 d+2"]:
+    def squares(
+        self, stiffness: Float[AnyArray, " hinges"]
+    ) -> Float[Any, "hinges stencil stencil"]:
         """The terms of the Hessian of ½ Σ stiffness · bend²."""
         return (stiffness[:, None] * self.weights)[:, :, None] * self.weights[:, None]

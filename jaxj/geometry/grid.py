@@ -13,7 +13,7 @@ from jaxj.geometry.triangulate import kuhn
 
 def even_grid(
     lower: ArrayLike, upper: ArrayLike, shape: int | Sequence[int]
-) -> tuple[Float[Any, "vertices d"], Int[np.ndarray, "simplices d+1"]]:
+) -> tuple[Float[Any, "vertices d"], Int[np.ndarray, "simplices corners"]]:
     """The vertices and simplices for `Mesh.grid`. A single number serves every axis."""
     first, last = as_real(lower, "lower"), as_real(upper, "upper")
     counts = np.asarray(shape)

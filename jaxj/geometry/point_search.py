@@ -29,7 +29,7 @@ class Tree(NamedTuple):
     simplices: Int[Any, " leaves"]
 
     @classmethod
-    def of(cls, corners: Float[AnyArray, "simplices d+1 d"], least_leaves: int = 1) -> "Tree":
+    def of(cls, corners: Float[AnyArray, "simplices corners d"], least_leaves: int = 1) -> "Tree":
         xp = namespace(corners)
         count = len(corners)
         depth = (max(count, least_leaves) - 1).bit_length()
@@ -90,8 +90,8 @@ class Locator(NamedTuple):
     """A point z lies `planes[s, i] @ (z, 1)` inside the facet opposite corner i of simplex s."""
 
     tree: Tree
-    planes: Float[Any, "simplices d+1 d+1"]
-    neighbours: Int[Any, "simplices d+1"]
+    planes: Float[Any, "simplices corners corners"]
+    neighbours: Int[Any, "simplices corners"]
 
     def find(self, z: Float[AnyArray, "n d"], slack: Float[AnyArray, " n"]) -> Int[Any, " n"]:
         """The simplex of each point, or −1. A point within `slack` of the mesh is on it."""

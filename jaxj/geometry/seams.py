@@ -30,7 +30,7 @@ def wrap(t: Float[AnyArray, "..."], lower: Any, upper: Any) -> Float[Any, "..."]
 
 def find_twins(
     vertices: Float[np.ndarray, "vertices d"],
-    simplices: Int[np.ndarray, "simplices d+1"],
+    simplices: Int[np.ndarray, "simplices corners"],
     periodic: tuple[bool, ...],
 ) -> Int[np.ndarray, " vertices"]:
     """For each vertex, the one at its place on the lower side of every seam."""

@@ -16,26 +16,29 @@ _MAX_DIM_BY_MINORS = 4
 class Measures(NamedTuple):
     """Facet i is opposite corner i. A point z lies `planes[i] @ (z, 1)` inside it."""
 
-    planes: Float[Any, "simplices d+1 d+1"]
-    heights: Float[Any, "simplices d+1"]
+    planes: Float[Any, "simplices corners corners"]
+    heights: Float[Any, "simplices corners"]
     log_volumes: Float[Any, " simplices"]
 
     @classmethod
-    def of(cls, corners: Float[AnyArray, "simplices d+1 d"]) -> "Measures":
+    def of(cls, corners: Float[AnyArray, "simplices corners d"]) -> "Measures":
         xp = namespace(corners)
         planes, heights = facet_planes(corners, barycentric_gradients(corners))
         log_determinants = xp.linalg.slogdet(corners[:, 1:] - corners[:, :1])[1]
         log_volumes = log_determinants - math.lgamma(corners.shape[1])
         return cls(planes, heights, log_volumes)
 
-    def gradients(self, which: Int[AnyArray, " n"] | slice = slice(None)) -> Float[Any, "n d+1 d"]:
+    def gradients(
+        self, which: Int[AnyArray, " n"] | slice = slice(None)
+    ) -> Float[Any, "n corners d"]:
         """`barycentric_gradients` of some or all of the simplices."""
         return self.planes[which][..., :-1] / self.heights[which][..., None]
 
 
 def facet_planes(
-    corners: Float[AnyArray, "simplices d+1 d"], gradients: Float[AnyArray, "simplices d+1 d"]
-) -> tuple[Float[Any, "simplices d+1 d+1"], Float[Any, "simplices d+1"]]:
+    corners: Float[AnyArray, "simplices corners d"],
+    gradients: Float[AnyArray, "simplices corners d"],
+) -> tuple[Float[Any, "simplices corners corners"], Float[Any, "simplices corners"]]:
     """The planes and the heights of `Measures`."""
     xp = namespace(corners)
     heights = dot(gradients, gradients) ** -0.5
@@ -46,9 +49,9 @@ def facet_planes(
 
 def barycentric_coordinates(
     z: Float[AnyArray, "n d"],
-    corners: Float[AnyArray, "n d+1 d"],
-    gradients: Float[AnyArray, "n d+1 d"],
-) -> Float[Any, "n d+1"]:
+    corners: Float[AnyArray, "n corners d"],
+    gradients: Float[AnyArray, "n corners d"],
+) -> Float[Any, "n corners"]:
     """The coordinates of each point in its simplex, from gradients that are nearly right."""
     xp = namespace(z, corners)
     offset = z - corners[:, 0]
@@ -64,15 +67,15 @@ def barycentric_coordinates(
 
 
 def barycentric_gradients(
-    corners: Float[AnyArray, "simplices d+1 d"],
-) -> Float[Any, "simplices d+1 d"]:
+    corners: Float[AnyArray, "simplices corners d"],
+) -> Float[Any, "simplices corners d"]:
     """Row i is the gradient of the i-th barycentric coordinate."""
     xp = namespace(corners)
     rest = xp.linalg.inv(corners[:, 1:] - corners[:, :1]).mT
     return xp.concatenate([-rest.sum(1, keepdims=True), rest], 1)
 
 
-def fineness(corners: Float[AnyArray, "simplices d+1 d"]) -> Float[Any, "simplices d"]:
+def fineness(corners: Float[AnyArray, "simplices corners d"]) -> Float[Any, "simplices d"]:
     """One over each simplex's width along each axis, or zero where it has none."""
     xp = namespace(corners)
     by_corner = list(corners.swapaxes(0, 1))
@@ -80,7 +83,7 @@ def fineness(corners: Float[AnyArray, "simplices d+1 d"]) -> Float[Any, "simplic
     return 1 / xp.where(widths > 0, widths, np.inf)
 
 
-def finest_place(corners: Float[AnyArray, "simplices d+1 d"]) -> Float[Any, " d"]:
+def finest_place(corners: Float[AnyArray, "simplices corners d"]) -> Float[Any, " d"]:
     """The median of the simplices' centres, weighted by their fineness.
 
     That is the middle of an even mesh, and among the smallest simplices of a graded one.
@@ -92,7 +95,9 @@ def finest_place(corners: Float[AnyArray, "simplices d+1 d"]) -> Float[Any, " d"
     return xp.where(totals >= totals[-1:] / 2, xp.take_along_axis(centres, order, 0), np.inf).min(0)
 
 
-def determinants(corners: Float[np.ndarray, "simplices d+1 d"]) -> Float[np.ndarray, " simplices"]:
+def determinants(
+    corners: Float[np.ndarray, "simplices corners d"],
+) -> Float[np.ndarray, " simplices"]:
     """|D_j|, which is d! times the volume. In few dimensions, expanding by minors beats LAPACK."""
     dim = corners.shape[2]
     if dim > _MAX_DIM_BY_MINORS:
@@ -112,7 +117,7 @@ def determinants(corners: Float[np.ndarray, "simplices d+1 d"]) -> Float[np.ndar
 
 
 def is_flat(
-    corners: Float[np.ndarray, "simplices d+1 d"], rounding: Float[np.ndarray, " simplices"]
+    corners: Float[np.ndarray, "simplices corners d"], rounding: Float[np.ndarray, " simplices"]
 ) -> Bool[np.ndarray, " simplices"]:
     """Whether moving its corners by `rounding` could flatten each simplex."""
     edges = corners[:, 1:] - corners[:, :1]

@@ -11,13 +11,13 @@ from jaxj.geometry.frame import Frame
 from jaxj.geometry.simplices import is_flat
 
 
-def _staircases(dim: int) -> Int[np.ndarray, "paths d+1 d"]:
+def _staircases(dim: int) -> Int[np.ndarray, "paths corners d"]:
     """The d! paths along edges from one corner of the unit cube to the opposite one."""
     steps = np.eye(dim, dtype=int)[list(itertools.permutations(range(dim)))]
     return np.pad(steps.cumsum(1), [(0, 0), (1, 0), (0, 0)])
 
 
-def kuhn(shape: Sequence[int]) -> Int[np.ndarray, "simplices d+1"]:
+def kuhn(shape: Sequence[int]) -> Int[np.ndarray, "simplices corners"]:
     """Cut each cell of a grid into d! simplices. Vertices are numbered in C order."""
     index = np.arange(np.prod(shape)).reshape(shape)
     offsets = _staircases(len(shape)) @ (np.array(index.strides) // index.itemsize)
@@ -27,7 +27,7 @@ def kuhn(shape: Sequence[int]) -> Int[np.ndarray, "simplices d+1"]:
 
 def upper_hull(
     points: Float[np.ndarray, "n d"], heights: Float[np.ndarray, " n"]
-) -> tuple[Int[np.ndarray, "simplices d+1"], Float[np.ndarray, "simplices d+2"]]:
+) -> tuple[Int[np.ndarray, "simplices corners"], Float[np.ndarray, "simplices stencil"]]:
     """The facets of the least concave function above whitened points, and their planes."""
     heights = (heights - heights.max()) / max(np.ptp(heights) / 4, 1e-3)
     # A point far beneath gives the hull volume even if the heights are affine, and
@@ -42,7 +42,7 @@ def upper_hull(
     return hull.simplices[on_top], hull.equations[on_top]
 
 
-def delaunay(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "simplices d+1"]:
+def delaunay(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "simplices corners"]:
     """Triangulate distinct points, after whitening them."""
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0])
@@ -57,8 +57,8 @@ def delaunay(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "simplices d+1
 
 
 def subdivide(
-    simplices: Int[np.ndarray, "simplices d+1"], order: Int[np.ndarray, " vertices"]
-) -> tuple[Int[np.ndarray, "edges 2"], Int[np.ndarray, "children d+1"]]:
+    simplices: Int[np.ndarray, "simplices corners"], order: Int[np.ndarray, " vertices"]
+) -> tuple[Int[np.ndarray, "edges 2"], Int[np.ndarray, "children corners"]]:
     """Freudenthal's split of each simplex into 2^d. Edge k's midpoint is the k-th new vertex.
 
     Two simplices split a shared facet alike if its corners have the same `order` in both.

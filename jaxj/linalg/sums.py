@@ -83,8 +83,8 @@ class Sums:
     def __init__(
         self,
         cells: Indices,
-        unknowns: Indices,
-        weights: Float[np.ndarray, "terms k"],
+        unknowns: Int[np.ndarray, "rows stencil"],
+        weights: Float[np.ndarray, "rows stencil"],
         count: int,
         is_planar: bool,
     ) -> None:

@@ -19,7 +19,7 @@ class Envelope(NamedTuple):
     """Values at vertices, in the data's units. It evaluates the least concave function above."""
 
     vertices: Float[np.ndarray, "k d"]
-    simplices: Int[np.ndarray, "simplices d+1"]
+    simplices: Int[np.ndarray, "simplices corners"]
     values: Float[np.ndarray, " k"]
 
     @classmethod

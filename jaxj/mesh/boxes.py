@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxj import _loops
-from jaxj._arrays import AnyArray, add_up, held_still, is_traced, library_of, namespace
+from jaxj._arrays import AnyArray, add_up, held_still, is_traced, library_of, namespace, with_rank
 from jaxj._inputs import as_points
 from jaxj.geometry import cuts
 from jaxj.mesh.dispatch import on_rows
@@ -39,7 +39,10 @@ def as_box(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> Float[AnyArray
     """The two corners. None, for a corner or for one of its entries, is an open end."""
     corners = _as_corners(lower, upper, len(periodic))
     xp = library_of(*corners)
-    box = xp.stack(xp.broadcast_arrays(*corners), -2)
+    rank = 1 + max(corner.ndim for corner in corners)
+    lowers, uppers = (with_rank(corner[..., None, :], rank) for corner in corners)
+    # Unlike a stack, this joins a corner that is sharded with one that is not.
+    box = xp.where(with_rank(np.array([[True], [False]]), rank), lowers, uppers)
     if not is_traced(box):
         _check(np.asarray(box), periodic)
     return box

@@ -17,7 +17,8 @@ import numpy as np
 
 from jaxj._arrays import cast, suits_numpy, to_device, to_host
 from jaxj._batches import for_each_member, joint_shape, over_batch
-from jaxj._sharding import as_a_whole, over_rows
+from jaxj._compile import always_compiled
+from jaxj._sharding import left_to_xla, over_rows
 
 # Past these, a compiled program repays its compilation.
 _MAX_HOST_ROWS = 2**21
@@ -105,8 +106,8 @@ def _call(mesh: Any, arrays: tuple[Any, ...], rows: Any, question: _Question) ->
     if _batch_shape(arrays):
         return over_batch(of_batch, arrays[0], rows, question.axes or 0, (mesh, arrays[1:]))
     if rows is None:
-        return as_a_whole(lambda *shared: of_one(None, *shared), mesh, arrays)
+        return left_to_xla(functools.partial(of_one, None), jax.P(), mesh, arrays)
     return over_rows(of_one, rows, question.axes or 0, mesh, arrays)
 
 
-_compiled = jax.jit(_call, static_argnums=3)
+_compiled = always_compiled(_call, static_argnums=3)

@@ -12,4 +12,4 @@ class Location(NamedTuple):
     """
 
     simplex: Int[Any, "*batch"]
-    barycentric: Float[Any, "*batch d+1"]
+    barycentric: Float[Any, "*batch corners"]

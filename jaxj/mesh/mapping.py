@@ -60,7 +60,7 @@ class Mapping(NamedTuple):
     from them. Those are exact to second order.
     """
 
-    simplices: Int[Any, "simplices d+1"]
+    simplices: Int[Any, "simplices corners"]
     topology: Topology
     shape: Shape
     motion: Float[Any, "vertices d"] | None
@@ -89,7 +89,7 @@ class Mapping(NamedTuple):
             return self.frame.to_local(self.vertices())[0]
         return self.shape.local + matmul(self.motion, self.frame.whitening)
 
-    def gradients(self) -> Float[Any, "simplices d+1 d"]:
+    def gradients(self) -> Float[Any, "simplices corners d"]:
         """The local gradient of each barycentric coordinate."""
         fixed = self.shape.measures.gradients()
         if self.motion is None:
@@ -113,11 +113,15 @@ class Mapping(NamedTuple):
         moves = matmul(motion, self.frame.whitening)[self.simplices]
         return (moves[..., None] * self.shape.measures.gradients()[:, :, None]).sum(1)
 
-    def sum_at_vertices(self, amounts: Float[AnyArray, "simplices d+1"]) -> Float[Any, " vertices"]:
+    def sum_at_vertices(
+        self, amounts: Float[AnyArray, "simplices corners"]
+    ) -> Float[Any, " vertices"]:
         """For each vertex, the sum of the amounts at the corners that are that vertex."""
         return add_up(amounts, self.simplices, len(self.shape.vertices))
 
-    def sum_at_twins(self, amounts: Float[AnyArray, "simplices d+1"]) -> Float[Any, " vertices"]:
+    def sum_at_twins(
+        self, amounts: Float[AnyArray, "simplices corners"]
+    ) -> Float[Any, " vertices"]:
         """The same, with a vertex on a periodic seam handing its sum to its twin."""
         return add_up(amounts, self.topology.twins[self.simplices], len(self.shape.vertices))
 

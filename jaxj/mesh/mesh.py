@@ -21,6 +21,7 @@ from jaxj._arrays import (
     to_device,
     working_dtype,
 )
+from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
 from jaxj._module import Module
 from jaxj.geometry import checks, seams, triangulate
@@ -357,7 +358,7 @@ def _build_traced(
     return topology, _derive(lax.stop_gradient(points.astype(dtype)), simplices)
 
 
-@jax.jit
+@always_compiled
 def _derive(vertices: Float[Array, "vertices d"], simplices: Int[Array, "simplices d+1"]) -> Shape:
     frame = Frame.around(vertices, vertices.dtype, finest_place(vertices[simplices]))
     local, _ = frame.to_local(vertices)

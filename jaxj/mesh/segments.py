@@ -43,7 +43,7 @@ class Segments(NamedTuple):
         """∫ (right − x) exp ψ(x) dx over each."""
         return self.lengths() ** 2 * first_derivatives(self.values)[..., 0]
 
-    def cut_at(self, t: Row) -> tuple[Int[Any, "..."], "Segments"]:
+    def cut_at(self, t: Row) -> tuple[Any, "Segments"]:
         """The segment at or before each point, and its part to the left of the point."""
         index = self._index_of(t)
         return index, self._part(index, None, t)

@@ -26,7 +26,7 @@ class Topology:
         periodic: Whether each axis wraps around.
     """
 
-    neighbours: Int[Any, "simplices d+1"]
+    neighbours: Int[Any, "simplices corners"]
     hinges: Int[Any, "hinges 2"]
     twins: Int[Any, " vertices"]
     rank: Int[Any, " vertices"]
@@ -36,7 +36,7 @@ class Topology:
     @classmethod
     def of(
         cls,
-        simplices: Int[np.ndarray, "simplices d+1"],
+        simplices: Int[np.ndarray, "simplices corners"],
         twins: Int[np.ndarray, " vertices"],
         periodic: tuple[bool, ...],
     ) -> "Topology":

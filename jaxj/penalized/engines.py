@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxj._arrays import cast, to_host
+from jaxj._compile import always_compiled
 from jaxj._devices import on_the_host
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.mapping import Mapping
@@ -77,5 +78,5 @@ def _trimmed(solution: Solution, count: int) -> Solution:
     return solution._replace(values=solution.values[:count])
 
 
-_compiled_search = jax.jit(Engine().search)
-_compiled_minimize = jax.jit(Engine().minimize)
+_compiled_search = always_compiled(Engine().search)
+_compiled_minimize = always_compiled(Engine().minimize)

@@ -166,7 +166,7 @@ class _Posterior:
     def _normalized(self, changes: Float[Any, "k vertices"]) -> Float[Any, "k vertices"]:
         return changes - matmul(changes, self.masses)[:, None]
 
-    def covariances(self) -> Float[Any, "simplices d+1 d+1"]:
+    def covariances(self) -> Float[Any, "simplices corners corners"]:
         """Between the corners of each simplex. The 1 is the constant that normalizing removes."""
         at_corners = self.further.T[self.problem.simplices]
         return (self.hessian.inverse_on_simplices() - 1) / self.size + matmul(
@@ -202,7 +202,7 @@ def _compress(deviations: Float[AnyArray, "..."]) -> Float[Any, "..."]:
 @on_mesh
 @_with_float64
 def _draw(
-    mapping: Mapping, inputs: _Inputs, noise: Float[AnyArray, "count vertices"]
+    mapping: Mapping, inputs: _Inputs, noise: Float[AnyArray, "count k"]
 ) -> Float[Any, "count vertices"]:
     changes = _compress(_Posterior(mapping, inputs).deviations(noise))
 

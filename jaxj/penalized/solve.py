@@ -11,7 +11,9 @@ import jax
 import numpy as np
 
 from jaxj._arrays import cast, held_still, is_traced, to_host
+from jaxj._compile import always_compiled
 from jaxj._precision import in_float64
+from jaxj._sharding import left_to_xla
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
@@ -60,7 +62,13 @@ def _solve_in_numpy(
 
 
 def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
-    data, smoothing, recipe, stoppings = cast(_numbers(mesh, data, options), mesh.dtype)
+    numbers = cast(_numbers(mesh, data, options), mesh.dtype)
+    run = functools.partial(_values_and_figures, options=options)
+    return as_fit(mesh, *left_to_xla(run, jax.P(), mesh, numbers))
+
+
+def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) -> tuple[Any, Fit]:
+    data, smoothing, recipe, stoppings = numbers
     posed = _compiled_formulate(mesh, data, smoothing, recipe)
     posed.check()
     traced = is_traced(posed, stoppings)
@@ -74,9 +82,7 @@ def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
             optimum = cast(optimize(*arguments, method, Engine(report)), mesh.dtype)
     else:
         optimum = _compiled_optimize(*arguments, method=method)
-    return as_fit(
-        mesh, *_compiled_conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced)
-    )
+    return _compiled_conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced)
 
 
 def _numbers(mesh: Mesh, data: Observations, options: Options) -> tuple[Any, ...]:
@@ -90,6 +96,8 @@ def _method(options: Options) -> Method:
 
 
 _progress = functools.partial(progress_bar, title="Choosing the smoothing", unit="fits")
-_compiled_formulate = jax.jit(formulate)
-_compiled_optimize = jax.jit(functools.partial(optimize, engine=Engine()), static_argnames="method")
-_compiled_conclude = jax.jit(conclude, static_argnames="traced")
+_compiled_formulate = always_compiled(formulate)
+_compiled_optimize = always_compiled(
+    functools.partial(optimize, engine=Engine()), static_argnames="method"
+)
+_compiled_conclude = always_compiled(conclude, static_argnames="traced")

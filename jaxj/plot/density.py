@@ -122,7 +122,7 @@ def curve_on_line(density: Density) -> tuple[Curve, Curve]:
     return along(t), along(np.asarray(density.values, float))
 
 
-def graded(density: Density, axis: int, ends: Curve, count: int) -> Curve:
+def graded(density: Density, axis: int, ends: Float[np.ndarray, " 2"], count: int) -> Curve:
     """Points between two ends: half of them evenly spaced, and half crowded as the mesh is."""
     column = density.mesh.mapping.vertices()[:, axis]
     ends = np.clip(ends, column.min(), column.max())
@@ -132,7 +132,9 @@ def graded(density: Density, axis: int, ends: Curve, count: int) -> Curve:
     return np.interp(np.linspace(0, measure[-1], count), measure, even)
 
 
-def marginal_curve(density: Density, axis: int, ends: Curve) -> tuple[Curve, Curve]:
+def marginal_curve(
+    density: Density, axis: int, ends: Float[np.ndarray, " 2"]
+) -> tuple[Curve, Curve]:
     t = graded(density, axis, ends, 150)
     return t, np.asarray(density.marginal(axis).log_prob(t), float)
 

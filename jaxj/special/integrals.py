@@ -5,6 +5,7 @@ number of rows costs no compilation, and J still has one implementation.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def _first_blocks(y: Float[Array, "capacity n"], count: Int[Array, ""]) -> Resul
 
 
 @functools.cache
-def _program(nodes: int) -> jax.stages.Compiled:
+def _program(nodes: int) -> Callable[..., Results]:
     return ahead_of_time(_first_blocks, np.zeros((_CAPACITY, nodes)), np.int32(0))
 
 

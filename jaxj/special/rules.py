@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from jaxj._arrays import AnyArray, library_of
 from jaxj._opaque import row_by_row
@@ -78,7 +78,7 @@ def _value_and_mean_jvp(
     return (value, mean), changes
 
 
-def repeat_each_node(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n n+1"]:
+def repeat_each_node(y: Inexact[AnyArray, "*batch n"]) -> Inexact[Any, "*batch n n+1"]:
     """Row i is (y, y_i)."""
     xp = library_of(y)
     rows = xp.broadcast_to(y[..., None, :], (*y.shape, y.shape[-1]))

@@ -75,3 +75,49 @@ def test_bands_cover_where_the_fit_is_near_its_prior_mean(law, n, options, least
         lower, upper = np.asarray(fit(x, **options).band(points))
         covered.append((lower <= law.pdf(points)) & (law.pdf(points) <= upper))
     assert np.mean(covered) >= least
+
+
+def stiff_fits(rng):
+    return {
+        "line": (rng.normal(size=(1000, 1)), Mesh.grid(-5, 5, 1000)),
+        "plane": (rng.normal(size=(1000, 2)), None),
+    }
+
+
+@pytest.mark.parametrize("name", ["line", pytest.param("plane", marks=pytest.mark.slow)])
+def test_a_compiled_posterior_in_float32_is_the_eager_one(name, rng):
+    x, mesh = stiff_fits(rng)[name]
+    result, key = fit(x, mesh), jax.random.key(0)
+
+    def posterior(result, x):
+        lower, upper = result.band(x)
+        return upper - lower, result.sample_densities(key, 3).mean, result.log_evidence()
+
+    expected = posterior(result, x[:20])
+    assert_allclose(jax.jit(lambda x: posterior(result, x)[0])(x[:20]), expected[0], rtol=1e-4)
+    for answer, eager in zip(jax.jit(posterior)(result, x[:20]), expected, strict=True):
+        assert_allclose(answer, eager, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_compiled_fit_on_a_stiff_grid_and_the_gradient_of_its_band(rng):
+    x, mesh = stiff_fits(rng)["line"]
+    compiled, eager = jax.jit(lambda x: fit(x, mesh))(x), fit(x, mesh)
+    assert compiled.converged and np.nanmin(compiled.path.degrees_of_freedom) > 0
+    assert_allclose(compiled.band(x[:20]), eager.band(x[:20]), rtol=5e-3)
+
+    def width(scale):
+        lower, upper = fit(scale * x, mesh, smoothing=0.01).band(0.5)
+        return upper - lower
+
+    assert_allclose(jax.jit(jax.grad(width))(1.0), (width(1.01) - width(0.99)) / 0.02, rtol=0.01)
+
+
+def test_vmap_takes_draws_from_a_fit_whose_mesh_is_traced(rng):
+    x, mesh, key = rng.beta(2, 5, 200), Mesh.grid(0, 1, 9), jax.random.key(0)
+
+    def means(mesh):
+        draws = fit(x, mesh, smoothing=0.01).sample_densities(key, 4)
+        return jax.vmap(lambda each: each.mean)(draws)
+
+    assert_allclose(jax.jit(means)(mesh), means(mesh), atol=1e-4)

@@ -135,3 +135,11 @@ def test_value_and_gradient_lower_for_cuda(nodes):
     exported = jax.export.export(program, platforms=["cuda"])(jnp.zeros((5000, nodes)))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("nodes", [2, 3, 40])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, outer, rng):
+    y = rng.normal(size=(2, nodes))
+    looped = jax.jit(outer(jax.grad(lambda y: jax.lax.map(log_J, y).sum())))(y)
+    assert_allclose(np.einsum("aiaj->aij", looped), jax.vmap(jax.hessian(log_J))(y), atol=1e-14)

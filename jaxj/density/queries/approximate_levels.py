@@ -24,9 +24,9 @@ LogProb = Callable[[Float[np.ndarray, "... d"]], AnyArray]
 
 
 class _Pieces(NamedTuple):
-    corners: Float[np.ndarray, "pieces d+1 d"]
-    heights: Float[np.ndarray, "pieces d+1"]  # whose J is each piece's probability
-    logs: Float[np.ndarray, "pieces d+1"]  # the law's log-density at the corners
+    corners: Float[np.ndarray, "pieces corners d"]
+    heights: Float[np.ndarray, "pieces corners"]  # whose J is each piece's probability
+    logs: Float[np.ndarray, "pieces corners"]  # the law's log-density at the corners
     worst_edge: Int[np.ndarray, "pieces 2"]
     error: Float[np.ndarray, " pieces"]  # at that edge's middle, times the probability
 

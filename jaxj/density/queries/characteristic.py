@@ -1,11 +1,11 @@
 """The characteristic function of a density: J at the complex nodes ψ + i t · x."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
 from jaxj._arrays import matmul
+from jaxj._compile import always_compiled
 from jaxj._loops import map_blocks
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_rows
@@ -15,7 +15,7 @@ from jaxj.special import complex_nodes
 _SIMPLICES_PER_BLOCK = 2**14
 
 
-@jax.jit
+@always_compiled
 def characteristic_function(
     mesh: Mesh, values: Float[Array, "*batch vertices"], t: Float[Array, "... d"]
 ) -> Complex[Array, "..."]:

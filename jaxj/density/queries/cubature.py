@@ -17,7 +17,9 @@ def _gauss_jacobi(order: int, power: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def _conical_rule(orders: list[int]) -> tuple[Float[np.ndarray, "k d+1"], Float[np.ndarray, " k"]]:
+def _conical_rule(
+    orders: list[int],
+) -> tuple[Float[np.ndarray, "k corners"], Float[np.ndarray, " k"]]:
     """Stroud's rule, with `orders[i]` nodes between corner i and the face of later corners."""
     nodes, weights = np.ones((1, 1)), np.ones(1)
     for power, order in enumerate(reversed(orders)):

@@ -1,11 +1,12 @@
 """The tails, the hazard and the quantiles of a one-dimensional density."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj._arrays import ArrayLike, namespace
 from jaxj._inputs import as_points
 from jaxj.density.law import ratio_to_survivors
 from jaxj.mesh.dispatch import on_rows
@@ -16,7 +17,7 @@ from jaxj.mesh.segments import Row, Segments, sums_before
 Tail = Callable[[Segments, Row], Row]
 
 
-def as_offsets(mapping: Mapping, x: ArrayLike) -> Float[AnyArray, "..."]:
+def as_offsets(mapping: Mapping, x: ArrayLike) -> Float[Any, "..."]:
     return mapping.offsets(mapping.wrap(as_points(x, 1)[..., 0], 0), 0)
 
 

@@ -11,6 +11,7 @@ from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Float, Int
 
 from jaxj._arrays import AnyArray, combine, dot, log_sum_exp, matmul
+from jaxj._compile import always_compiled
 from jaxj._loops import map_blocks
 from jaxj._sharding import over_rows
 from jaxj.density.queries import cubature
@@ -73,13 +74,13 @@ class Normals(NamedTuple):
         return _icdf(self, p)
 
 
-@jax.jit
+@always_compiled
 def _log_weights(nodes: Nodes, values: Float[Array, " vertices"]) -> Float[Array, " nodes"]:
     at_nodes = dot(nodes.barycentric, values.astype(nodes.barycentric.dtype)[nodes.corners])
     return jax.nn.log_softmax(at_nodes + nodes.log_volumes)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(always_compiled, static_argnums=1)
 def _project(normals: Normals, axis: int | tuple[int, ...]) -> Normals:
     kept = np.atleast_1d(axis)
     origin, residual, _, colouring = normals.frame
@@ -120,13 +121,13 @@ def _standard_log_cdf(z: Float[Array, " n"], law: Normals) -> Float[Array, " n"]
     return jnp.where(rest < 0.5, jnp.log1p(-jnp.minimum(rest, 0.5)), _in_blocks(on_block, law, z))
 
 
-@jax.jit
+@always_compiled
 def _log_prob(law: Normals, x: Float[Array, "*batch k"], z: Array) -> Array:
     logs = over_rows(_standard_log_prob, z, z.ndim - 1, law) - law.frame.log_scale
     return jnp.where(jnp.isinf(x).any(-1), -jnp.inf, logs)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(always_compiled, static_argnums=2)
 def _tail(law: Normals, z: Float[Array, "*batch"], question: str) -> Float[Array, "*batch"]:
     if question.endswith("sf"):
         law, z = law._replace(centres=-law.centres), -z
@@ -134,7 +135,7 @@ def _tail(law: Normals, z: Float[Array, "*batch"], question: str) -> Float[Array
     return over_rows(lower_tail, z, z.ndim, law)
 
 
-@jax.jit
+@always_compiled
 def _icdf(law: Normals, p: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     def evaluate(law: Normals, z: Float[Array, " n"]) -> tuple[Array, Array]:
         return _standard_cdf(z, law), jnp.exp(_standard_log_prob(z[:, None], law))

@@ -20,7 +20,7 @@ from jaxj.special.integrals import J, log_J
 
 _PAIRS_PER_BLOCK = 2**18
 
-Corners = Float[Any, "simplices d+1"]
+Corners = Float[Any, "simplices corners"]
 Pairs = Int[Any, " pairs"]
 Steps = tuple[Float[Any, " simplices"], Float[Any, " simplices"]]
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxj._arrays import combine
+from jaxj._compile import always_compiled
 from jaxj._sharding import draw_over_rows
 from jaxj.density.sampling import barycentric
 from jaxj.mesh import Mesh, integrals
@@ -16,7 +17,7 @@ from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
 
 
-@functools.partial(jax.jit, static_argnames="sample_shape")
+@functools.partial(always_compiled, static_argnames="sample_shape")
 def draw(
     key: PRNGKeyArray,
     mesh: Mesh,

@@ -40,7 +40,7 @@ class Lines(NamedTuple):
         owners = self.owners[points]
         return np.searchsorted(owners, np.arange(owners[-1] + 1))
 
-    def lengths(self, points: Knots | slice) -> Float[np.ndarray, " k-1"]:
+    def lengths(self, points: Knots | slice) -> Float[np.ndarray, " gaps"]:
         """From each of some points to the next, and zero from one sample to the next."""
         x, owners = self.x[points], self.owners[points]
         return (x[1:] - x[:-1]) * (owners[1:] == owners[:-1])
@@ -109,7 +109,7 @@ def pairs(values: np.ndarray) -> np.ndarray:
     return both
 
 
-def _at_ends(left: Float[np.ndarray, " k-1"], right: Float[np.ndarray, " k-1"]) -> PerKnot:
+def _at_ends(left: Float[np.ndarray, " gaps"], right: Float[np.ndarray, " gaps"]) -> PerKnot:
     """Each knot's total, from the left and the right end of each segment."""
     totals = np.zeros(len(left) + 1)
     totals[:-1] = left
@@ -175,7 +175,7 @@ class _Chain:
 
 def _solve_on_knots(
     lines: Lines, knots: Knots, values: PerKnot, accuracy: float
-) -> tuple[Knots, PerKnot, bool, int]:
+) -> tuple[Int[np.ndarray, " left"], Float[np.ndarray, " left"], bool, int]:
     """The knots that are left, their normalized values, whether all settled, and the steps."""
     chain = _Chain(lines, knots, values)
     limit = _MAX_STEPS + np.bincount(chain.owners).max()
@@ -199,12 +199,12 @@ def _solve_on_knots(
             settled = decrements.max() < accuracy
     masses = corner_masses(chain.lengths, pairs(chain.values)).sum(1)
     totals = np.bincount(chain.owners[:-1], masses)
-    return chain.knots, chain.values - np.log(totals)[chain.owners], settled, steps
+    return chain.knots, chain.values - np.log(totals)[chain.owners], bool(settled), steps
 
 
 def _best_additions(
     lines: Lines, knots: Knots, heights: PerPoint, segment: Int[np.ndarray, " n"], ahead: PerPoint
-) -> Knots:
+) -> Int[np.ndarray, " added"]:
     """A bend at t raises the likelihood at the rate ∫ (F − F_n) up to t."""
     gaps = lines.lengths(slice(None))
     excess = _at_ends(*corner_masses(gaps, pairs(heights)).T) - lines.weights

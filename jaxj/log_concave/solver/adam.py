@@ -8,7 +8,7 @@ long simplices follow the directions in which the density is flat.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -41,7 +41,7 @@ def _at_rest(width: int) -> optax.ScaleByAdamState:
 
 
 @functools.cache
-def _update(width: int) -> jax.stages.Compiled:
+def _update(width: int) -> Callable[..., Any]:
     return ahead_of_time(_ADAM.update, np.zeros((3, width)), _at_rest(width))
 
 
@@ -114,8 +114,8 @@ class Descent:
 
     def _along_simplices(
         self,
-        simplices: Int[np.ndarray, "simplices d+1"],
-        corners: Float[np.ndarray, "simplices d+1"],
+        simplices: Int[np.ndarray, "simplices corners"],
+        corners: Float[np.ndarray, "simplices corners"],
         masses: Vector,
     ) -> tuple[Callable[[Vector], Vector], Vector]:
         """A blur, and the subgradient per unit of mass. A point beneath the tent acts through the

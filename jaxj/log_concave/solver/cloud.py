@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
     """A concave log-density of the whitened points, which integrates to one."""
 
     knots: Int[np.ndarray, " k"]  # indices of points
-    simplices: Int[np.ndarray, "simplices d+1"]  # indices of knots
+    simplices: Int[np.ndarray, "simplices corners"]  # indices of knots
     heights: Float[np.ndarray, " n"]  # its value at every point
 
 

@@ -25,9 +25,9 @@ class Tent(NamedTuple):
 
     knots: Int[np.ndarray, " k"]
     vertices: Float[np.ndarray, "k d"]
-    simplices: Int[np.ndarray, "simplices d+1"]
+    simplices: Int[np.ndarray, "simplices corners"]
     sizes: Float[np.ndarray, " simplices"]  # |D_j|
-    gradients: Float[np.ndarray, "simplices d+1 d"]  # of the barycentric coordinates
+    gradients: Float[np.ndarray, "simplices corners d"]  # of the barycentric coordinates
     hinges: Int[np.ndarray, "hinges 2"]
 
     @classmethod
@@ -69,7 +69,7 @@ class Tent(NamedTuple):
 
     def _locate(
         self, points: Float[np.ndarray, "n d"], rounding: Float[np.ndarray, " n"]
-    ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n d+1"]]:
+    ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n corners"]]:
         corners = self.vertices[self.simplices]
         planes, _ = facet_planes(corners, self.gradients)
         locator = Locator(Tree.of(corners), planes, find_neighbours(self.simplices, self.hinges))

@@ -38,7 +38,7 @@ class WorkingSet:
         lifted = self.jitter(heights[knots] + flat * self.bowl[knots])
         return knots[np.unique(upper_hull(self.cloud.points[knots], lifted)[0])]
 
-    def extend(self, knots: Members, heights: Heights, count: int) -> Members:
+    def extend(self, knots: Int[np.ndarray, " k"], heights: Heights, count: int) -> Members:
         """Add points at random, favouring the tails and those that have waited longest."""
         priority = np.log(self.waiting) - heights / 2 + self.rng.gumbel(size=len(heights))
         priority[knots] = np.inf

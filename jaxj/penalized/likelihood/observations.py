@@ -52,7 +52,7 @@ class Observations(NamedTuple):
     may_hide_ties: Bool[Any, ""]
 
     @classmethod
-    def of(cls, summary: Summary, size: Scalar, may_hide_ties: bool) -> "Observations":
+    def of(cls, summary: Summary, size: Scalar | float, may_hide_ties: bool) -> "Observations":
         """With every row exact."""
         # The sums are scaled before they are rounded to the mesh's dtype, whose range may be small.
         with np.errstate(all="ignore"):

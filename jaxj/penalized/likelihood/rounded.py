@@ -37,8 +37,8 @@ class Rounded(Likelihood):
     is_tile: Bool[Any, " cells"]
     cell: Int[Any, " nodes"]
     log_rule: PerNode  # the quadrature weights, which sum to one in each cell
-    vertices: Int[Any, "nodes d+1"]
-    barycentric: Float[Any, "nodes d+1"]
+    vertices: Int[Any, "nodes corners"]
+    barycentric: Float[Any, "nodes corners"]
 
     @classmethod
     def of(

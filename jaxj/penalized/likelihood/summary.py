@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxj._arrays import ArrayLike, add_up, cast, is_traced, to_device
+from jaxj._compile import always_compiled
 from jaxj._devices import accelerator_of
 from jaxj.data import faults
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
@@ -20,7 +21,9 @@ from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.mesh import check_mesh, same_mesh
 
-PerSimplex = Float[Any, "simplices d+1 d+1"]  # a matrix over the vertices, as one term for each
+PerSimplex = Float[
+    Any, "simplices corners corners"
+]  # a matrix over the vertices, as one term for each
 
 
 class Sums(NamedTuple):
@@ -127,7 +130,7 @@ def _sums(
     return moments_of(mapping, points, weights), points.simplex < 0
 
 
-@jax.jit
+@always_compiled
 def _compiled_sums(
     mesh: Mesh | PaddedMesh, query: Query, weights: Float[Array, " n"]
 ) -> tuple[Any, Any]:

@@ -82,7 +82,7 @@ class FittedPenalty(Recipe):
         return repr(self.penalty)
 
 
-def _are_same(first: Float[Any, "vertices d"], second: Float[Any, "vertices d"]) -> bool:
+def _are_same(first: Float[Any, "vertices d"], second: Float[Any, "others _"]) -> bool:
     """Traced vertices can be compared only by shape. Others must agree as far as float32 goes."""
     if first.shape != second.shape or is_traced(first, second):
         return first.shape == second.shape

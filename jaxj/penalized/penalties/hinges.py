@@ -27,7 +27,7 @@ class HingePenalty(Penalty):
     def build(self, setting: Setting) -> Penalty:
         return self
 
-    def couplings(self) -> Int[Any, "hinges d+2"]:
+    def couplings(self) -> Int[Any, "hinges stencil"]:
         return self.stencils.vertices
 
     def padded(self, capacity: Capacity) -> Self:

@@ -23,6 +23,7 @@ NORMAL_SHAPES = 2  # which come first
 
 Functions = Float[Any, "k vertices"]
 Bends = Float[Any, "k hinges"]
+Shares = Float[Any, "clusters hinges"]
 
 
 class Reference(NamedTuple):
@@ -61,14 +62,14 @@ class Reference(NamedTuple):
         """In whitened coordinates."""
         return self.ellipsoid.whiten(mapping.local())
 
-    def responsibilities(self, mapping: Mapping) -> Bends:
+    def responsibilities(self, mapping: Mapping) -> Shares:
         """Each cluster's share in each hinge. One on a periodic seam belongs to both its sides."""
         centres = self.vertices(mapping)[mapping.simplices].mean(1)
         by_simplex = self.mixture.responsibilities(centres)
         first, second = (mapping.topology.hinges // (mapping.dim + 1)).T
         return (by_simplex[:, first] + by_simplex[:, second]) / 2
 
-    def shapes(self, mapping: Mapping, stencils: Stencils, responsibilities: Bends) -> Bends:
+    def shapes(self, mapping: Mapping, stencils: Stencils, responsibilities: Shares) -> Bends:
         """The bends of each reference log-density."""
         xp = namespace(self)
         z = self.vertices(mapping)

@@ -25,7 +25,7 @@ class Field(NamedTuple):
     """Where the field's own linear system is stored, and the mesh's simplices for each vertex."""
 
     band: Band
-    positions: Int[Any, "simplices d+1 d+1"]
+    positions: Int[Any, "simplices corners corners"]
     per_vertex: Scalar | float
 
     @classmethod

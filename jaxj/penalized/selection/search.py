@@ -17,6 +17,7 @@ from jaxtyping import Bool, Int
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import is_traced, namespace
+from jaxj._compile import always_compiled
 from jaxj.fitting.result import SmoothingPath
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
@@ -134,8 +135,8 @@ def _advance(task: Task, search: Search) -> Search:
     return moved._replace(path=SmoothingPath(*columns), rounds=search.rounds + 1)
 
 
-_compiled_begin = jax.jit(_begin)
-_compiled_advance = jax.jit(_advance)
+_compiled_begin = always_compiled(_begin)
+_compiled_advance = always_compiled(_advance)
 
 
 def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]:

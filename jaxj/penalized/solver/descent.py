@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Bool
 
 from jaxj import _loops
+from jaxj._compile import always_compiled
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
@@ -17,7 +18,7 @@ from jaxj.penalized.solver.minimize import Solution, Stopping
 from jaxj.penalized.solver.problem import Problem
 
 
-@functools.partial(jax.jit, static_argnames="optimizer")
+@functools.partial(always_compiled, static_argnames="optimizer")
 def descend(
     topology: Topology,
     problem: Problem,

@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     """Where the terms of the Hessian go in its band."""
 
     band: Band
-    simplices: Int[Any, "simplices d+1 d+1"]
+    simplices: Int[Any, "simplices corners corners"]
     penalty: Int[Any, "terms k k"]
 
 
@@ -54,7 +54,7 @@ class Problem:
     cheaper stand-in.
     """
 
-    simplices: Int[Any, "simplices d+1"]
+    simplices: Int[Any, "simplices corners"]
     sizes: Float[Any, " simplices"]  # |D_j|, whitened
     unused: Bool[Any, " vertices"]
     likelihood: Likelihood
@@ -116,7 +116,7 @@ class Problem:
     def volumes(self) -> Float[Any, " simplices"]:
         return self.sizes / math.factorial(self.simplices.shape[1] - 1)
 
-    def sum_at_vertices(self, amounts: Float[Any, "simplices d+1"]) -> Vector:
+    def sum_at_vertices(self, amounts: Float[Any, "simplices corners"]) -> Vector:
         return add_up(amounts, self.simplices, len(self.unused))
 
     def mass(self, values: Vector) -> Scalar:
@@ -160,7 +160,7 @@ class Problem:
         # A compiled program takes the same steps as NumPy, but with one copy of J.
         return self.xp.where(self.is_rough, rough_second_derivatives(pairs.sum(2)), pairs)
 
-    def _corner_masses(self, values: Vector) -> Float[Any, "simplices d+1"]:
+    def _corner_masses(self, values: Vector) -> Float[Any, "simplices corners"]:
         return self.sizes[:, None] * first_derivatives(values[self.simplices])
 
     def with_smoothing(self, smoothing: Scalar) -> "Problem":

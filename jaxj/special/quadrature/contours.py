@@ -10,7 +10,7 @@ lower half of the path is the conjugate of the upper half, so it costs nothing.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Shaped
 
 
 class Contour(NamedTuple):
@@ -22,8 +22,8 @@ class Contour(NamedTuple):
     length: float  # L
     size: int
 
-    def rule(self) -> tuple[Complex[np.ndarray, " k"], Complex[np.ndarray, " k"]]:
-        """Points ζ and weights w for which 1/(2πi) ∫ f(ζ) dζ ≈ Re Σ w f(ζ)."""
+    def rule(self) -> tuple[Shaped[np.ndarray, " k"], Shaped[np.ndarray, " k"]]:
+        """Points ζ and weights w for which 1/(2πi) ∫ f(ζ) dζ ≈ Re Σ w f(ζ), in long double."""
         step = np.longdouble(self.length) / self.size
         phase = 1j * (np.arange(self.size) + 0.5) * step - self.angle
         points = self.scale * (np.sin(np.longdouble(self.angle)) + np.sin(phase))

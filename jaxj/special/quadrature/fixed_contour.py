@@ -8,7 +8,7 @@ gradient, as `polynomials` explains.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Shaped
 
 from jaxj.special.quadrature import polynomials, scaled
 from jaxj.special.quadrature.contours import for_few_nodes
@@ -16,7 +16,7 @@ from jaxj.special.quadrature.contours import for_few_nodes
 MAX_NODES = 8
 
 
-def _rule(nodes: int, dtype: np.dtype) -> tuple[float, Complex[np.ndarray, "k m"], np.ndarray]:
+def _rule(nodes: int, dtype: np.dtype) -> tuple[float, Shaped[np.ndarray, "k m"], np.ndarray]:
     """μ, the powers of each ζ_k up to `nodes`, and w_k, with the smallest terms first."""
     contour = for_few_nodes(nodes, dtype)
     points, weights = (part[::-1] for part in contour.rule())

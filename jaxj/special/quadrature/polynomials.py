@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Complex, Float
+from jaxtyping import Float, Shaped
 
 from jaxj._arrays import matmul
 
@@ -29,7 +29,7 @@ def expand(slopes: Float[Array, "n *groups batch"]) -> list[Row]:
 
 
 def evaluate(
-    coefficients: Sequence[Row], powers: Complex[np.ndarray, "k m"]
+    coefficients: Sequence[Row], powers: Shaped[np.ndarray, "k m"]
 ) -> tuple[AtPoints, AtPoints]:
     """The real and the imaginary part of P at each ζ_k, given the powers of ζ_k."""
     # The barrier stops XLA from working out the coefficients again for each point.
@@ -41,13 +41,13 @@ def evaluate(
 
 
 def contract(
-    weights: Complex[np.ndarray, "m k"], u: AtPoints, v: AtPoints
+    weights: Shaped[np.ndarray, "m k"], u: AtPoints, v: AtPoints
 ) -> Float[Array, "m *groups batch"]:
     """Re Σ_k weights[m, k] (u_k − i v_k)."""
     return jnp.moveaxis(_times(weights.real, u) + _times(weights.imag, v), -2, 0)
 
 
-def _times(constants: Float[np.ndarray, "m k"], rows: AtPoints) -> Float[Array, "*groups m batch"]:
+def _times(constants: Shaped[np.ndarray, "m k"], rows: AtPoints) -> Float[Array, "*groups m batch"]:
     """XLA vectorizes well around a batched product, and badly around a reshaped one."""
     matrices = jnp.broadcast_to(constants.astype(rows.dtype), rows.shape[:-2] + constants.shape)
     return matmul(matrices, rows)

@@ -1,0 +1,194 @@
+"""What runs where. The second CPU device stands in for a GPU, and takes a GPU's branches."""
+
+import contextlib
+
+import jax
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxj
+from jaxj import Density, Mesh, _devices
+from jaxj.log_concave.solver import adam
+from jaxj.penalized import engines
+from jaxj.special import integrals
+from tests.meshes import table, tilted_box
+
+
+@pytest.fixture
+def accelerator():
+    with _devices.simulated_accelerator() as device:
+        yield device
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled."""
+    names = []
+
+    def record(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
+@pytest.fixture
+def devices_used(monkeypatch):
+    """Those that hold any array that a transfer or one of the host's kernels returns."""
+    used = set()
+
+    def watch(function):
+        def watched(*arguments, **options):
+            results = function(*arguments, **options)
+            arrays = [leaf for leaf in jax.tree.leaves(results) if isinstance(leaf, jax.Array)]
+            used.update(
+                *(leaf.devices() for leaf in arrays if not isinstance(leaf, jax.core.Tracer))
+            )
+            return results
+
+        return watched
+
+    monkeypatch.setattr(jax, "device_put", watch(jax.device_put))
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", watch(jax.stages.Compiled.__call__))
+    return used
+
+
+def test_work_on_the_host_stays_there(accelerator, devices_used):
+    integrals._program.cache_clear()
+    adam._update.cache_clear()
+    x = table("faithful")
+    with compilations() as names:
+        results = jaxj.fit(x), jaxj.fit_log_concave(x, tol=1e-3)
+        answers = results[0].band(x), [result.density.log_prob(x) for result in results]
+    assert all(result.converged for result in results)
+    assert set(names) <= {"jit(_first_blocks)", "jit(update_fn)"}
+    arrays = [leaf for leaf in jax.tree.leaves((results, answers)) if isinstance(leaf, jax.Array)]
+    assert devices_used.union(*(leaf.devices() for leaf in arrays)) == {jax.devices()[0]}
+    # Nothing is committed to the host, so a model can use it as it is.
+    assert jax.jit(Density.log_prob)(results[0].density, x).devices() == {accelerator}
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The device and the library of each compiled solve's arguments."""
+    seen = []
+
+    def watch(name):
+        function = getattr(engines, name)
+
+        def watched(*arguments):
+            seen.append(set().union(*(leaf.devices() for leaf in jax.tree.leaves(arguments))))
+            return function(*arguments)
+
+        monkeypatch.setattr(engines, name, watched)
+
+    watch("_compiled_search")
+    watch("_compiled_minimize")
+    return seen
+
+
+def assert_same_fit(x, device, **options):
+    there, here = jaxj.fit(jax.device_put(x, device), **options), jaxj.fit(x, **options)
+    assert there.converged and there.notes == here.notes
+    assert_allclose(there.density.log_prob(x[:500]), here.density.log_prob(x[:500]), atol=2e-3)
+    assert_allclose(there.smoothing, here.smoothing, rtol=1e-3)
+    return there
+
+
+@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_ten_tables_are_solved_on_the_device_by_two_programs(dim, accelerator, solves, rng):
+    sizes = [40, 90, 250, 600, 1500, 4000, 9000, 20_000, 70_000, 140_000]
+    tables = [rng.gamma(4 + k, size=(n, dim)).astype(np.float32) for k, n in enumerate(sizes)]
+    tables[3], tables[5] = tables[3].round(), tables[5].round()
+    with compilations() as names:
+        results = [assert_same_fit(x, accelerator) for x in tables]
+    assert len({len(result.density.values) for result in results}) > 5
+    assert solves == [{accelerator}] * 10
+    assert names.count("jit(search)") <= 2  # for exact rows, and for rounded ones
+    assert names.count("jit(_reduce_block)") <= 6  # one for each kind of pass over the rows
+    others = set(names) - {"jit(search)", "jit(_reduce_block)", "jit(_first_blocks)"}
+    assert others == {"jit(_cut_block)"}
+
+
+def test_many_rows_never_leave_the_device(accelerator, monkeypatch, rng):
+    x = jax.device_put(rng.normal(size=(400_000, 1)).astype(np.float32), accelerator)
+    fetch, trips = jax.device_get, []
+    monkeypatch.setattr(jax, "device_get", lambda tree: trips.append(tree) or fetch(tree))
+    assert jaxj.fit(x).converged
+    assert len(trips) <= 8
+    assert max(leaf.size for leaf in jax.tree.leaves(trips)) <= 2**16
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"smoothing": 0.01},
+        {"penalty": "total_variation"},
+        {"optimizer": optax.lbfgs()},
+        {"weights": np.linspace(0, 2, 300)},
+        {"bounds": (-2, 2), "periodic": True},
+        {"mesh": Mesh.grid(-5, 5, 700)},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, rng):
+    x = rng.normal(size=(300, 1)).astype(np.float32)
+    result = assert_same_fit(x, accelerator, **options)
+    assert solves == [{accelerator}]
+    if "mesh" in options:
+        assert_same_fit(x, accelerator, penalty=result.penalty, **options)
+
+
+def test_bad_rows_on_a_device_are_named(accelerator):
+    x = np.linspace(0, 1, 70_000, dtype=np.float32)[:, None]
+    x[69_000] = np.nan
+    with pytest.raises(ValueError, match="first at row 69000"):
+        jaxj.fit(jax.device_put(x, accelerator))
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_small_eager_question_compiles_nothing(dim, accelerator, rng):
+    def ask(count):
+        mesh = Mesh.grid(np.zeros(dim), 1, count)
+        values, x, p = jax.device_put(
+            (rng.normal(size=(2, count**dim)), rng.random((count, 1, dim)), rng.random((count, 1)))
+        )
+        assert x.devices() == {accelerator}
+        law = jax.tree.map(lambda _: values, Density(mesh, values))
+        law.prob(x), law.mean, law.covariance_matrix, law.entropy(), law.probability(None, x)
+        law.hdr_level(p), law.marginal(0).icdf(p), law.marginal(0).hazard(p), mesh.roughness(values)
+
+    ask(3)
+    with compilations() as names:
+        ask(4)
+    assert names == []
+
+
+def test_a_large_question_stays_on_the_device_and_takes_its_branches(accelerator, rng):
+    density, x = tilted_box([1.0, -2.0]), rng.random((50_000, 2)).astype(np.float32)
+    result = density.log_prob(jax.device_put(x, accelerator))
+    assert result.devices() == {accelerator}
+    assert_allclose(result, density.log_prob(x), atol=1e-5)
+    assert "while" not in jax.jit(jaxj.log_J).lower(np.zeros((50_000, 3))).as_text()
+
+
+def test_a_training_step_lowers_for_cuda_with_no_callback(rng):
+    line, plane = Mesh.grid(0, 1, 9), Mesh.grid([0, 0], [1, 1], 3)
+
+    def loss(values, x):
+        hazards = line.integrate_exp(values, lower=0, upper=x[:, 0])
+        tails = Density(line, values).log_sf(x[:, 1])
+        return (
+            Density(plane, values).log_prob(x) + plane.roughness(values) + hazards + tails
+        ).sum()
+
+    arguments = rng.normal(size=(256, 9)).astype("f"), rng.random((256, 2)).astype("f")
+    exported = jax.export.export(jax.jit(jax.grad(loss)), platforms=["cuda"])(*arguments)
+    assert "callback" not in exported.mlir_module()
