@@ -144,8 +144,8 @@ def second_derivative_through_scan_and_remat(function, name):
         expected = np.stack([change(x, move) for x, move in pairs])
     else:
         slope = jax.jit(jax.grad(total))
-        expected = np.stack([slope(x + 2e-3 * move) - slope(x - 2e-3 * move) for x, move in pairs])
-        expected /= 4e-3
+        expected = np.stack([slope(x + 5e-4 * move) - slope(x - 5e-4 * move) for x, move in pairs])
+        expected /= 1e-3
     scale = abs(expected).max() + 1e-4
     return result / scale, expected / scale
 

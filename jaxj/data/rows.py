@@ -130,8 +130,8 @@ def _reduce_on_devices(
     reducer: Reducer, rows: Rows, parameters: Any, devices: Any, axes: tuple[str, ...]
 ) -> Tally:
     if not axes:
-        whole = functools.partial(_reduce_shard, reducer, first_row=0)
-        return left_to_xla(whole, PartitionSpec(), rows, parameters)
+        as_one_shard = functools.partial(_reduce_shard, reducer, first_row=0)
+        return left_to_xla(as_one_shard, PartitionSpec(), rows, parameters)
 
     def shard(rows: Rows, parameters: Any) -> Tally:
         tally = _reduce_shard(reducer, rows, parameters, lax.axis_index(axes) * len(rows.x))

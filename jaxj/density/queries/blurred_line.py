@@ -1,6 +1,7 @@
 """A one-dimensional density plus a standard normal, in closed form."""
 
-from types import ModuleType
+import functools
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import jax.scipy.special
@@ -9,6 +10,7 @@ import scipy.special
 from jaxtyping import Float
 
 from jaxj._arrays import held_still, log_sum_exp, namespace
+from jaxj._opaque import opaque
 from jaxj.density.queries.line import from_both_ends
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.mesh.segments import Row, Segments
@@ -16,8 +18,18 @@ from jaxj.mesh.segments import Row, Segments
 _OUT_OF_REACH = 40  # deviations, past which Φ is zero in float64
 
 
-def _special(xp: ModuleType) -> ModuleType:
-    return scipy.special if xp is np else jax.scipy.special
+# JAX's own rules for the last two would be lost in a scan, and the code under them gives NaN.
+_TRACED = SimpleNamespace(
+    erf=jax.scipy.special.erf,
+    ndtr=jax.scipy.special.ndtr,
+    ndtri=jax.scipy.special.ndtri,
+    erfcx=functools.partial(opaque, jax.scipy.special.erfcx),
+    log_ndtr=functools.partial(opaque, jax.scipy.special.log_ndtr),
+)
+
+
+def _special(xp: ModuleType) -> Any:
+    return scipy.special if xp is np else _TRACED
 
 
 def log_prob(segments: Segments, z: Row) -> Row:
