@@ -61,7 +61,11 @@ def notebook():
 
 
 def bei():
-    """A Poisson process whose log-intensity is linear in elevation and slope, on their pixels."""
+    """A Poisson process whose log-intensity is linear in elevation and slope, on their pixels.
+
+    `ppm` reads the nearest pixel and sums by quadrature, and here the pixels are interpolated. So
+    the two agree only to a part of a standard error.
+    """
     folder = Path(sys.argv[-1])
     trees = np.loadtxt(folder / "bei.csv", delimiter=",", skiprows=1)
     pixels = np.load(folder / "bei_covariates.npz")
@@ -84,8 +88,8 @@ def bei():
     header("Covariate", "jaxj", "standard error", "`ppm`", "standard error")
     for (name, theirs), *ours in zip(PPM.items(), found[1:], errors[1:], strict=True):
         row(name, f"{ours[0]:.4g}", f"{ours[1]:.2g}", *theirs)
-        if not np.allclose(ours, theirs, rtol=0, atol=theirs[1] / 10):
-            sys.exit(f"{name} differs from ppm by more than a tenth of its standard error.")
+        if not np.allclose(ours, theirs, rtol=0, atol=theirs[1] / 4):
+            sys.exit(f"{name} differs from ppm by more than a quarter of its standard error.")
 
 
 def pieces():

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
@@ -152,11 +153,23 @@ def matmul(a: AnyArray, b: AnyArray) -> Any:
     return jnp.matmul(a, b, precision="highest")
 
 
+def fenced(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """x, for use after a sum along a short axis, and before a broadcast, which transposes to one.
+
+    On a CPU, jaxlib 0.10.2 fuses such a sum with the product that follows it, and for thousands of
+    rows under `jacfwd` or `vmap` gets it wrong. It does not fuse across a rounding.
+    """
+    if jaxlib.__version__ != "0.10.2":
+        return x
+    precision = jnp.finfo(x.dtype)
+    return jax.lax.reduce_precision(x, precision.nexp, precision.nmant)
+
+
 def dot(a: Float[AnyArray, "... k"], b: Float[AnyArray, "... k"]) -> Float[Any, "..."]:
     """The sum of products along a short last axis, in the form that each library does fastest."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.einsum("...k,...k->...", a, b)
-    return (a * b).sum(-1)
+    return fenced((a * b).sum(-1))
 
 
 def combine(shares: Float[AnyArray, "... k"], rows: Float[AnyArray, "... k d"]) -> Any:
@@ -202,7 +215,7 @@ def log_cumsum_exp(logs: Float[AnyArray, "*batch k"]) -> Float[Any, "*batch k"]:
 def log_sum_exp(logs: Float[AnyArray, "... k"]) -> Float[Any, "..."]:
     """log Σ exp, along the last axis."""
     if not isinstance(logs, np.ndarray):
-        return jax.nn.logsumexp(logs, -1)
+        return fenced(jax.nn.logsumexp(logs, -1))
     top = logs.max(-1, initial=-np.inf)
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore"):

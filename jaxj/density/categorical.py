@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import roots_sh_legendre
 
-from jaxj._arrays import ArrayLike, is_traced, widened, working_dtype
+from jaxj._arrays import ArrayLike, dot, is_traced, widened, working_dtype
 from jaxj._inputs import as_real, as_shape
 from jaxj._sharding import draw_over_rows, over_rows
 from jaxj.density.law import Law
@@ -122,7 +122,7 @@ class ContinuousCategorical(Law):
 def _log_prob(logits: Float[Array, "... k"], x: Float[Array, "... k"]) -> Float[Array, "..."]:
     logits = centred(logits)
     outside = (x < 0).any(-1) | (abs(x.sum(-1) - 1) > _SUM_TOLERANCE)
-    return jnp.where(outside, -jnp.inf, (logits * x).sum(-1) - log_J(logits))
+    return jnp.where(outside, -jnp.inf, dot(logits, x) - log_J(logits))
 
 
 @jax.jit
@@ -130,13 +130,13 @@ def _kl_divergence(p: Float[Array, "... k"], q: Float[Array, "... k"]) -> Float[
     p, q = jnp.broadcast_arrays(centred(p), centred(q))
     step = q - p
     log_normalizer, mean = log_J_and_mean(p)
-    direct = log_J(q) - log_normalizer - (step * mean).sum(-1)
+    direct = log_J(q) - log_normalizer - dot(step, mean)
     # That cancels when it is small. It also equals ∫ step · (mean(p + s step) − mean(p)) ds,
     # whose integrand is then smooth enough for a Gauss rule to be exact to rounding.
     rule = roots_sh_legendre(18 if step.dtype == jnp.float64 else 9)
     nodes, weights = (part.astype(step.dtype).reshape(-1, *[1] * step.ndim) for part in rule)
     drift = (weights * (log_J_and_mean(p[None] + nodes * step[None])[1] - mean[None])).sum(0)
-    integral = ((step - (step * mean).sum(-1, keepdims=True)) * drift).sum(-1)
+    integral = dot(step - dot(step, mean)[..., None], drift)
     return jnp.where(direct < 0.5, jnp.where(integral < 0, 0, integral), direct)
 
 

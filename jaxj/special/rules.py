@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxj._arrays import AnyArray, library_of
+from jaxj._arrays import AnyArray, dot, fenced, library_of
 from jaxj._opaque import row_by_row
 from jaxj.special import kernel
 from jaxj.special.kernel import Form
@@ -36,8 +36,8 @@ def _value_and_mean(
 
 
 def _value_change(value: Array, mean: Array, tangent: Array, form: Form) -> Array:
-    gradient = mean if form == "log" else value[..., None] * mean
-    return (gradient * tangent).sum(-1)
+    gradient = mean if form == "log" else fenced(value)[..., None] * mean
+    return dot(gradient, tangent)
 
 
 def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch n"]:
@@ -46,18 +46,18 @@ def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch 
     # The Hessian's rows and columns sum to zero. Those of the top node are taken from
     # that fact, because computed directly they cancel when the other nodes are far away.
     is_top = jax.nn.one_hot(y.argmax(-1), nodes, dtype=y.dtype)
-    tangent = tangent - (is_top * tangent).sum(-1, keepdims=True)
+    tangent = tangent - dot(is_top, tangent)[..., None]
     if nodes <= _MAX_NODES_TO_REPEAT:
         # log mean_i = log J(y, y_i) − log J(y), and y_i appears twice in the first.
         repeated = _value_and_mean(repeat_each_node(y), "log")[1]
-        change = ((repeated[..., :-1] - mean[..., None, :]) * tangent[..., None, :]).sum(-1)
+        change = dot(repeated[..., :-1] - fenced(mean)[..., None, :], fenced(tangent)[..., None, :])
         change = mean * (change + repeated[..., -1] * tangent)
     else:
         top = jax.lax.stop_gradient(y.max(-1, keepdims=True))
         gaps = jnp.minimum(top - y, jnp.finfo(y.dtype).max ** 0.5)
         change = jnp.vectorize(saddle_contour.mean_tangent, signature="(n),(n)->(n)")(gaps, tangent)
     change = (1 - is_top) * change
-    return change - is_top * change.sum(-1, keepdims=True)
+    return change - is_top * fenced(change.sum(-1, keepdims=True))
 
 
 @_value.defjvp

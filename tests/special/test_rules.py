@@ -143,3 +143,13 @@ def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, out
     y = rng.normal(size=(2, nodes))
     looped = jax.jit(outer(jax.grad(lambda y: jax.lax.map(log_J, y).sum())))(y)
     assert_allclose(np.einsum("aiaj->aij", looped), jax.vmap(jax.hessian(log_J))(y), atol=1e-14)
+
+
+@pytest.mark.parametrize("function", [J, log_J])
+def test_many_hessian_products_on_many_rows(function, rng):
+    """jaxlib 0.10.2 miscompiles these sums unless they are `fenced`."""
+    y, directions = rng.normal(size=(6000, 3)), rng.normal(size=(3, 6000, 3))
+    gradient = jax.grad(lambda y: function(y).sum())
+    products = jax.jit(jax.vmap(lambda y, move: jax.jvp(gradient, (y,), (move,))[1], (None, 0)))
+    some = products(y[-50:], directions[:, -50:])
+    assert_allclose(products(y, directions)[:, -50:], some, atol=1e-4)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxj import _loops
-from jaxj._arrays import AnyArray, held_still
+from jaxj._arrays import AnyArray, dot, held_still
 from jaxj.special import saddle
 from jaxj.special.integrals import log_J_and_mean
 
@@ -21,7 +21,7 @@ def centred(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n"]:
 def entropy(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch"]:
     y = centred(y)
     log_normalizer, mean = log_J_and_mean(y)
-    return log_normalizer - (y * mean).sum(-1)
+    return log_normalizer - dot(y, mean)
 
 
 def sample(key: PRNGKeyArray, y: Float[Array, "rows n"]) -> Float[Array, "rows n"]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxj import _loops
-from jaxj._arrays import matmul
+from jaxj._arrays import dot, fenced
 from jaxj._opaque import opaque
 from jaxj.density.sampling.barycentric import centred
 from jaxj.special import log_J_and_mean
@@ -49,9 +49,8 @@ def _attach_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tupl
 
     change = tangents[1]
     pulls = pull_before - pull_after
-    # A matrix product, since jaxlib 0.10 miscompiles the broadcast sum under jacfwd in float32.
-    total = matmul(pulls, change[:, :, None])[..., 0]
-    forcing = (total - pulls.sum(-1) * change[:, :-1]) / hazard
+    total = dot(pulls, fenced(change)[:, None])
+    forcing = (total - fenced(pulls.sum(-1)) * change[:, :-1]) / hazard
 
     def step(moved: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array]]:
         carried, forced = row
@@ -73,9 +72,13 @@ def _tail_terms(
     is_left = (np.arange(classes) >= stages[:, None])[None]
     # A node this far down only divides J by its distance, so one size of J serves every j.
     far = lax.stop_gradient(classes - logits.min(1, keepdims=True)) / jnp.finfo(logits.dtype).eps
-    nodes = jnp.where(is_left, left[..., None] * logits[:, None], -far[..., None])
+    nodes = jnp.where(is_left, fenced(left)[..., None] * fenced(logits)[:, None], -far[..., None])
     logs, means = log_J_and_mean(nodes)
     means = jnp.where(is_left, means, 0)
-    rises = logits[:, None] - logits[:, :-1, None]
-    slopes = (classes - 1 - stages[None]).astype(left.dtype) / left + (means * rises).sum(-1)
-    return logs + stages[None].astype(left.dtype) * jnp.log(far), left[..., None] * means, slopes
+    rises = fenced(logits)[:, None] - fenced(logits)[:, :-1, None]
+    slopes = (classes - 1 - stages[None]).astype(left.dtype) / left + dot(means, rises)
+    return (
+        logs + stages[None].astype(left.dtype) * jnp.log(far),
+        fenced(left)[..., None] * means,
+        slopes,
+    )
