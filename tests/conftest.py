@@ -15,9 +15,9 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from tests.shapes import import_jaxj_with_checks
+from tests import shapes
 
-import_jaxj_with_checks()
+shapes.import_jaxj_with_checks()
 
 from jaxj.mesh import dispatch  # noqa: E402
 from jaxj.special import integrals  # noqa: E402
@@ -46,6 +46,11 @@ set_quick_compilation(True)
 def compile_quickly(request):
     """Compiling is most of the suite's time. J's own tests keep XLA's full optimization."""
     set_quick_compilation(request.path.parent.name != "special")
+
+
+@pytest.fixture(autouse=True)
+def check_shapes_afresh():
+    shapes.calls.clear()
 
 
 @pytest.fixture

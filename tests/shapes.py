@@ -1,14 +1,20 @@
-"""Importing jaxj so that beartype checks its shape annotations at every call."""
+"""Importing jaxj so that beartype checks its shape annotations."""
 
 import collections.abc
+import functools
 import importlib
 import inspect
 import typing
 from unittest import mock
 
 import jaxtyping
-from beartype import beartype
+from beartype import BeartypeConf, beartype
 from jaxtyping import AbstractArray, PRNGKeyArray, install_import_hook, jaxtyped
+
+BEARTYPE = beartype(conf=BeartypeConf(is_random=False))
+CHECKED_CALLS = 3  # of each function in each test. Checking them all would double the suite's time
+
+calls = collections.Counter()
 
 
 def arrays_in(annotation):
@@ -34,7 +40,14 @@ def checked(target):
     if not shapes:
         return target
     target.__annotations__ = shapes
-    return jaxtyped(target, typechecker=beartype)
+    with_checks = functools.cache(lambda: jaxtyped(target, typechecker=BEARTYPE))
+
+    @functools.wraps(target)
+    def run(*arguments, **named):
+        calls[target] += 1
+        return (with_checks() if calls[target] <= CHECKED_CALLS else target)(*arguments, **named)
+
+    return run
 
 
 def import_jaxj_with_checks():

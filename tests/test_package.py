@@ -4,9 +4,12 @@ import importlib
 import subprocess
 import sys
 
+import jaxtyping
+import numpy as np
 import pytest
 
 from jaxj.__main__ import main
+from jaxj._arrays import share_out
 
 EXTRAS = {
     "plot": "matplotlib.pyplot",
@@ -41,3 +44,8 @@ def test_the_demonstration_fits_and_plots(tmp_path, monkeypatch, capsys):
     main()
     assert "True, after" in capsys.readouterr().out
     assert (tmp_path / "faithful.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_tests_check_shape_annotations():
+    with pytest.raises(jaxtyping.TypeCheckError, match="share_out"):
+        share_out(np.ones(3), np.zeros((4, 2), int), 1)

@@ -114,7 +114,8 @@ class Density(MeshLaw):
 
     def marginal(self, axis: int | Sequence[int]) -> Marginal:
         """The exact law of one coordinate, or the joint law of a tuple of them."""
-        return Marginal(self.mesh, normalized_values(self), as_axes(axis, self.mesh.dim))
+        axes = as_axes(axis, self.mesh.dim)
+        return marked_as_normalized(Marginal(self.mesh, normalized_values(self), axes))
 
     def conditional(self, axis: int, value: float) -> "Density":
         """The exact law of the other coordinates, given that coordinate `axis` is `value`.

@@ -117,8 +117,8 @@ def box_of(law: RealLaw) -> Float[Any, "2 ..."]:
 def require_one(law: Law, name: str) -> None:
     if law.batch_shape:
         raise ValueError(
-            f"{name} cannot take a batch, and this has the batch shape {law.batch_shape}. Take one "
-            "member k with jax.tree.map(lambda leaf: leaf[k], batch)."
+            f"{name} cannot take a batch, and this has the batch shape {law.batch_shape}. Ask one "
+            "member at a time, such as Density(batch.mesh, batch.values[k])."
         )
 
 

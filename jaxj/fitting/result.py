@@ -131,7 +131,8 @@ class Fit:
     def sample_densities(self, key: PRNGKeyArray, count: int) -> Density:
         """Draws from a curvature fit's posterior, as one `Density` with a leading batch axis.
 
-        `jax.vmap(functional)(draws)` gives the posterior of any functional.
+        Its methods answer for each draw, and `jax.vmap(functional)(draws)` gives the posterior of
+        any other functional.
         """
         check_count(count, "count", 1)
         return self.uncertainty.sample_densities(self, key, count)

@@ -28,7 +28,7 @@ class Bisection:
 
     def __init__(
         self,
-        knots: Sequence[Float[np.ndarray, " count"]],
+        knots: Sequence[Float[np.ndarray, " _"]],
         periodic: Sequence[bool],
         points: Float[np.ndarray, "n d"],
         weights: Float[np.ndarray, " n"],
@@ -135,7 +135,7 @@ def _edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _place_in_grid(
-    knots: Sequence[Float[np.ndarray, " count"]], points: Float[np.ndarray, "n d"]
+    knots: Sequence[Float[np.ndarray, " _"]], points: Float[np.ndarray, "n d"]
 ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n corners"]]:
     """A point's simplex in its cell takes the axes in the order of how far along them it is."""
     dim = len(knots)

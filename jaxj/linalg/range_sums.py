@@ -7,6 +7,7 @@ middle of its block. A range's two ends straddle the middle at exactly one level
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj._arrays import AnyArray, namespace, pick
@@ -21,9 +22,9 @@ def range_sums(
     table = _table(amounts, depth)
     is_empty = stop <= start
     first, last = xp.where(is_empty, 0, start), xp.where(is_empty, 0, stop - 1)
-    differences = first ^ last
-    levels = (xp.where(differences >= 2**level, 1, 0) for level in range(1, depth))
-    row = sum(levels, xp.zeros_like(first)) * 2**depth
+    # The level is that of the highest bit in which the ends differ.
+    levels = np.repeat(np.arange(depth, dtype=np.int32), [2, *2 ** np.arange(1, depth)])
+    row = xp.asarray(levels * 2**depth)[first ^ last]
     total = pick(table, row + first) + xp.where(first < last, pick(table, row + last), 0)
     return xp.where(is_empty, 0, total)
 

@@ -27,6 +27,9 @@ def integrate_exp(mesh: Any, values: Values, lower: Any, upper: Any) -> Float[Ar
     """Over the boxes with these corners, as a user gave them."""
     mapping = mesh.mapping
     box = as_box(lower, upper, mesh.periodic)
+    if lower is None and mesh.periodic == (False,):
+        ends = mapping.offsets(box[..., 1, 0], 0)
+        return _up_to(mesh, values, ends, axes=ends.ndim)
     columns = [mapping.offsets(box[..., axis], axis) for axis in range(mesh.dim)]
     offsets = library_of(*columns).stack(columns, -1)
     if mesh.dim == 1:
@@ -85,9 +88,13 @@ def _closed_sides(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> tuple[S
     return tuple(side for side in sides if not is_open(*side))
 
 
+def _lower_tails(mapping: Mapping, values: Values, ends: Float[Any, "..."]) -> Float[Any, "..."]:
+    return Segments.of(mapping, values).lower_tail(ends)
+
+
 def _in_intervals(mapping: Mapping, values: Values, boxes: Boxes) -> Float[Any, "..."]:
     segments = Segments.of(mapping, values)
-    parts = _across_seams(mapping, boxes)
+    parts = _across_seams(mapping, boxes) if any(mapping.topology.periodic) else (boxes,)
     return sum(segments.mass_between(part[..., 0, 0], part[..., 1, 0]) for part in parts)
 
 
@@ -107,6 +114,7 @@ def _in_boxes(
     return xp.asarray(masses)
 
 
+_up_to = on_rows(_lower_tails, takes_batches=True)
 _over_intervals = on_rows(_in_intervals, takes_batches=True)
 _over_boxes = on_rows(_in_boxes)
 

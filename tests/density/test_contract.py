@@ -165,7 +165,9 @@ def test_a_batch_answers_as_its_members_do(name):
     assert abs(correlations - np.eye(6)).max() < 4.5 / 2000**0.5
 
 
-@pytest.mark.parametrize("mesh", [LINE, PLANE], ids=["line", "plane"])
+@pytest.mark.parametrize(
+    "mesh", [LINE, pytest.param(PLANE, marks=pytest.mark.slow)], ids=["line", "plane"]
+)
 def test_the_other_questions_of_a_batch_of_densities(mesh, library):
     law = on(mesh, (3,))
     x = points_for(law, (2, 3))

@@ -161,7 +161,7 @@ def _first_grid(
     periodic: tuple[bool, ...],
     grading: Grading,
     vertices: int,
-) -> list[Float[np.ndarray, " k"]]:
+) -> list[Float[np.ndarray, " _"]]:
     """Coarse enough to leave most of the vertices to the bisection."""
     least_cells = np.where(periodic, 4, 1) if len(axes) > 1 else tuning.KNOTS[:1]
     longest = np.ptp(ends, axis=0) / least_cells
