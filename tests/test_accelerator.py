@@ -76,7 +76,7 @@ def test_work_on_the_host_stays_there(accelerator, devices_used):
 
 @pytest.fixture
 def solves(monkeypatch):
-    """The device and the library of each compiled solve's arguments."""
+    """The devices that hold the arguments of each compiled solve."""
     seen = []
 
     def watch(name):

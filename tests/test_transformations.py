@@ -226,6 +226,21 @@ def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
     assert_allclose(program(placed)[0], jaxj.log_J(y), atol=1e-5)
 
 
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_batch_of_densities_trains_with_no_gather(kind, rng):
+    def loss(values, x):
+        return jaxj.Density(PLANE.mesh, values).log_prob(x).mean()
+
+    arrays = rng.normal(size=(1000, 9)).astype("f"), rng.random((1000, 2)).astype("f")
+    placed = jax.device_put(arrays, jax.NamedSharding(devices(kind), jax.P("rows")))
+    with jax.set_mesh(devices(kind)):
+        program = jax.jit(jax.grad(loss)).lower(*placed).compile()
+        gradient = program(*placed)
+    assert "all-gather" not in program.as_text() and "all-to-all" not in program.as_text()
+    assert gradient.sharding.spec[0] == "rows"
+    assert_allclose(gradient, jax.grad(loss)(*arrays), atol=1e-8)
+
+
 @pytest.mark.parametrize("name", ["log_J", "log_J of many", "log_prob", "smoothed plane"])
 def test_a_large_batch_adds_no_loop_on_an_accelerator(name):
     def loops(rows, platform):

@@ -1,6 +1,5 @@
 """A finite mixture of densities."""
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,53 +12,23 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._arrays import (
     ArrayLike,
-    held_still,
     is_traced,
     library_of,
-    log_sum_exp,
     to_device,
     widened,
     with_rank,
 )
 from jaxj._inputs import as_real, as_shape
 from jaxj.density.density import Density
-from jaxj.density.law import RealLaw, box_of, entrywise, require_line, require_one
+from jaxj.density.law import entrywise, require_line, require_one
 from jaxj.density.marginal import Axes, Marginal, along, along_both, as_axes
+from jaxj.density.mixing import Mixed, log_softmax, mix, side_by_side
 from jaxj.density.queries import approximate_levels, regions
 from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
 
 
-class _Mixed(RealLaw):
-    """What a mixture and its marginals answer by mixing the answers of their parts."""
-
-    @abc.abstractmethod
-    def _parts(self) -> tuple[Sequence[RealLaw], Float[Array, "... components"]]:
-        """The laws, and the logs of their shares up to a constant."""
-
-    def log_prob(self, x: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        """The log-density, which is −inf outside every component."""
-        parts, logits = self._parts()
-        return _log_mix([part.log_prob(x) for part in parts], logits)
-
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
-        parts, logits = self._parts()
-        answers = [getattr(part, question)(x) for part in parts]
-        if not question.startswith("log"):
-            return _mix(answers, logits)
-
-        def near_zero_too(xp: Any, direct: Any, rest: Any) -> Any:
-            return xp.where(rest < 0.5, xp.log1p(-xp.minimum(rest, 0.5)), direct)
-
-        rest = self.sf(x) if question == "log_cdf" else self.cdf(x)
-        return entrywise(near_zero_too, _log_mix(answers, logits), rest)
-
-    def _box(self) -> Float[Any, "2 ..."]:
-        lower, upper = jnp.stack([box_of(part) for part in self._parts()[0]], 1)
-        return jnp.stack([lower.min(0), upper.max(0)])
-
-
-class Mixture(_Mixed):
+class Mixture(Mixed):
     """A draw comes from `components[k]` with probability `proportions[k]`.
 
     As a leaf of a model it trains its components' values, and the logs of its proportions.
@@ -101,7 +70,7 @@ class Mixture(_Mixed):
     @property
     def proportions(self) -> Float[Array, "*batch components"]:
         """The components' probabilities."""
-        return entrywise(lambda xp, logits: xp.exp(_log_softmax(logits)), self._logits)
+        return entrywise(lambda xp, logits: xp.exp(log_softmax(logits)), self._logits)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -119,9 +88,9 @@ class Mixture(_Mixed):
 
         def by_bayes(xp: Any, logs: Any, logits: Any) -> Any:
             logs = xp.where((logs == -np.inf).all(-1, keepdims=True), 0, logs)
-            return xp.exp(_log_softmax(logs + logits))
+            return xp.exp(log_softmax(logs + logits))
 
-        logs = _side_by_side([component.log_prob(x) for component in self.components])
+        logs = side_by_side([component.log_prob(x) for component in self.components])
         return entrywise(by_bayes, logs, self._logits)
 
     def sample(
@@ -142,7 +111,7 @@ class Mixture(_Mixed):
     @property
     def mean(self) -> Float[Array, "*batch d"]:
         """The exact mean."""
-        return _mix([component.mean for component in self.components], self._logits[..., None, :])
+        return mix([component.mean for component in self.components], self._logits[..., None, :])
 
     @property
     def covariance_matrix(self) -> Float[Array, "*batch d d"]:
@@ -154,11 +123,11 @@ class Mixture(_Mixed):
             within = with_rank(component.covariance_matrix, mean.ndim + 1)
             return within + arm[..., None] * arm[..., None, :]
 
-        return _mix(list(map(about_the_mean, self.components)), self._logits[..., None, None, :])
+        return mix(list(map(about_the_mean, self.components)), self._logits[..., None, None, :])
 
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The mass of a box, as for `Density.probability`."""
-        return _mix([each.probability(lower, upper) for each in self.components], self._logits)
+        return mix([each.probability(lower, upper) for each in self.components], self._logits)
 
     def hdr_level(self, mass: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density whose upper level set holds `mass`.
@@ -205,7 +174,7 @@ class Mixture(_Mixed):
         return self.components, widened(self._logits)
 
 
-class MixedMarginal(_Mixed):
+class MixedMarginal(Mixed):
     """What `Mixture.marginal` returns. It has the methods of a `Marginal`."""
 
     joint: Mixture
@@ -265,24 +234,3 @@ def _broadcast(component: Density, batch: tuple[int, ...]) -> Density:
         return component
     values = component.values
     return Density(component.mesh, jnp.broadcast_to(values, (*batch, values.shape[-1])))
-
-
-def _log_softmax(logits: Float[Any, "*batch k"]) -> Float[Any, "*batch k"]:
-    return logits - log_sum_exp(logits)[..., None]
-
-
-def _side_by_side(answers: list[Array]) -> Float[Array, "... components"]:
-    return entrywise(lambda xp, *parts: xp.stack(parts, -1), *answers)
-
-
-def _mix(answers: list[Array], logits: Float[Array, "... components"]) -> Float[Array, "..."]:
-    def weighted_mean(xp: Any, answers: Any, logits: Any) -> Any:
-        weights = xp.exp(logits - held_still(logits.max(-1, keepdims=True)))
-        return (weights * answers).sum(-1) / weights.sum(-1)
-
-    return entrywise(weighted_mean, _side_by_side(answers), logits)
-
-
-def _log_mix(logs: list[Array], logits: Float[Array, "... components"]) -> Float[Array, "..."]:
-    log_shares = entrywise(lambda _, logits: _log_softmax(logits), logits)
-    return entrywise(lambda _, a, b: log_sum_exp(a + b), _side_by_side(logs), log_shares)

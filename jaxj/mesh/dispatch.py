@@ -98,10 +98,10 @@ def _call(mesh: Any, arrays: tuple[Any, ...], rows: Any, question: _Question) ->
         def ask(values: Any, rows: Any) -> Any:
             return question.ask(mesh, (values, *others), rows)
 
-        answers = (
-            ask(members, rows) if question.takes_batches else for_each_member(ask, members, rows)
-        )
-        return answers if rows is not None else jax.tree.map(lambda part: part[:, None], answers)
+        ask_all = ask if question.takes_batches else functools.partial(for_each_member, ask)
+        answers = ask_all(members, rows)
+        # A question with no rows is answered as for one.
+        return jax.tree.map(lambda part: part[:, None], answers) if rows is None else answers
 
     if _batch_shape(arrays):
         return over_batch(of_batch, arrays[0], rows, question.axes or 0, (mesh, arrays[1:]))

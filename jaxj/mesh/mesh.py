@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -21,16 +20,13 @@ from jaxj._arrays import (
     to_device,
     working_dtype,
 )
-from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
 from jaxj._module import Module
 from jaxj.geometry import checks, seams, triangulate
 from jaxj.geometry.facets import renumber
-from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.grid import even_grid
-from jaxj.geometry.point_search import Tree
-from jaxj.geometry.simplices import Measures, finest_place
 from jaxj.mesh import boxes, hinges, integrals
+from jaxj.mesh.construction import as_table, build_and_check, build_traced
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Shape
@@ -86,14 +82,14 @@ class Mesh(Module):
                 "simplices cannot be traced. Close over them as a NumPy array, or build the "
                 "mesh outside jit and pass the mesh in."
             )
-        points = _as_table(vertices, "vertices")
+        points = as_table(vertices, "vertices")
         points = points if is_traced(points) else np.asarray(points)
         indices = np.asarray(simplices)
         checks.check_indices(indices, *points.shape)
         indices = indices.astype(int)
         flags = seams.as_flags(periodic, points.shape[1])
         precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
-        build = _build_traced if is_traced(points) else _build_and_check
+        build = build_traced if is_traced(points) else build_and_check
         topology, shape = build(points, indices, flags, precision)
         sealed = Sealed.of(cast(shape, precision), precision)
         # The derived arrays are mostly read by NumPy, so they stay as they are.
@@ -107,7 +103,7 @@ class Mesh(Module):
 
         The vertices are the points in their order, less any repeats.
         """
-        table = np.asarray(_as_table(points, "points"))
+        table = np.asarray(as_table(points, "points"))
         checks.check_points(table, "points")
         distinct = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
         return cls(distinct, triangulate.delaunay(distinct.astype(float)))
@@ -320,51 +316,6 @@ def same_mesh(first: Mesh, second: Mesh) -> bool:
     if is_traced(pairs):
         return all(left.shape == right.shape for left, right in pairs)
     return all(np.array_equal(left, right) for left, right in pairs)
-
-
-def _as_table(points: ArrayLike, name: str) -> Float[AnyArray, "n d"]:
-    table = as_real(points, name)
-    table = table[:, None] if table.ndim == 1 else table
-    checks.check_orientation(table.shape, name)
-    return table
-
-
-def _build_and_check(
-    points: AnyArray, simplices: np.ndarray, periodic: tuple[bool, ...], dtype: np.dtype
-) -> tuple[Topology, Shape]:
-    vertices = np.asarray(points, float)
-    checks.check_points(vertices, "vertices")
-    checks.check_scale(vertices, dtype)
-    high, residual = split_digits(vertices, dtype)
-    # The second split settles ties in the rounding as `Density.load` will.
-    high, residual = split_digits(high.astype(float) + residual, dtype)
-    vertices = high.astype(float) + residual
-    topology = Topology.of(simplices, seams.find_twins(vertices, simplices, periodic), periodic)
-    frame = Frame.around(vertices, dtype, finest_place(vertices[simplices]))
-    local, rounding = frame.to_local(vertices)
-    corners = local[simplices]
-    checks.check_not_flat(corners, rounding[simplices].max(1) / 2)
-    measures = Measures.of(corners)
-    checks.check_no_folds(measures, topology.hinges)
-    return topology, Shape(high, residual, frame, local, measures, Tree.of(corners))
-
-
-def _build_traced(
-    points: AnyArray, simplices: np.ndarray, periodic: tuple[bool, ...], dtype: np.dtype
-) -> tuple[Topology, Shape]:
-    if any(periodic):
-        raise TypeError("A periodic mesh needs concrete vertices. Build it outside jit and grad.")
-    topology = Topology.of(simplices, np.arange(len(points)), periodic)
-    return topology, _derive(lax.stop_gradient(points.astype(dtype)), simplices)
-
-
-@always_compiled
-def _derive(vertices: Float[Array, "vertices d"], simplices: Int[Array, "simplices d+1"]) -> Shape:
-    frame = Frame.around(vertices, vertices.dtype, finest_place(vertices[simplices]))
-    local, _ = frame.to_local(vertices)
-    corners = local[simplices]
-    residual = jnp.zeros_like(vertices)
-    return Shape(vertices, residual, frame, local, Measures.of(corners), Tree.of(corners))
 
 
 @on_mesh

@@ -86,7 +86,7 @@ class Problem:
         band = band_for(topology, [self.simplices, couplings], bandwidth)
         if band.entries > _MAX_BAND_ENTRIES or max(band.sizes) > MAX_BLOCK:
             return dataclasses.replace(self, layout=None)
-        return self._in_band(band)
+        return self.in_band(band)
 
     def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
         """In arrays of standard sizes, laid out for JAX. The extra vertices are unused, and the
@@ -102,9 +102,9 @@ class Problem:
         if self.layout is None:
             return problem
         rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
-        return Problem._in_band(problem, Band.even(rank, capacity.bandwidth))
+        return problem.in_band(Band.even(rank, capacity.bandwidth))
 
-    def _in_band(self, band: Band) -> "Problem":
+    def in_band(self, band: Band) -> "Problem":
         positions = band.positions(self.simplices), band.positions(self.penalty.couplings())
         return dataclasses.replace(self, layout=Layout(band, *positions))
 
