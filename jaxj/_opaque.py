@@ -118,11 +118,21 @@ def _as_rule(method: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
+_run = _as_rule(lambda program, *leaves: program.run(*leaves))
+
+
+def _lower(context: mlir.LoweringRuleContext, *operands: Any, program: _Program) -> Any:
+    # JAX's lowering rules need x64 for 64-bit operands, but it would widen symbolic dimensions.
+    uses_x64 = jax.enable_x64.value if context.dim_var_values else program.uses_x64
+    with jax.enable_x64(uses_x64):
+        return mlir.lower_fun(_run)(context, *operands, program=program)
+
+
 _call = Primitive("jaxj_opaque")
 _call.multiple_results = True
-_call.def_impl(_as_rule(lambda program, *leaves: program.run(*leaves)))
+_call.def_impl(_run)
 _call.def_abstract_eval(lambda *types, program: program.result_types)
-mlir.register_lowering(_call, _as_rule(lambda program, *rest: mlir.lower_fun(program.run)(*rest)))
+mlir.register_lowering(_call, _lower)
 batching.primitive_batchers[_call] = _as_rule(_Program.batched)
 ad.primitive_jvps[_call] = _as_rule(_Program.forward)
 ad.primitive_transposes[_call] = _as_rule(_Program.backward)

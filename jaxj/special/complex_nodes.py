@@ -71,7 +71,8 @@ def _centred_value(z: Nodes) -> Complex[Array, " rows"]:
     """For nodes whose largest real part is zero."""
     places = np.arange(len(z))
     shrink = jnp.asarray(np.triu(0.5 ** abs(places - places[:, None]))[..., None], z.dtype)
-    halvings = jnp.maximum(jnp.frexp(abs(z).max(0))[1], 0)
+    reach = jnp.maximum(abs(z).max(0), 0.5)
+    halvings = scaled.split(reach).exponent.astype(jnp.int32) + 1
 
     def halved(times: Array) -> Nodes:
         return z * jnp.ldexp(jnp.ones_like(z[0].real), -times).astype(z.dtype)[None]

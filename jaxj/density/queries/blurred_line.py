@@ -19,11 +19,12 @@ _OUT_OF_REACH = 40  # deviations, past which Φ is zero in float64
 
 
 # JAX's own rules for the last two would be lost in a scan, and the code under them gives NaN.
+# In jax 0.12.1 the second derivative of erfcx takes only scalars.
 _TRACED = SimpleNamespace(
     erf=jax.scipy.special.erf,
     ndtr=jax.scipy.special.ndtr,
     ndtri=jax.scipy.special.ndtri,
-    erfcx=functools.partial(opaque, jax.scipy.special.erfcx),
+    erfcx=functools.partial(opaque, jax.numpy.vectorize(jax.scipy.special.erfcx)),
     log_ndtr=functools.partial(opaque, jax.scipy.special.log_ndtr),
 )
 

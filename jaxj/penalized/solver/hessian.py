@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float
 
 from jaxj import _loops
 from jaxj._arrays import dot
-from jaxj.linalg import conjugate_gradients
+from jaxj.linalg import conjugate_gradients, ridge
 from jaxj.linalg.banded import Factor
 from jaxj.penalized.likelihood.interface import Exact
 from jaxj.penalized.likelihood.summary import PerSimplex
-from jaxj.penalized.penalties.interface import Scalar, Stiffness, Vector
+from jaxj.penalized.penalties.interface import Stiffness, Vector
 from jaxj.penalized.solver.problem import Layout, Problem
 
 _PROBES = 12
@@ -113,9 +113,7 @@ class Hessian(NamedTuple):
         return self.problem.sum_at_vertices(dot(self.masses, at_corners[:, None]))
 
     def _factorize(self, layout: Layout) -> Factor:
-        """Rounding can make a stiff matrix indefinite, so a ridge grows until it factors."""
         problem = self.problem
-        xp = problem.xp
         band = layout.band
         info = np.finfo(self.masses.dtype)
         matrix = band.assemble(self.masses, layout.simplices)
@@ -123,18 +121,4 @@ class Hessian(NamedTuple):
         pinned = (
             band.to_rows(problem.unused.astype(info.dtype), padding=1) + float(info.tiny) ** 0.5
         )
-        diagonal = abs(matrix[band.diagonal_positions()])
-
-        def attempt(state: tuple[Scalar, Any]) -> tuple[Scalar, Factor]:
-            ridge, _ = state
-            return 16 * ridge, band.factorize(matrix, pinned + ridge * diagonal)
-
-        def failed(state: tuple[Scalar, Factor]) -> Bool[Any, ""]:
-            ridge, factor = state
-            return ~factor.succeeded & (ridge < 100) & xp.isfinite(diagonal.sum())
-
-        ridge = xp.asarray(2 * info.eps, info.dtype)
-        if xp is np:
-            return _loops.while_loop(xp, failed, attempt, attempt((ridge, None)))[1]
-        # Starting from a failure keeps a second copy of the factorization out of the program.
-        return _loops.while_loop(xp, failed, attempt, (ridge, band.failed_factor(info.dtype)))[1]
+        return ridge.factorize(band, matrix, pinned)
