@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxj
 from jaxj import Density, Mesh, _devices
+from jaxj.data.sample import Sample, as_rows
 from jaxj.log_concave.solver import adam
 from jaxj.penalized import engines
 from jaxj.special import integrals
@@ -144,6 +145,21 @@ def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, rn
     assert solves == [{accelerator}]
     if "mesh" in options:
         assert_same_fit(x, accelerator, penalty=result.penalty, **options)
+
+
+@pytest.mark.parametrize("where", ["accelerator", "sharded"])
+def test_the_sums_that_lay_out_the_mesh_are_the_hosts(where, accelerator, rng):
+    """With float32's rounding, one table in twenty would get another mesh."""
+    x = rng.gamma(5, size=(70_000, 2)).astype(np.float32)
+    weights = rng.random(70_000).astype(np.float32)
+    pair = jax.make_mesh((2,), ("rows",), devices=jax.devices()[2:])
+    place = accelerator if where == "accelerator" else jax.NamedSharding(pair, jax.P("rows"))
+    there = Sample.of(as_rows(*jax.device_put((x, weights), place)))
+    here = Sample.of(as_rows(x, weights))
+    assert isinstance(there.rows.x, jax.Array)
+    assert_allclose(there.size, here.size, rtol=1e-12)
+    assert_allclose(there.ellipsoid.centre, here.ellipsoid.centre, rtol=1e-12)
+    assert_allclose(there.extent(there.ellipsoid), here.extent(here.ellipsoid), rtol=1e-11)
 
 
 def test_bad_rows_on_a_device_are_named(accelerator):

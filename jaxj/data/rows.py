@@ -1,5 +1,6 @@
 """One pass over the rows of the data, in chunks, wherever the rows are."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -70,6 +71,18 @@ def reduce_rows(reducer: Reducer, rows: Rows, parameters: Any = ()) -> Tally:
     return _as_floats(_reduce_on_devices(reducer, rows, parameters, *_row_axes(rows.x)))
 
 
+def reduce_in_float64(reducer: Reducer, rows: Rows, parameters: Any) -> Tally:
+    """For concrete rows. The parameters keep their digits on a device, as they do in NumPy."""
+    with _as_in_numpy():
+        return reduce_rows(reducer, rows, parameters)
+
+
+@contextlib.contextmanager
+def _as_in_numpy() -> Iterator[None]:
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def _as_floats(tree: Any) -> Any:
     return (
         tree
@@ -89,15 +102,16 @@ def _by_blocks(reducer: Reducer, rows: Rows, parameters: Any) -> Iterator[Tally]
     """For rows on one device. Only the cutting of a block is compiled for each number of rows."""
     starts = range(0, max(len(rows.x), 1), _BLOCK)
     placed = jax.device_put(parameters, rows.x.sharding)
+    cut = _as_in_numpy()(_cut_block)  # one program for passes in either precision
     for first in range(0, len(starts), _BLOCKS_PER_TRIP):
-        blocks = (_cut_block(rows, start) for start in starts[first : first + _BLOCKS_PER_TRIP])
+        blocks = (cut(rows, start) for start in starts[first : first + _BLOCKS_PER_TRIP])
         yield from _as_floats([_reduce_block(reducer, block, placed) for block in blocks])
 
 
 @always_compiled
 def _cut_block(rows: Rows, start: Int[Array, ""]) -> Chunk:
     """Rows past the end have no weight."""
-    index = start + jnp.arange(_BLOCK)
+    index = start + jnp.arange(_BLOCK, dtype=jnp.int32)
     weights = jnp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
     # One spare row, for tables that have none.
     x, weights = jnp.pad(rows.x, [(0, 1), (0, 0)]), jnp.pad(weights, (0, 1))

@@ -1,4 +1,8 @@
-"""A user's data are checked here, once, and become a `Sample` that others only read."""
+"""A user's data are checked here, once, and become a `Sample` that others only read.
+
+Its sums are in float64 on every device. The mesh is laid out from them by discrete choices, which
+float32's rounding would now and then tip another way.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,10 +14,12 @@ from jaxj._arrays import ArrayLike, is_on_host, is_traced
 from jaxj._inputs import as_real
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
-from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
+from jaxj.data.rows import Chunk, Rows, Tally, reduce_in_float64
 from jaxj.data.weights import WeightSums
 from jaxj.geometry import checks
 from jaxj.statistics.ellipsoid import Ellipsoid, Moments
+
+_Frame = tuple[Float[Any, " d"], Float[Any, "d d"]]  # a centre and a whitening
 
 
 class Sample(NamedTuple):
@@ -43,7 +49,7 @@ class Sample(NamedTuple):
         checks.check_orientation(rows.x.shape, "x")
         bounds = bounds or Bounds.of(None, False, rows.x.shape[1])
         rows = rows._replace(x=bounds.wrap(rows.x))
-        tally = reduce_rows(_survey, rows, bounds.limits.astype(rows.x.dtype))
+        tally = reduce_in_float64(_survey, rows, bounds.limits.astype(rows.x.dtype))
         counts, weight_sums = tally.sums
         firsts, negated_lower, upper = tally.maxima
         outside = "x is outside bounds in {}. Drop those rows, or widen the bounds."
@@ -67,7 +73,7 @@ class Sample(NamedTuple):
 
     def extent(self, ellipsoid: Ellipsoid) -> Float[np.ndarray, "2 d"]:
         """The box around the rows and the centre, in an ellipsoid's whitened coordinates."""
-        negated_lower, upper = reduce_rows(_extent, self.rows, _frame(self.rows, ellipsoid)).maxima
+        negated_lower, upper = reduce_in_float64(_extent, self.rows, _frame(ellipsoid)).maxima
         return np.stack([-negated_lower, upper])
 
 
@@ -101,36 +107,32 @@ def _survey(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:
     counts, firsts = faults.find(xp, chunk, outside)
     least = float(np.finfo(columns.dtype).min)
     ends = [xp.where(counted, side, least).max(1) for side in (-columns, columns)]
-    return Tally((counts, WeightSums.of(xp, chunk.weights)), (firsts, *ends))
+    return Tally((counts, WeightSums.of(xp, chunk.weights.astype(float))), (firsts, *ends))
 
 
-def _arithmetic(rows: Rows) -> np.dtype:
-    return np.dtype(float) if isinstance(rows.x, np.ndarray) else rows.x.dtype
+def _frame(ellipsoid: Ellipsoid) -> _Frame:
+    return ellipsoid.centre, ellipsoid.whitening
 
 
-def _frame(rows: Rows, ellipsoid: Ellipsoid) -> tuple[Any, Any, Any]:
-    """What `_whiten` needs. The centre is in two parts, to spare its digits on a device."""
-    high = ellipsoid.centre.astype(_arithmetic(rows))
-    return high, ellipsoid.centre - high, ellipsoid.whitening
-
-
-def _whiten(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Float[Any, "d rows"]:
+def _whiten(xp: Any, chunk: Chunk, frame: _Frame) -> Float[Any, "d rows"]:
     """The rows as columns, with zeros for those of no weight."""
-    high, low, whitening = frame
-    centred = chunk.columns() - high[:, None] - low[:, None]
+    centre, whitening = frame
+    centred = chunk.columns() - centre[:, None]
     centred = xp.where((chunk.weights > 0)[None], centred, 0)
     return sum(row[:, None] * part[None] for row, part in zip(whitening, centred, strict=True))
 
 
-def _extent(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Tally:
+def _extent(xp: Any, chunk: Chunk, frame: _Frame) -> Tally:
     z = _whiten(xp, chunk, frame)
     return Tally((), xp.stack([-z.min(1), z.max(1)]))
 
 
-def _moments(xp: Any, chunk: Chunk, frame: tuple[Any, Any, Any]) -> Tally:
+def _moments(xp: Any, chunk: Chunk, frame: _Frame) -> Tally:
     z = _whiten(xp, chunk, frame)
     weighted = z * chunk.weights[None]
-    return Tally((chunk.weights.sum(), weighted.sum(1), (weighted[:, None] * z[None]).sum(2)))
+    return Tally(
+        (chunk.weights.sum(dtype=float), weighted.sum(1), (weighted[:, None] * z[None]).sum(2))
+    )
 
 
 def _mean_and_covariance(rows: Rows, box: Float[np.ndarray, "2 d"]) -> Ellipsoid:
@@ -138,8 +140,8 @@ def _mean_and_covariance(rows: Rows, box: Float[np.ndarray, "2 d"]) -> Ellipsoid
     checks.check_full_rank(np.diag(box[1] - box[0]), np.zeros(box.shape[1]), "x")
 
     def moments(ellipsoid: Ellipsoid) -> Moments:
-        total, first, second = reduce_rows(_moments, rows, _frame(rows, ellipsoid)).sums
-        return Moments(first / total, second / total, float(np.finfo(_arithmetic(rows)).eps))
+        total, first, second = reduce_in_float64(_moments, rows, _frame(ellipsoid)).sums
+        return Moments(first / total, second / total, float(np.finfo(float).eps))
 
     ellipsoid = Ellipsoid.from_moments(moments, *box)
     rounding = checks.rounding_of(ellipsoid.centre, ellipsoid.colouring, rows.x.dtype)
