@@ -5,7 +5,10 @@ import inspect
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import jaxj
 
 LINES = (Path(__file__).parent / "data" / "released_api.txt").read_text().splitlines()
 
@@ -42,3 +45,12 @@ def test_is_still_there(line):
         if default:
             assert repr(parameter.default) == default
     assert all(added.default is not added.empty for added in parameters.values())
+
+
+def test_a_mixed_marginal_has_its_parts_and_proportions():
+    mesh = jaxj.Mesh.grid([0, 0], [1, 2], 2)
+    components = [jaxj.Density(mesh, [0, 0, 0, 0]), jaxj.Density(mesh, [0, 1, 0, 1])]
+    marginal = jaxj.Mixture(components, [1, 3]).marginal(1)
+    np.testing.assert_allclose(marginal.proportions, [0.25, 0.75], rtol=1e-6)
+    masses = [part.cdf(1.0) for part in marginal.parts]
+    np.testing.assert_allclose(masses, [0.5, np.expm1(0.5) / np.expm1(1)], rtol=1e-6)

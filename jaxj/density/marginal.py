@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points, as_real, as_shape
+from jaxj.density.law import RealLaw, box_of
 from jaxj.density.mesh_law import MeshLaw, held, normalized_values, warn_if_blurred
 from jaxj.density.queries import line, moments
 from jaxj.density.queries.projection import Projection
@@ -101,6 +102,37 @@ class Marginal(MeshLaw):
 
     def _box(self) -> Float[Any, "2 ..."]:
         return along(super()._box(), self.axis)
+
+
+class MarginalOfJoint(RealLaw):
+    """What a marginal that holds its joint law reads straight from it."""
+
+    joint: RealLaw
+    axis: Axes = eqx.field(static=True)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.joint.batch_shape
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return np.shape(self.axis)
+
+    def sample(
+        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "..."]:
+        return along(self.joint.sample(key, sample_shape), self.axis)
+
+    @property
+    def mean(self) -> Float[Array, "..."]:
+        return along(self.joint.mean, self.axis)
+
+    @property
+    def covariance_matrix(self) -> Float[Array, "..."]:
+        return along_both(self.joint.covariance_matrix, self.axis)
+
+    def _box(self) -> Float[Any, "2 ..."]:
+        return along(box_of(self.joint), self.axis)
 
 
 def along(vectors: Float[AnyArray, "... d"], axis: Axes) -> Float[Any, "..."]:

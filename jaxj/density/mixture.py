@@ -3,25 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import (
-    ArrayLike,
-    is_traced,
-    library_of,
-    to_device,
-    widened,
-    with_rank,
-)
+from jaxj._arrays import ArrayLike, is_traced, library_of, to_device, widened, with_rank
 from jaxj._inputs import as_real, as_shape
 from jaxj.density.density import Density
 from jaxj.density.law import entrywise, require_line, require_one
-from jaxj.density.marginal import Axes, Marginal, along, along_both, as_axes
+from jaxj.density.marginal import Marginal, MarginalOfJoint, as_axes
 from jaxj.density.mixing import Mixed, log_softmax, mix, side_by_side
 from jaxj.density.queries import approximate_levels, regions
 from jaxj.density.queries.conditional import OutsideSupport
@@ -174,38 +166,26 @@ class Mixture(Mixed):
         return self.components, widened(self._logits)
 
 
-class MixedMarginal(Mixed):
+class MixedMarginal(MarginalOfJoint, Mixed):
     """What `Mixture.marginal` returns. It has the methods of a `Marginal`."""
 
     joint: Mixture
-    axis: Axes = eqx.field(static=True)
 
     @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.joint.batch_shape
+    def parts(self) -> tuple[Marginal, ...]:
+        """The components' marginals."""
+        return tuple(component.marginal(self.axis) for component in self.joint.components)
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return np.shape(self.axis)
+    def proportions(self) -> Float[Array, "*batch components"]:
+        """Their probabilities."""
+        return self.joint.proportions
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return super().log_prob(t)
 
     def cdf(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return super().cdf(t)
-
-    def sample(
-        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "..."]:
-        return along(self.joint.sample(key, sample_shape), self.axis)
-
-    @property
-    def mean(self) -> Float[Array, "..."]:
-        return along(self.joint.mean, self.axis)
-
-    @property
-    def covariance_matrix(self) -> Float[Array, "..."]:
-        return along_both(self.joint.covariance_matrix, self.axis)
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, each of which lies between those of the components."""
@@ -225,8 +205,8 @@ class MixedMarginal(Mixed):
         return to_device(quantiles.reshape(shares.shape), logits.dtype)
 
     def _parts(self) -> tuple[Sequence[Marginal], Float[Array, "... components"]]:
-        components, logits = self.joint._parts()  # noqa: SLF001
-        return [component.marginal(self.axis) for component in components], logits
+        _, logits = self.joint._parts()  # noqa: SLF001
+        return self.parts, logits
 
 
 def _broadcast(component: Density, batch: tuple[int, ...]) -> Density:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -16,8 +15,8 @@ from jaxj._inputs import as_points, as_real
 from jaxj._loops import map_blocks
 from jaxj._names import in_fitted_order
 from jaxj.density.density import Density
-from jaxj.density.law import RealLaw, box_of, entrywise, require_line, require_one
-from jaxj.density.marginal import Axes, along, along_both, as_axes, as_levels, only_axis
+from jaxj.density.law import RealLaw, entrywise, require_line, require_one
+from jaxj.density.marginal import MarginalOfJoint, as_axes, as_levels, only_axis
 from jaxj.density.mesh_law import normalized_values, warn_if_blurred
 from jaxj.density.queries import approximate_levels, blurred_line, line, regions
 from jaxj.density.queries.normals import Nodes, Normals
@@ -159,19 +158,10 @@ class SmoothedDensity(RealLaw):
         return query(self.density.mesh, values, self._factor(), rows, axes=rows.ndim, **static)
 
 
-class BlurredMarginal(RealLaw):
+class BlurredMarginal(MarginalOfJoint):
     """What `SmoothedDensity.marginal` returns. It has the methods of a `Marginal`."""
 
     joint: SmoothedDensity
-    axis: Axes = eqx.field(static=True)
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]:
-        return self.joint.batch_shape
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return np.shape(self.axis)
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         return self._normals().log_prob(as_levels(t, self.axis))
@@ -179,19 +169,6 @@ class BlurredMarginal(RealLaw):
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         only_axis(self.axis, "icdf")
         return self._normals().icdf(as_real(p, "p"))
-
-    def sample(
-        self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
-    ) -> Float[Array, "..."]:
-        return along(self.joint.sample(key, sample_shape), self.axis)
-
-    @property
-    def mean(self) -> Float[Array, "..."]:
-        return along(self.joint.mean, self.axis)
-
-    @property
-    def covariance_matrix(self) -> Float[Array, "..."]:
-        return along_both(self.joint.covariance_matrix, self.axis)
 
     def __repr__(self) -> str:
         return f"BlurredMarginal(axis={self.axis})"
@@ -201,9 +178,6 @@ class BlurredMarginal(RealLaw):
 
     def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
         return self._normals().tail(as_levels(x, only_axis(self.axis, question)), question)
-
-    def _box(self) -> Float[Any, "2 ..."]:
-        return along(box_of(self.joint), self.axis)
 
 
 def _normals(law: SmoothedDensity) -> Normals:
