@@ -1,6 +1,7 @@
 """Running one part of a float32 program in float64."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +11,13 @@ from jaxj._arrays import cast, is_traced
 from jaxj._opaque import opaque
 
 
+@contextlib.contextmanager
+def as_in_numpy() -> Iterator[None]:
+    """A context with 64-bit types, in which narrower arrays that meet them are promoted."""
+    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def in_float64(function: Callable[..., Any], dtype: np.dtype, *arguments: Any) -> Any:
     """`function(*arguments)` on JAX arrays in float64, rounded to `dtype`.
 
@@ -17,9 +25,7 @@ def in_float64(function: Callable[..., Any], dtype: np.dtype, *arguments: Any) -
     """
 
     def promoted(*arguments: Any) -> Any:
-        # Indices that were made without x64 meet wider ones here.
-        with jax.numpy_dtype_promotion("standard"):
-            return cast(function(*cast(arguments, np.dtype(float))), dtype)
+        return cast(function(*cast(arguments, np.dtype(float))), dtype)
 
-    with jax.enable_x64(True):
+    with as_in_numpy():
         return opaque(promoted, *arguments) if is_traced(arguments) else promoted(*arguments)

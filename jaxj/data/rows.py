@@ -1,6 +1,5 @@
 """One pass over the rows of the data, in chunks, wherever the rows are."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from jaxtyping import Float, Int
 from jaxj._arrays import columns_of, is_traced, to_host
 from jaxj._compile import always_compiled
 from jaxj._loops import varying_as_it_will
+from jaxj._precision import as_in_numpy
 from jaxj._sharding import left_to_xla
 
 CHUNK = 16384
@@ -73,22 +73,14 @@ def reduce_rows(reducer: Reducer, rows: Rows, parameters: Any = ()) -> Tally:
 
 def reduce_in_float64(reducer: Reducer, rows: Rows, parameters: Any) -> Tally:
     """For concrete rows. The parameters keep their digits on a device, as they do in NumPy."""
-    with _as_in_numpy():
+    with as_in_numpy():
         return reduce_rows(reducer, rows, parameters)
 
 
-@contextlib.contextmanager
-def _as_in_numpy() -> Iterator[None]:
-    with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-        yield
-
-
 def _as_floats(tree: Any) -> Any:
-    return (
-        tree
-        if is_traced(tree)
-        else jax.tree.map(lambda leaf: np.asarray(leaf, float), to_host(tree))
-    )
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float), to_host(tree))
 
 
 def host_chunks(rows: Rows) -> Iterator[Chunk]:
@@ -102,7 +94,7 @@ def _by_blocks(reducer: Reducer, rows: Rows, parameters: Any) -> Iterator[Tally]
     """For rows on one device. Only the cutting of a block is compiled for each number of rows."""
     starts = range(0, max(len(rows.x), 1), _BLOCK)
     placed = jax.device_put(parameters, rows.x.sharding)
-    cut = _as_in_numpy()(_cut_block)  # one program for passes in either precision
+    cut = as_in_numpy()(_cut_block)  # one program for passes in either precision
     for first in range(0, len(starts), _BLOCKS_PER_TRIP):
         blocks = (cut(rows, start) for start in starts[first : first + _BLOCKS_PER_TRIP])
         yield from _as_floats([_reduce_block(reducer, block, placed) for block in blocks])

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import roots_sh_legendre
 
-from jaxj._arrays import ArrayLike, dot, is_traced, widened, working_dtype
+from jaxj._arrays import ArrayLike, dot, is_traced, widened, with_rank, working_dtype
 from jaxj._inputs import as_real, as_shape
 from jaxj._sharding import draw_over_rows, over_rows
 from jaxj.density.law import Law
@@ -109,9 +109,7 @@ class ContinuousCategorical(Law):
                 f"shape {other.shape}."
             )
         rank = max(other.ndim, self.logits.ndim)
-        return jax.lax.broadcast_to_rank(widened(self.logits), rank), jax.lax.broadcast_to_rank(
-            other, rank
-        )
+        return with_rank(widened(self.logits), rank), with_rank(other, rank)
 
     def __repr__(self) -> str:
         *batch, classes = getattr(self.logits, "shape", None) or (None,)

@@ -101,6 +101,11 @@ def ratio_to_survivors(xp: Any, log_density: Any, log_sf: Any) -> Any:
     return xp.where(has_ended, np.inf, xp.exp(log_density - xp.where(has_ended, 0, log_sf)))
 
 
+def log_of_tail(xp: Any, direct: Any, rest: Any) -> Any:
+    """A tail's logarithm, taken from the other tail where it is near zero."""
+    return xp.where(rest < 0.5, xp.log1p(-xp.minimum(rest, 0.5)), direct)
+
+
 def entrywise(function: Callable[..., Any], *arrays: Float[Array, "..."]) -> Float[Array, "..."]:
     """`function(xp, *broadcast_arrays)`, in NumPy if that spares a compilation for each shape."""
     if not suits_numpy(arrays):

@@ -8,12 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import (
-    ArrayLike,
-    held_still,
-    log_sum_exp,
-)
-from jaxj.density.law import RealLaw, box_of, entrywise
+from jaxj._arrays import ArrayLike, held_still, log_sum_exp
+from jaxj.density.law import RealLaw, box_of, entrywise, log_of_tail
 
 
 class Mixed(RealLaw):
@@ -33,12 +29,8 @@ class Mixed(RealLaw):
         answers = [getattr(part, question)(x) for part in parts]
         if not question.startswith("log"):
             return mix(answers, logits)
-
-        def near_zero_too(xp: Any, direct: Any, rest: Any) -> Any:
-            return xp.where(rest < 0.5, xp.log1p(-xp.minimum(rest, 0.5)), direct)
-
         rest = self.sf(x) if question == "log_cdf" else self.cdf(x)
-        return entrywise(near_zero_too, _log_mix(answers, logits), rest)
+        return entrywise(log_of_tail, _log_mix(answers, logits), rest)
 
     def _box(self) -> Float[Any, "2 ..."]:
         lower, upper = jnp.stack([box_of(part) for part in self._parts()[0]], 1)

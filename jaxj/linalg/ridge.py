@@ -24,17 +24,18 @@ def factorize(band: Band, matrix: Matrix, extra: Diagonal) -> Factor:
     return Factor(band, *_traced_blocks(band, matrix, extra))
 
 
-def _with_ridge(band: Band, matrix: Matrix, extra: Diagonal, ridge: Float[Any, ""]) -> Factor:
-    return band.factorize(matrix, extra + ridge * abs(matrix[band.diagonal_positions()]))
+def _diagonal(band: Band, matrix: Matrix) -> Diagonal:
+    return abs(matrix[band.diagonal_positions()])
 
 
 def _search(band: Band, matrix: Matrix, extra: Diagonal) -> _Attempt:
     xp = namespace(matrix)
-    is_finite = xp.isfinite(abs(matrix[band.diagonal_positions()]).sum())
+    diagonal = _diagonal(band, matrix)
+    is_finite = xp.isfinite(diagonal.sum())
 
     def attempt(state: tuple[Any, Any]) -> _Attempt:
         ridge = _GROWTH * state[0]
-        return ridge, _with_ridge(band, matrix, extra, ridge)
+        return ridge, band.factorize(matrix, extra + ridge * diagonal)
 
     def failed(state: _Attempt) -> Bool[Any, ""]:
         ridge, factor = state
@@ -60,7 +61,7 @@ def _with_the_ridge_held(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     ridge, _ = _search(band, *jax.lax.stop_gradient(terms))
 
     def blocks(matrix: Matrix, extra: Diagonal) -> tuple[Any, Any]:
-        factor = _with_ridge(band, matrix, extra, ridge)
+        factor = band.factorize(matrix, extra + ridge * _diagonal(band, matrix))
         return factor.diagonal, factor.left
 
     return jax.jvp(blocks, tuple(terms), tuple(tangents[1:]))

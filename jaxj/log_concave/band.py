@@ -14,9 +14,9 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from jaxj._arrays import AnyArray, ArrayLike, namespace
-from jaxj._inputs import as_points
 from jaxj.density.law import require_one
 from jaxj.density.mesh_law import normalized_values
+from jaxj.density.queries.line import as_offsets
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
@@ -39,7 +39,7 @@ class LocalPivot(Uncertainty):
         require_one(density, "band")
         if density.mesh.dim > 1 or simultaneous:
             return super().band(fit, x, level, simultaneous)
-        offsets = density.mesh.mapping.offsets(as_points(x, 1)[..., 0], 0)
+        offsets = as_offsets(density.mesh.mapping, x)
         parts = normalized_values(density), fit.effective_size, offsets
         return _band(density.mesh, *parts, axes=offsets.ndim, multiple=_quantile(level))
 

@@ -5,10 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import (
-    AnyArray,
-    ArrayLike,
-)
+from jaxj._arrays import AnyArray, ArrayLike
 from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
 from jaxj.geometry import checks, seams

@@ -11,6 +11,7 @@ import numpy as np
 from jaxj._arrays import cast, to_host
 from jaxj._compile import always_compiled
 from jaxj._devices import on_the_host
+from jaxj._precision import as_in_numpy
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.interface import Vector
@@ -69,7 +70,7 @@ class Accelerator(Engine):
         return jax.default_device(self.device)
 
     def _round_trip(self, run: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), self.placement():
+        with as_in_numpy(), self.placement():
             placed = jax.device_put(cast(arguments, np.dtype(float)), self.device)
             return to_host(run(*placed))
 

@@ -14,6 +14,7 @@ from jaxj._arrays import AnyArray, combine, dot, log_sum_exp, matmul
 from jaxj._compile import always_compiled
 from jaxj._loops import map_blocks
 from jaxj._sharding import over_rows
+from jaxj.density.law import log_of_tail
 from jaxj.density.queries import cubature
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.geometry.frame import Frame
@@ -118,7 +119,7 @@ def _standard_log_cdf(z: Float[Array, " n"], law: Normals) -> Float[Array, " n"]
         return log_sum_exp(log_ndtr(block[:, None] - law.centres) + law.log_weights[None])
 
     rest = _standard_cdf(-z, law._replace(centres=-law.centres))
-    return jnp.where(rest < 0.5, jnp.log1p(-jnp.minimum(rest, 0.5)), _in_blocks(on_block, law, z))
+    return log_of_tail(jnp, _in_blocks(on_block, law, z), rest)
 
 
 @always_compiled

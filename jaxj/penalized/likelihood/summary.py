@@ -21,9 +21,8 @@ from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.mesh import check_mesh, same_mesh
 
-PerSimplex = Float[
-    Any, "simplices corners corners"
-]  # a matrix over the vertices, as one term for each
+# A matrix over the vertices, as one term for each simplex.
+PerSimplex = Float[Any, "simplices corners corners"]
 
 
 class Sums(NamedTuple):
