@@ -1,12 +1,13 @@
 """jaxj's laws as NumPyro distributions. Needs NumPyro."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike, with_rank
 from jaxj._extras import requires
@@ -41,7 +42,8 @@ def to_numpyro(distribution: Law) -> Distribution:
     if isinstance(distribution, ContinuousCategorical):
         return _Categorical(distribution)
     if isinstance(distribution, RealLaw):
-        return (_OnLine if distribution.event_shape == (1,) else _Real)(distribution)
+        is_on_line = distribution.event_shape == (1,)
+        return _OnLine(_Strict(distribution)) if is_on_line else _Real(distribution)
     raise TypeError(
         f"distribution must be one of jaxj's laws, such as a Density, not "
         f"{type(distribution).__name__}. For a fit, pass its .density."
@@ -150,29 +152,49 @@ class _Strict(_Real):
         return super().log_prob(value)
 
 
-class _OnLine(_Real, TransformedDistribution):
-    """It takes flat arrays for points, which `TransformedDistribution` would read as one event,
-    and so add up all their Jacobians. That class unwraps its own kind, and so finds `_Strict`."""
+def _of_base(name: str) -> Any:
+    return property(lambda wrapper: getattr(wrapper.base_dist, name))
+
+
+class _OnLine(TransformedDistribution):
+    """A `_Strict` law, or NumPyro's wrapper of one, which takes flat arrays for points.
+
+    NumPyro would read such an array as one event, and then add up all the rows' Jacobians, or score
+    each row under every entry of a mask. So this class stays outermost, and adds the missing axis.
+    `TransformedDistribution` unwraps its own kind, and so finds the strict law, which refuses.
+    """
 
     sample_with_intermediates = Distribution.sample_with_intermediates
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.with_spare_axes,), (self.batch_shape,)
+    def __init__(self, strict: Distribution) -> None:
+        self.base_dist = strict
+        self.transforms: list[Any] = []
+        Distribution.__init__(self, strict.batch_shape, strict.event_shape)
 
-    @classmethod
-    def tree_unflatten(cls, shapes: tuple[Any, ...], laws: tuple[Any, ...]) -> "_OnLine":
-        wrapped = cls.__new__(cls)
-        (wrapped.with_spare_axes,) = laws
-        Distribution.__init__(wrapped, shapes[0], (1,), validate_args=False)
-        return wrapped
+    def log_prob(
+        self, value: Float[ArrayLike, "..."], intermediates: Any = None
+    ) -> Float[Array, "..."]:
+        return self.base_dist.log_prob(as_points(value, 1, "value"))
 
-    @property
-    def base_dist(self) -> _Strict:
-        return _Strict(self.law)
+    def expand(self, batch_shape: Sequence[int]) -> "_OnLine":
+        return _OnLine(self.base_dist.expand(batch_shape))
 
-    @property
-    def transforms(self) -> list[Any]:
-        return []
+    def mask(self, mask: Bool[ArrayLike, "..."]) -> "_OnLine":
+        return _OnLine(self.base_dist.mask(mask))
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_OnLine":
+        return _OnLine(self.base_dist.to_event(reinterpreted_batch_ndims))
+
+    law = _of_base("law")
+    support = _of_base("support")
+    rsample = _of_base("rsample")
+    cdf = _of_base("cdf")
+    icdf = _of_base("icdf")
+    entropy = _of_base("entropy")
+    mode = _of_base("mode")
+    mean = _of_base("mean")
+    variance = _of_base("variance")
+    covariance_matrix = _of_base("covariance_matrix")
 
 
 def _log_prob(law: Any, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -189,10 +211,14 @@ def _log_prob(law: Any, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
 
 
 @promote_batch_shape.register(_Adapter)
-@promote_batch_shape.register(_OnLine)
 def _promote(wrapped: _Adapter) -> _Adapter:
     """After `scan` has stacked the laws, NumPyro asks for the batch shape of that."""
     return type(wrapped)(wrapped.law)
+
+
+@promote_batch_shape.register(_OnLine)
+def _promote_on_line(wrapped: _OnLine) -> _OnLine:
+    return _OnLine(promote_batch_shape(wrapped.base_dist))
 
 
 @kl_divergence.register(_Categorical, _Categorical)

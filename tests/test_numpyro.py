@@ -159,6 +159,39 @@ def test_a_transformed_law_on_a_line(rng):
         on_vectors.log_prob(np.exp(x))
 
 
+KEPT = np.arange(7) % 3 > 0
+WRAPPERS = {
+    "expand": (lambda law: law.expand([7]), lambda logs: logs),
+    "mask": (lambda law: law.mask(KEPT), lambda logs: np.where(KEPT, logs, 0)),
+    "to_event": (lambda law: law.expand([7]).to_event(1), lambda logs: logs.sum(-1)),
+}
+
+
+@pytest.mark.parametrize("rows", [(7,), (3, 7), (7, 7)])
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_a_wrapped_law_on_a_line_takes_flat_data_or_gives_the_shape(name, rows, rng):
+    (wrap, reduce), x = WRAPPERS[name], rng.random(rows)
+    expected = reduce(2 * x + np.log(2 / np.expm1(2)))
+    law = jax.jit(lambda law: law)(wrap(to_numpyro(tilted_box([2.0]))))
+    for points in x, x[..., None]:
+        assert_allclose(law.log_prob(points), expected, atol=1e-5)
+        assert law.log_prob(points).shape == expected.shape
+    moved = distributions.TransformedDistribution(law, distributions.transforms.ExpTransform())
+    with pytest.raises((TypeError, ValueError), match="shape"):
+        moved.log_prob(np.exp(x))
+
+
+@pytest.mark.parametrize("batch", [(), (7,)])
+def test_flat_observations_of_which_some_are_masked(batch, rng):
+    density, x = Density(tilted_box([2.0]).mesh, rng.normal(size=(*batch, 4))), rng.random(7)
+
+    def model():
+        with numpyro.plate("rows", 7), numpyro.handlers.mask(mask=KEPT):
+            numpyro.sample("x", to_numpyro(density), obs=x)
+
+    assert_allclose(score(model), density.log_prob(x)[KEPT].sum(), rtol=1e-5)
+
+
 @pytest.mark.parametrize("batch", [(), (7,)])
 @pytest.mark.parametrize("on_numbers", [False, True])
 def test_a_censored_law_on_a_line(batch, on_numbers, rng):
