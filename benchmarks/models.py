@@ -1,6 +1,6 @@
 """jaxj inside models, on one core: the notebook's three, spatstat's `ppm`, and the pieces.
 
-Usage: python -m benchmarks.models [notebook] [pieces]
+Usage: python -m benchmarks.models [notebook] [pieces] [boxes]
        python -m benchmarks.models bei FOLDER
 
 FOLDER holds spatstat's `bei` as `bei.csv`, with the columns x and y, and `bei.extra` as
@@ -122,5 +122,21 @@ def pieces():
         row(label, f"{1e3 * eager:.1f}", f"{1e3 * warm:.1f}", f"{first:.1f}")
 
 
+def boxes():
+    rng = np.random.default_rng(0)
+    header("Five boxes with every side traced", "eager, ms", "compiled, ms", "compile, s", "MB")
+    for dim, count in (2, 45), (3, 13), (4, 3):
+        mesh = jaxj.Mesh.grid(np.zeros(dim), 1, count)
+        law = jaxj.Density(mesh, -np.asarray(mesh.vertices).sum(1))
+        corners = np.sort(rng.uniform(-0.2, 1.2, (2, 5, dim)), axis=0)
+        _, _, eager = first_and_warm(lambda f=law.probability, ends=corners: f(*ends))
+        ask = jax.jit(jaxj.Density.probability)
+        program, compiling = timed(lambda f=ask, given=(law, *corners): f.lower(*given).compile())
+        _, _, warm = first_and_warm(lambda f=program, given=(law, *corners): f(*given))
+        megabytes = program.memory_analysis().temp_size_in_bytes / 1e6
+        figures = f"{1e3 * eager:.0f}", f"{1e3 * warm:.0f}", f"{compiling:.1f}", f"{megabytes:.0f}"
+        row(f"d = {dim}, {len(mesh.simplices):,} simplices", *figures)
+
+
 if __name__ == "__main__":
-    bei() if "bei" in sys.argv else run_parts(notebook, pieces)
+    bei() if "bei" in sys.argv else run_parts(notebook, pieces, boxes)

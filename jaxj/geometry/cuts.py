@@ -64,6 +64,7 @@ class Cut(NamedTuple):
     high: Int[Any, "pieces corners"]
     along: Float[Any, "pieces corners"]
     sizes: Float[Any, " pieces"]
+    exists: Bool[Any, " pieces"]  # one that does may have no size, and yet a size that changes
 
     def carry(self, field: Float[AnyArray, "parents k"]) -> Float[Any, "pieces corners"]:
         """A linear function at the pieces' corners, from its values at the parents'."""
@@ -105,4 +106,5 @@ def _cut(gaps: Float[AnyArray, "parents k"], below: Bool[Any, "parents k"], soli
     for step in range(1, low.shape[1]):
         new_low = low[:, step] != low[:, step - 1]
         sizes = sizes * xp.where(new_low, remaining[:, step], along[:, step])
-    return Cut(parent, low, high, along, xp.where(exists[parent, slot], sizes, 0))
+    exists = exists[parent, slot]
+    return Cut(parent, low, high, along, xp.where(exists, sizes, 0), exists)

@@ -8,18 +8,14 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxj import _loops
-from jaxj._arrays import AnyArray, add_up, held_still, is_traced, library_of, namespace, with_rank
+from jaxj._arrays import AnyArray, held_still, is_traced, library_of, namespace, with_rank
 from jaxj._inputs import as_points
-from jaxj.geometry import cuts
+from jaxj.mesh.clipping import Side, mass_in
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.integrals import Values, corner_heights
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
-from jaxj.special.integrals import J
 
-_PIECES_PER_BLOCK = 2**16
-
-Side = tuple[int, int]  # 0 for the lower end or 1 for the upper, and an axis
 Boxes = Float[Any, "*boxes 2 d"]
 
 
@@ -106,12 +102,12 @@ def _in_boxes(
     coordinates = tuple(column[mapping.simplices] for column in mapping.vertex_offsets().T)
 
     def total(unused: None, parts: tuple[Float[Any, "2 d"], ...]) -> tuple[None, tuple[Any]]:
-        return None, (sum(_mass_in(heights, coordinates, part, sides) for part in parts),)
+        return None, (sum(mass_in(heights, coordinates, part, sides) for part in parts),)
 
     if boxes.shape[0] == 0:
         return boxes[:, 0, 0]
     (masses,) = _loops.scan(xp, total, None, _across_seams(mapping, boxes))
-    return xp.asarray(masses)
+    return xp.where(xp.isnan(boxes).any((1, 2)), np.nan, xp.asarray(masses))
 
 
 _up_to = on_rows(_lower_tails, takes_batches=True)
@@ -139,30 +135,3 @@ def _across_seams(mapping: Mapping, boxes: Boxes) -> tuple[Boxes, ...]:
         ends = xp.stack([start, start + length], -1)
         choices.append([ends, ends - period])
     return tuple(xp.stack(chosen, -1) for chosen in itertools.product(*choices))
-
-
-def _mass_in(
-    heights: Float[Any, "simplices k"],
-    coordinates: tuple[Float[Any, "simplices k"], ...],
-    box: Float[Any, "2 d"],
-    sides: tuple[Side, ...],
-) -> Float[Any, ""]:
-    xp = namespace(heights, box)
-
-    def on_block(block: tuple[Any, tuple[Any, ...]]) -> Float[Any, "..."]:
-        heights, fields = block[0], dict(enumerate(block[1]))
-        count = len(heights)
-        sizes = xp.ones_like(heights[:, 0])
-        owner = np.arange(count)
-        for place, (end, axis) in enumerate(ordered):
-            cut = cuts.part_below((2 * end - 1) * (fields[axis] - box[end, axis]))
-            heights = cut.carry(heights)
-            fields = {later: cut.carry(fields[later]) for _, later in ordered[place + 1 :]}
-            sizes = sizes[cut.parent] * cut.sizes
-            owner = owner[cut.parent]
-        return add_up(sizes * J(heights), owner, count)
-
-    ordered = sorted(sides, key=lambda side: side[1])
-    growth = 1 if xp is np else cuts.most_pieces(heights.shape[1]) ** len(sides)
-    size = max(1, _PIECES_PER_BLOCK // growth)
-    return _loops.map_blocks(on_block, (heights, coordinates), size).sum()

@@ -34,6 +34,9 @@ def test_an_affine_log_density_on_a_default_mesh(dim, dtype, library, rng):
 
     x, marginal = x[:4], density.marginal(0)
     assert_allclose(density.probability(None, x), laws.cdf(x).prod(1), atol=tol)
+    assert_allclose(
+        density.probability(x / 5, x), (laws.cdf(x) - laws.cdf(x / 5)).prod(1), atol=tol
+    )
     assert_allclose(marginal.log_prob(x[:, 0]), laws.logpdf(x)[:, 0], atol=tol)
     assert_allclose(marginal.log_sf(x[:, 0]), laws.logsf(x)[:, 0], atol=2 * tol)
     assert_allclose(marginal.icdf(x[:, 0]), laws.ppf(x)[:, 0], atol=tol)
