@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from jaxj import Density, Mesh
+from tests.marks import ALSO_COMPILED
 from tests.meshes import irregular, tilted_box, tolerance, with_hole
 
 
 @pytest.mark.parametrize("rates", [[3.0], [0.5, 40.0], [1.0, 2.0, 7.0]])
-def test_matches_independent_truncated_exponentials(dtype, rates, rng):
+@ALSO_COMPILED
+def test_matches_independent_truncated_exponentials(dtype, rates, rng, library):
     density, laws = (
         tilted_box(np.negative(rates)),
         stats.truncexpon(rates, 0, 1 / np.array(rates)),
@@ -27,7 +29,8 @@ def test_matches_independent_truncated_exponentials(dtype, rates, rng):
         assert_allclose(density.marginal(axis).log_prob(x[..., axis]), expected, tol, tol)
 
 
-def test_is_zero_outside_and_in_a_hole(dtype):
+@ALSO_COMPILED
+def test_is_zero_outside_and_in_a_hole(dtype, library):
     mesh = with_hole()
     density = Density(mesh, np.full(len(mesh.vertices), 1000))
     x = [[0.5, 0.5], [1.5, 1.5], [4, 1], [np.inf, 0], [np.nan, 0]]
@@ -65,7 +68,8 @@ def test_samples_follow_a_steep_law(dtype):
 
 
 @pytest.mark.parametrize("dim", [2, 4])
-def test_marginals_have_the_exact_moments(x64, dim, rng):
+@ALSO_COMPILED
+def test_marginals_have_the_exact_moments(x64, dim, rng, library):
     mesh = irregular(dim, rng, 9)
     density = Density(mesh, rng.normal(size=9))
     knots, (nodes, weights) = np.sort(mesh.vertices[:, 1]), np.polynomial.legendre.leggauss(24)
@@ -77,7 +81,8 @@ def test_marginals_have_the_exact_moments(x64, dim, rng):
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
-def test_cdf_and_icdf_at_any_scale(dtype, scale):
+@ALSO_COMPILED
+def test_cdf_and_icdf_at_any_scale(dtype, scale, library):
     knots, values = np.array([0, 1, 2, 4, 10.0]), [-60, 0, 0, 1e-7, -9]
     density = Density(Mesh.delaunay(scale * knots[::-1]), values[::-1])
 

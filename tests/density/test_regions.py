@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import jaxj
 from jaxj import Density, Mesh
+from tests.marks import ALSO_COMPILED
 from tests.meshes import irregular, tilted_box, tolerance, with_hole
 
 RATES = np.array([1.0, 2.0, 7.0, 0.5])
@@ -18,7 +19,8 @@ def exponentials(dim):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
-def test_closed_forms_of_independent_coordinates(dtype, dim, rng):
+@ALSO_COMPILED
+def test_closed_forms_of_independent_coordinates(dtype, dim, rng, library):
     density, laws = exponentials(dim)
     lower, upper = np.sort(rng.uniform(-0.2, 1.2, (2, 5, dim)), axis=0)
     tol = tolerance(dtype, 1e-5, 1e-12)
@@ -54,7 +56,8 @@ def test_the_characteristic_function(dtype, dim, rng):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
-def test_highest_density_regions_of_an_exponential_cone(dtype, dim):
+@ALSO_COMPILED
+def test_highest_density_regions_of_an_exponential_cone(dtype, dim, library):
     """Under exp(−Σ x) on the positive orthant, Σ x has a gamma law."""
     mesh = Mesh.grid(np.zeros(dim), 40, 5)
     density = Density(mesh, -mesh.vertices.sum(1))
@@ -63,7 +66,8 @@ def test_highest_density_regions_of_an_exponential_cone(dtype, dim):
     assert_allclose(stats.gamma(dim).cdf(depths), masses, atol=tolerance(dtype, 1e-5, 1e-12))
 
 
-def test_a_plateau_is_inside_its_region():
+@ALSO_COMPILED
+def test_a_plateau_is_inside_its_region(library):
     assert_allclose(tilted_box([0.0, 0.0]).hdr_level([0.1, 0.9, 1]), 1, rtol=1e-6)
 
 

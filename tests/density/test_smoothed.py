@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxj
+from tests.marks import ALSO_COMPILED
 from tests.meshes import table, tilted_box, tolerance
 
 
@@ -15,7 +16,8 @@ def blurred_exponential(t, slope, deviation):
     return np.logaddexp.reduce(terms + np.log(weights / 2 * slope / np.expm1(slope)), 1)
 
 
-def test_closed_form_on_a_line_stays_finite_far_out(dtype):
+@ALSO_COMPILED
+def test_closed_form_on_a_line_stays_finite_far_out(dtype, library):
     t = np.array([-30, -1, 0, 0.4, 1.2, 50])
     law = jaxj.SmoothedDensity(tilted_box([3.0]), [[0.01]])
     assert_allclose(law.log_prob(t), blurred_exponential(t, 3, 0.1), tolerance(dtype, 3e-5, 1e-9))
@@ -44,7 +46,8 @@ def test_restores_the_sample_covariance():
         jaxj.smooth_log_concave(fit, x / 2)
 
 
-def test_marginals_are_blurred_marginals(x64):
+@ALSO_COMPILED
+def test_marginals_are_blurred_marginals(x64, library):
     deviations = np.array([0.08, 0.15, 0.1])
     law = jaxj.SmoothedDensity(tilted_box([3, -5, 1], 3), np.diag(deviations**2))
     line = jaxj.SmoothedDensity(tilted_box([-5.0]), [[0.15**2]])

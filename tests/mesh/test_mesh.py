@@ -8,6 +8,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxj import Mesh
+from tests.marks import ALSO_COMPILED
 
 
 def lattice(*shape):
@@ -19,7 +20,8 @@ def boundary_facets(mesh):
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
-def test_affine_functions_on_a_box(dim, dtype, rng):
+@ALSO_COMPILED
+def test_affine_functions_on_a_box(dim, dtype, rng, library):
     mesh, slope = Mesh.grid(np.zeros(dim), np.full(dim, 2), 3), rng.normal(size=dim)
     values, x = np.asarray(mesh.vertices) @ slope, 2 * rng.random((5, 7, dim))
     expected, tolerance = np.prod(np.expm1(2 * slope) / slope), 50 * np.finfo(dtype).eps
@@ -51,7 +53,8 @@ def test_derivatives_in_values_and_vertices(x64, rng):
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_location_agrees_with_testing_every_simplex(dim, dtype, rng):
+@ALSO_COMPILED
+def test_location_agrees_with_testing_every_simplex(dim, dtype, rng, library):
     mesh = Mesh.delaunay(rng.normal(size=(150, dim)))
     mesh = mesh.submesh(rng.random(len(mesh.simplices)) < 0.7)
     x = rng.normal(size=(2500, dim))
@@ -66,7 +69,8 @@ def test_location_agrees_with_testing_every_simplex(dim, dtype, rng):
     assert_allclose(found[inside], barycentric[inside, simplex[inside]], atol=1e-3)
 
 
-def test_points_far_from_the_origin(dtype, rng):
+@ALSO_COMPILED
+def test_points_far_from_the_origin(dtype, rng, library):
     points = rng.random((50, 2))
     near, far = Mesh.delaunay(points), Mesh.delaunay(points + 1e7)
     assert len(np.unique(far.simplices)) == 50
@@ -91,7 +95,8 @@ def test_lattices_give_conforming_meshes(shape, rotate, x64, rng):
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
-def test_a_thin_rotated_cloud_holds_its_own_points(convert, dtype, rng):
+@ALSO_COMPILED
+def test_a_thin_rotated_cloud_holds_its_own_points(convert, dtype, rng, library):
     points = rng.normal(size=(300, 2)) * [1, 1e-4] @ np.array([[0.6, 0.8], [-0.8, 0.6]])
     assert (Mesh.delaunay(points).locate(convert(points)).simplex >= 0).all()
 

@@ -1,5 +1,6 @@
 """The fit reaches the maximum, by its optimality conditions and by a convex solver."""
 
+import functools
 import itertools
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from jaxj.penalized.penalties import Setting, as_recipe
 from jaxj.penalized.solver import problem
 from jaxj.statistics.ellipsoid import Ellipsoid
 from tests import convex
+from tests.marks import ALSO_COMPILED
 from tests.meshes import irregular, tolerance
 
 MESH = [0, 0], [1, 1], 4
@@ -25,9 +27,15 @@ def x(rng):
     return rng.beta([2, 1], [3, 1.5], size=(400, 2))
 
 
-def test_unpenalized_vertex_masses_equal_the_data_weights(dtype, x):
+def fit_in(library, x, mesh, **options):
+    run = functools.partial(jaxj.fit, mesh=mesh, **options)
+    return run(x) if library == "numpy" else jax.jit(run)(x)
+
+
+@ALSO_COMPILED
+def test_unpenalized_vertex_masses_equal_the_data_weights(dtype, x, library):
     mesh = Mesh.grid(*MESH)
-    result = jaxj.fit(x, mesh, smoothing=0)
+    result = fit_in(library, x, mesh, smoothing=0)
     masses = jax.grad(mesh.integrate_exp)(result.density.values)
     assert result.converged and result.steps < 30
     assert_allclose(masses, convex.vertex_weights(mesh, x), rtol=tolerance(dtype, 2e-5, 1e-12))
@@ -35,9 +43,10 @@ def test_unpenalized_vertex_masses_equal_the_data_weights(dtype, x):
 
 
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])
-def test_penalties_reach_the_convex_solvers_optimum(dtype, penalty, x):
+@ALSO_COMPILED
+def test_penalties_reach_the_convex_solvers_optimum(dtype, penalty, x, library):
     mesh, smoothing = Mesh.grid(*MESH), 0.003
-    result = jaxj.fit(x, mesh, smoothing=smoothing, penalty=penalty)
+    result = fit_in(library, x, mesh, smoothing=smoothing, penalty=penalty)
     white = (
         np.asarray(mesh.vertices, float)
         @ np.linalg.inv(np.linalg.cholesky(np.cov(x.T, bias=True))).T
