@@ -10,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points, as_real, as_shape
-from jaxj.density.law import RealLaw, box_of
+from jaxj.density.law import RealLaw, box_of, log_of_tail
 from jaxj.density.mesh_law import MeshLaw, held, normalized_values, warn_if_blurred
 from jaxj.density.queries import line, moments
 from jaxj.density.queries.projection import Projection
@@ -192,9 +192,8 @@ def _tail(
     wanted = law.times(sign).cdf(sign * offsets)
     if not question.startswith("log"):
         return wanted
-    is_large = wanted > 0.5
-    other = xp.where(is_large, law.times(-sign).cdf(-sign * offsets), 0)
-    logs = xp.where(is_large, xp.log1p(-other), xp.log(xp.where(wanted == 0, 1, wanted)))
+    rest = law.times(-sign).cdf(-sign * offsets)
+    logs = log_of_tail(xp, xp.log(xp.where(wanted == 0, 1, wanted)), rest)
     return xp.where(wanted == 0, -np.inf, logs)
 
 
