@@ -177,7 +177,7 @@ def test_a_wrapped_law_on_a_line_takes_flat_data_or_gives_the_shape(name, rows, 
         assert_allclose(law.log_prob(points), expected, atol=1e-5)
         assert law.log_prob(points).shape == expected.shape
     moved = distributions.TransformedDistribution(law, distributions.transforms.ExpTransform())
-    with pytest.raises((TypeError, ValueError), match="shape"):
+    with pytest.raises(ValueError, match="shape"):
         moved.log_prob(np.exp(x))
 
 

@@ -58,6 +58,7 @@ BY_ROW = {
         + ContinuousCategorical(x).log_prob([0.25, 0.75])
     ),
     "kl_divergence": lambda x: ContinuousCategorical(x).kl_divergence(CLASSES),
+    # The hazard itself bends too sharply for a central difference. test_tails.py has it exactly.
     "tails": lambda x: LINE.log_sf(x[..., :1]) + jnp.log(LINE.hazard(x[..., 1:])),
     "interval": lambda x: LINE.mesh.integrate_exp(
         LINE.values, lower=x[..., :1] / 30, upper=x[..., 1:]

@@ -95,3 +95,13 @@ def test_the_tails_of_a_mixture(x64):
     assert_allclose(law.log_sf([1e-6, 2000]), [-0.875e-6, np.log(0.25) - 1000], rtol=1e-6)
     assert_allclose(law.hazard([0, 2000]), [0.875, 0.5])
     assert_allclose(law.log_cdf(200), -0.25 * np.exp(-100))
+
+
+def test_the_hazard_s_second_derivative_through_scan_and_remat(dtype):
+    """Under exp(3t) on [0, 1] the hazard is 3 / (g − 1), with g = exp(3 − 3t)."""
+    hazard, t = jax.checkpoint(tilted_box([3.0]).hazard), np.array([0.125, 0.5, 0.9375])
+    hessian = jax.jit(jax.hessian(lambda t: jax.lax.map(hazard, t).sum()))(t)
+    g = np.exp(3 - 3 * t)
+    assert_allclose(
+        hessian, np.diag(27 * g * (g + 1) / (g - 1) ** 3), tolerance(dtype, 5e-6, 1e-13)
+    )

@@ -137,7 +137,7 @@ def test_value_and_gradient_lower_for_cuda(nodes):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("nodes", [3, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("nodes", [2, 3, pytest.param(40, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, outer, rng):
     y = rng.normal(size=(2, nodes))
