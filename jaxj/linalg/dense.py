@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 from jaxtyping import Float
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 from jaxj._arrays import AnyArray
 
@@ -21,14 +21,8 @@ def cholesky(matrix: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
 def divide(
     rows: Float[AnyArray, "r k"], factor: Float[AnyArray, "k k"], transposed: bool
 ) -> Float[Any, "r k"]:
-    """rows @ L⁻¹, or rows @ L⁻ᵀ if `transposed`, for a lower factor L."""
-    if not (isinstance(rows, np.ndarray) and isinstance(factor, np.ndarray)):
-        return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=transposed)
-    if rows.size == 0:
-        return rows
-    if len(rows) == 1:
-        return blas.dtrsv(factor, rows[0], lower=True, trans=not transposed)[None]
-    return blas.dtrsm(1.0, factor, rows, side=1, lower=True, trans_a=transposed)
+    """rows @ L⁻¹, or rows @ L⁻ᵀ if `transposed`, for a lower factor L in a compiled program."""
+    return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=transposed)
 
 
 def inverse(factor: Float[AnyArray, "*batch k k"]) -> Float[Any, "*batch k k"]:

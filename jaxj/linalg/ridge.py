@@ -1,6 +1,6 @@
 """Factoring a stiff matrix that rounding may have made indefinite: a ridge grows until it does."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -8,34 +8,33 @@ from jaxtyping import Bool, Float
 
 from jaxj import _loops
 from jaxj._arrays import AnyArray, namespace
-from jaxj.linalg.banded import Band, Factor
+from jaxj.linalg import banded, multifrontal
+from jaxj.linalg.banded import Band
+from jaxj.linalg.multifrontal import Pattern
 
+Factor: TypeAlias = banded.Factor | multifrontal.Factor
 Matrix = Float[AnyArray, " entries"]
-Diagonal = Float[AnyArray, " rows"]
-_Attempt = tuple[Float[Any, ""], Factor]  # the ridge, as a share of the diagonal, and its factor
+Diagonal = Float[AnyArray, " unknowns"]
+_Attempt = tuple[Float[Any, ""], Any]  # the ridge, as a share of the diagonal, and its factor
 
 _GROWTH = 16
 
 
-def factorize(band: Band, matrix: Matrix, extra: Diagonal) -> Factor:
+def factorize(storage: Band | Pattern, matrix: Matrix, extra: Diagonal) -> Factor:
     """The factor of the matrix plus an extra diagonal, and the least ridge that it needs."""
-    if namespace(matrix) is np:
-        return _search(band, matrix, extra)[1]
-    return Factor(band, *_traced_blocks(band, matrix, extra))
+    if isinstance(storage, Pattern):
+        return _search(storage, matrix, extra)[1]
+    return banded.Factor(storage, *_traced_blocks(storage, matrix, extra))
 
 
-def _diagonal(band: Band, matrix: Matrix) -> Diagonal:
-    return abs(matrix[band.diagonal_positions()])
-
-
-def _search(band: Band, matrix: Matrix, extra: Diagonal) -> _Attempt:
+def _search(storage: Any, matrix: Matrix, extra: Diagonal) -> _Attempt:
     xp = namespace(matrix)
-    diagonal = _diagonal(band, matrix)
+    diagonal = abs(storage.diagonal(matrix))
     is_finite = xp.isfinite(diagonal.sum())
 
     def attempt(state: tuple[Any, Any]) -> _Attempt:
         ridge = _GROWTH * state[0]
-        return ridge, band.factorize(matrix, extra + ridge * diagonal)
+        return ridge, storage.factorize(matrix, extra + ridge * diagonal)
 
     def failed(state: _Attempt) -> Bool[Any, ""]:
         ridge, factor = state
@@ -45,7 +44,8 @@ def _search(band: Band, matrix: Matrix, extra: Diagonal) -> _Attempt:
     if xp is np:
         return _loops.while_loop(xp, failed, attempt, attempt((before_first, None)))
     # Starting from a failure keeps a second copy of the factorization out of the program.
-    return _loops.while_loop(xp, failed, attempt, (before_first, band.failed_factor(matrix.dtype)))
+    failure = before_first, storage.failed_factor(matrix.dtype)
+    return _loops.while_loop(xp, failed, attempt, failure)
 
 
 @jax.custom_jvp
@@ -61,7 +61,7 @@ def _with_the_ridge_held(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     ridge, _ = _search(band, *jax.lax.stop_gradient(terms))
 
     def blocks(matrix: Matrix, extra: Diagonal) -> tuple[Any, Any]:
-        factor = band.factorize(matrix, extra + ridge * _diagonal(band, matrix))
+        factor = band.factorize(matrix, extra + ridge * abs(band.diagonal(matrix)))
         return factor.diagonal, factor.left
 
     return jax.jvp(blocks, tuple(terms), tuple(tangents[1:]))

@@ -1,80 +1,22 @@
 """Factoring many matrices with one pattern, on the host: Σ dense terms + Aᵀ diag(s) A."""
 
 from collections.abc import Callable
-from typing import Protocol
 
 import numpy as np
 import qdldl
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxj.linalg.banded import Band, narrow_order
+from jaxj.linalg.multifrontal import Pattern
 
 Vector = Float[np.ndarray, " unknowns"]
 Indices = Int[np.ndarray, "terms k"]
 Solver = Callable[[Vector], Vector]
+Terms = Float[np.ndarray, "terms k k"]
+Stiffness = Float[np.ndarray, " rows"]
 
-
-class _Storage(Protocol):
-    """Where the entries on and below the diagonal go, and how the result is factored."""
-
-    size: int
-    diagonal: Int[np.ndarray, " unknowns"]
-    positions: list[Indices]  # of `_upper_pairs` of each set of couplings
-
-    def factorize(self, entries: Float[np.ndarray, " size"]) -> Solver: ...
-
-
-class _Banded:
-    """Best where the factor fills in anyway, as it does for a mesh in three dimensions or more."""
-
-    def __init__(self, couplings: tuple[Indices, ...], count: int) -> None:
-        rank, _ = narrow_order(couplings, count)
-        self.band = Band.fitted(rank, couplings)
-        self.size = self.band.entries
-        self.diagonal = self.band.diagonal_positions()
-        ranks = [_upper_pairs(rank[terms]) for terms in couplings]
-        self.positions = [
-            self.diagonal[np.maximum(*pair)] - abs(np.subtract(*pair)) for pair in ranks
-        ]
-
-    def factorize(self, entries: Float[np.ndarray, " size"]) -> Solver:
-        factor = self.band.factorize(entries, np.zeros(len(self.diagonal)))
-        if not factor.succeeded:
-            raise np.linalg.LinAlgError("The matrix is not positive definite.")
-        return factor.solve
-
-
-class _Sparse:
-    """QDLDL, with a fill-reducing order. It is best for a mesh in the plane."""
-
-    def __init__(self, couplings: tuple[Indices, ...], count: int) -> None:
-        pairs = map(_upper_pairs, couplings)
-        keys = [np.maximum(*pair) * count + np.minimum(*pair) for pair in pairs]
-        stored, places = np.unique(np.concatenate(keys, axis=None), return_inverse=True)
-        parts = np.split(places, np.cumsum([each.size for each in keys[:-1]]))
-        self.positions = [part.reshape(each.shape) for part, each in zip(parts, keys, strict=True)]
-        self.size = len(stored)
-        self.diagonal = np.searchsorted(stored, np.arange(count) * (count + 1))
-        starts = np.append(0, self.diagonal + 1)
-        self.matrix = sparse.csc_matrix((np.ones(self.size), stored % count, starts))
-        self.solver: qdldl.Solver | None = None
-
-    def factorize(self, entries: Float[np.ndarray, " size"]) -> Solver:
-        self.matrix.data = entries
-        try:
-            if self.solver is None:
-                self.solver = qdldl.Solver(self.matrix, upper=True)
-            else:
-                self.solver.update(self.matrix, upper=True)
-        except (RuntimeError, ValueError) as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-        return self.solver.solve
-
-
-def _upper_pairs(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first, second = np.triu_indices(terms.shape[1])
-    return terms[:, first], terms[:, second]
+_RIDGE = 1e-14  # of the diagonal
+_TINY = 1e-100
 
 
 class Sums:
@@ -86,23 +28,61 @@ class Sums:
         unknowns: Int[np.ndarray, "rows stencil"],
         weights: Float[np.ndarray, "rows stencil"],
         count: int,
-        is_planar: bool,
     ) -> None:
-        self._storage: _Storage = (_Sparse if is_planar else _Banded)((cells, unknowns), count)
-        cell_positions, positions = self._storage.positions
-        self._cell_positions = cell_positions.T.ravel()
-        self._upper = np.triu_indices(cells.shape[1])
-        products = np.multiply(*_upper_pairs(weights))
-        starts = np.arange(len(unknowns) + 1) * positions.shape[1]
-        shape = self._storage.size, len(unknowns)
-        self._spread = sparse.csc_array((products.ravel(), positions.ravel(), starts), shape)
+        self._pattern = Pattern([cells, unknowns], count)
+        self._positions = self._pattern.positions(cells)
+        self._squares = self._pattern.squares(unknowns, weights)
 
-    def factorize(
-        self, terms: Float[np.ndarray, "terms k k"], stiffness: Float[np.ndarray, " rows"]
-    ) -> Solver:
+    def factorize(self, terms: Terms, stiffness: Stiffness) -> Solver:
         """Raises `LinAlgError` if rounding has made the matrix indefinite."""
-        entries = self._spread @ stiffness
+        matrix = self._squares @ stiffness + self._pattern.assemble(terms, self._positions)
+        factor = self._pattern.factorize(matrix, _RIDGE * self._pattern.diagonal(matrix) + _TINY)
+        if not factor.succeeded:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        return factor.solve
+
+
+class PlanarSums:
+    """The same by QDLDL, which is quicker where the factor has no large dense blocks."""
+
+    def __init__(
+        self,
+        cells: Indices,
+        unknowns: Int[np.ndarray, "rows stencil"],
+        weights: Float[np.ndarray, "rows stencil"],
+        count: int,
+    ) -> None:
+        pairs = map(_upper_pairs, (cells, unknowns))
+        keys = [(np.maximum(*pair) * count + np.minimum(*pair)).T for pair in pairs]
+        stored, places = np.unique(np.concatenate(keys, axis=None), return_inverse=True)
+        self._cell_positions, positions = np.split(places, [keys[0].size])
+        self._upper = np.triu_indices(cells.shape[1])
+        self._diagonal = np.searchsorted(stored, np.arange(count) * (count + 1))
+        columns = np.ones(len(stored)), stored % count, np.append(0, self._diagonal + 1)
+        self._matrix = sparse.csc_matrix(columns)
+        self._solver: qdldl.Solver | None = None
+
+        products = np.multiply(*_upper_pairs(weights))
+        starts = np.arange(len(unknowns) + 1) * products.shape[1]
+        rows = products.ravel(), positions.reshape(keys[1].shape).T.ravel(), starts
+        self._squares = sparse.csc_array(rows, (len(stored), len(unknowns)))
+
+    def factorize(self, terms: Terms, stiffness: Stiffness) -> Solver:
+        """Raises `LinAlgError` if rounding has made the matrix singular."""
+        entries = self._squares @ stiffness
         np.add.at(entries, self._cell_positions, terms.transpose(1, 2, 0)[self._upper].ravel())
-        diagonal = self._storage.diagonal
-        entries[diagonal] = entries[diagonal] * (1 + 1e-14) + 1e-100
-        return self._storage.factorize(entries)
+        entries[self._diagonal] = entries[self._diagonal] * (1 + _RIDGE) + _TINY
+        self._matrix.data = entries
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._solver.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError) as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        return self._solver.solve
+
+
+def _upper_pairs(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(terms.shape[1])
+    return terms[:, first], terms[:, second]

@@ -51,7 +51,7 @@ class Accelerator(Engine):
     def search(self, task: Task, start: Vector) -> Search:
         capacity = Capacity.of(self.mapping)
         problem = task.problem.padded(capacity, self.mapping.topology)
-        adaptation = None if task.adaptation is None else task.adaptation.padded(problem, capacity)
+        adaptation = None if task.adaptation is None else task.adaptation.padded(capacity)
         task = task._replace(problem=problem, adaptation=adaptation)
         run = _compiled_search if self.report is None else super().search
         found = self._round_trip(run, task, padded(start, capacity.vertices, start.min()))

@@ -13,6 +13,7 @@ from jaxj.mesh import Mesh
 from jaxj.penalized.likelihood import hidden_ties
 from jaxj.penalized.likelihood.observations import Observations, by_simplex
 from jaxj.penalized.penalties.interface import Recipe, Scalar, Setting, Vector
+from jaxj.penalized.solver.layout import pattern_for
 from jaxj.penalized.solver.problem import Problem
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
@@ -69,12 +70,13 @@ class Formulation(NamedTuple):
 def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe) -> Formulation:
     mapping = mesh.mapping
     xp = namespace(mapping)
+    pattern = pattern_for(mapping) if xp is np else None  # first, since it may refuse the mesh
     likelihood, moments = data.likelihood(mapping)
     groups, uniform = by_simplex(mapping, moments)
     ellipsoid, has_full_rank = _whitening(groups, uniform, held_still(data.size))
     setting = Setting(mesh, ellipsoid)
     shift = setting.shift
-    problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing)
+    problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing, pattern)
     evidence_of_ties = held_still((mapping, ellipsoid, groups, uniform, data.size))
     gap = _loops.cond(
         xp,

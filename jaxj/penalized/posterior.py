@@ -35,7 +35,7 @@ from jaxj.linalg.threads import one_thread
 from jaxj.mesh import integrals
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
-from jaxj.penalized.likelihood.interface import Exact, Likelihood
+from jaxj.penalized.likelihood.interface import Exact
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
@@ -43,9 +43,11 @@ from jaxj.penalized.penalties.reference import most_alternatives
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.prior_mean import Sensitivity
 from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.layout import band_for, pattern_for
 from jaxj.penalized.solver.problem import Problem
 
 _SIMULATIONS = 1000  # for the width of a simultaneous band
+_MAX_NOISE = 2**24  # numbers that they draw at once
 
 
 class _Inputs(NamedTuple):
@@ -117,16 +119,26 @@ def _with_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     return run
 
 
-def _problem(mapping: Mapping, inputs: _Inputs, likelihood: Likelihood) -> tuple[Problem, Vector]:
-    """The problem and its solution, in units in which the mode's density is one."""
+def _hessian(mapping: Mapping, inputs: _Inputs, draws: bool = False) -> Hessian:
+    """At the solution, in units in which the mode's density is one.
+
+    What a factor `draws` from given noise depends on its order. So there the host takes the band's
+    order, as a compiled program would.
+    """
+    topology = mapping.topology
+    pattern = None
+    if namespace(mapping) is np:
+        is_banded = draws and band_for(topology.rank, topology.bandwidth) is not None
+        pattern = pattern_for(mapping, topology.rank if is_banded else None)
     top = inputs.values[mapping.simplices].max()
-    problem = Problem.on(mapping, -top, likelihood, inputs.penalty, inputs.smoothing)
+    no_data = Exact(0 * inputs.values)
+    problem = Problem.on(mapping, -top, no_data, inputs.penalty, inputs.smoothing, pattern)
     if problem.layout is None:
         raise ValueError(
-            "This fit's mesh is too large to factor its Hessian, which bands, the evidence and "
-            "posterior draws need. Use a coarser mesh."
+            "This fit's mesh is too large for a compiled program to factor its Hessian, which "
+            "bands, the evidence and posterior draws need. Ask outside jit, or use a coarser mesh."
         )
-    return problem, inputs.values - top
+    return Hessian.at(problem, inputs.values - top)
 
 
 @on_mesh
@@ -141,26 +153,22 @@ def _log_evidence(
 
 @_with_float64
 def _integrated(mapping: Mapping, inputs: _Inputs, log_likelihood: Scalar) -> Scalar:
-    problem, values = _problem(mapping, inputs, Exact(0 * inputs.values))
-    return evidence.log_evidence(Hessian.at(problem, values), log_likelihood, inputs.size)
+    return evidence.log_evidence(_hessian(mapping, inputs), log_likelihood, inputs.size)
 
 
 class _Posterior:
     """The normal law of the change in the normalized ψ."""
 
-    def __init__(self, mapping: Mapping, inputs: _Inputs) -> None:
+    def __init__(self, mapping: Mapping, inputs: _Inputs, draws: bool) -> None:
         inputs = inputs._replace(penalty=inputs.penalty.widened(inputs.smoothing))
-        self.hessian = Hessian.at(*_problem(mapping, inputs, Exact(0 * inputs.values)))
+        self.hessian = _hessian(mapping, inputs, draws)
         self.problem = self.hessian.problem
         self.size = inputs.size
         self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
         self.further = inputs.values[None][:0]
         alternatives = inputs.penalty.alternative_means(mapping)
         if len(alternatives):
-            assert self.hessian.factor is not None
-            sensitivity = Sensitivity.of(
-                alternatives, inputs.penalty, inputs.smoothing, self.hessian.factor, self.size
-            )
+            sensitivity = Sensitivity.of(alternatives, self.hessian, self.size)
             self.further = self._normalized(sensitivity.standard_errors())
 
     def _normalized(self, changes: Float[Any, "k vertices"]) -> Float[Any, "k vertices"]:
@@ -188,10 +196,14 @@ class _Posterior:
         totals = problem.sum_at_vertices(covariances.diagonal(axis1=1, axis2=2))
         corners = problem.sum_at_vertices(xp.ones(problem.simplices.shape, totals.dtype))
         variances = xp.where(problem.unused, 1, totals / xp.maximum(corners, 1))
-        shape = _SIMULATIONS, len(totals) + len(self.further)
-        noise = np.random.default_rng(0).normal(size=shape).astype(totals.dtype)
-        scores = abs(self.deviations(noise)) / variances[None] ** 0.5
-        return xp.quantile(xp.where(problem.unused[None], 0, scores).max(1), level)
+        width = len(totals) + len(self.further)
+        rng = np.random.default_rng(0)
+        largest = []
+        for rows in np.array_split(range(_SIMULATIONS), 1 + _SIMULATIONS * width // _MAX_NOISE):
+            noise = rng.normal(size=(len(rows), width)).astype(totals.dtype)
+            scores = abs(self.deviations(noise)) / variances[None] ** 0.5
+            largest.append(xp.where(problem.unused[None], 0, scores).max(1, initial=0))
+        return xp.quantile(xp.concatenate(largest), level)
 
 
 def _compress(deviations: Float[AnyArray, "..."]) -> Float[Any, "..."]:
@@ -204,7 +216,7 @@ def _compress(deviations: Float[AnyArray, "..."]) -> Float[Any, "..."]:
 def _draw(
     mapping: Mapping, inputs: _Inputs, noise: Float[AnyArray, "count k"]
 ) -> Float[Any, "count vertices"]:
-    changes = _compress(_Posterior(mapping, inputs).deviations(noise))
+    changes = _compress(_Posterior(mapping, inputs, draws=True).deviations(noise))
 
     def normalized(block: Float[Any, "b vertices"]) -> Float[Any, "b vertices"]:
         return integrals.normalized(mapping, block)
@@ -221,7 +233,7 @@ class _Spread(NamedTuple):
 @on_mesh
 @_with_float64
 def _spread(mapping: Mapping, inputs: _Inputs, level: float, simultaneous: bool) -> _Spread:
-    posterior = _Posterior(mapping, inputs)
+    posterior = _Posterior(mapping, inputs, draws=simultaneous)
     covariances = posterior.covariances()
     multiple = ndtri((1 + level) / 2)
     if simultaneous:

@@ -24,6 +24,7 @@ from jaxj.penalized.formulation import formulate
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Method, optimize
 from jaxj.penalized.options import Options
+from jaxj.penalized.solver.layout import band_for
 
 
 def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device | None) -> Fit:
@@ -55,7 +56,9 @@ def _solve_in_numpy(
     is_shown = options.progress and options.smoothing is None
     with _progress(is_shown) as report:
         engine = Engine(report if is_shown else None)
-        if device is not None:
+        topology = mesh.mapping.topology
+        # A band that is too wide for the device is no trouble for the host's sparse factor.
+        if device is not None and band_for(topology.rank, topology.bandwidth) is not None:
             engine = Accelerator(engine.report, device=device, mapping=mesh.mapping)
         optimum = optimize(mesh.mapping, posed, data.size, stoppings, _method(options), engine)
     return as_fit(mesh, *conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced=False))

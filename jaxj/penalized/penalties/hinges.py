@@ -50,6 +50,7 @@ class HingePenalty(Penalty):
             diagonal=lambda: stencils._replace(weights=stencils.weights**2).spread(
                 per_hinge, count
             ),
+            per_hinge=per_hinge,
         )
 
     def __call__(self, mesh: Mesh, values: Float[ArrayLike, " vertices"]) -> Scalar:

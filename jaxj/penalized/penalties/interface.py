@@ -35,11 +35,12 @@ class Setting(NamedTuple):
 
 
 class Stiffness(NamedTuple):
-    """A penalty's Hessian, in the three forms that solvers use."""
+    """A penalty's Hessian, in the forms that solvers use."""
 
     times: Callable[[Vector], Vector]
     terms: Callable[[], Float[Any, "terms k k"]]  # one for each row of `Penalty.couplings`
     diagonal: Callable[[], Vector]  # or an estimate of it
+    per_hinge: Float[Any, " hinges"] | None = None  # if it is that of ½ Σ per_hinge · bend²
 
 
 class Recipe(abc.ABC):

@@ -56,20 +56,18 @@ class Adaptation(NamedTuple):
         log_factors = 2 * xp.log(variances.clip(1e-300)) - mapping.dim * mixture.log_scales[:, None]
         weights = plain.weights * xp.exp((responsibilities * log_factors).sum(0))
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
-        field = Field.on(mapping.topology, problem)
+        field = Field(len(problem.simplices) / len(problem.unused))
         return cls(plain, weights, reference, shapes, field)
 
-    def padded(self, problem: Problem, capacity: Capacity) -> "Adaptation":
-        """For the problem as it was padded. A search does not need the reference."""
-        assert problem.layout is not None
-        field = Field(problem.layout.band, problem.layout.simplices, self.field.per_vertex)
+    def padded(self, capacity: Capacity) -> "Adaptation":
+        """A search does not need the reference."""
         shapes = padded(self.shapes.T, capacity.hinges).T
         weights = padded(self.weights, capacity.hinges)
-        return Adaptation(self.plain.padded(capacity), weights, None, shapes, field)
+        return Adaptation(self.plain.padded(capacity), weights, None, shapes, self.field)
 
-    def first(self) -> Parameters:
+    def first(self, vertices: int) -> Parameters:
         xp = namespace(self)
-        return Parameters(xp.zeros(len(self.field.band.rank)), xp.zeros(len(self.shapes)))
+        return Parameters(xp.zeros(vertices), xp.zeros(len(self.shapes)))
 
     def penalty(self, parameters: Parameters, smoothing: Scalar, size: Scalar) -> AdaptedCurvature:
         xp = namespace(self)
@@ -85,20 +83,17 @@ class Adaptation(NamedTuple):
         self,
         parameters: Parameters,
         hessian: Hessian,
-        values: Vector,
         leverages: PerSimplex,
         degrees_of_freedom: Scalar,
         size: Scalar,
         damping: Scalar,
     ) -> "Step":
         """Toward more evidence, from a rough fit with these parameters."""
-        problem = hessian.problem
+        problem, values = hessian.problem, hessian.values
         xp = problem.xp
         penalty = problem.penalty
-        assert isinstance(penalty, AdaptedCurvature) and hessian.factor is not None
-        coefficients, followed = prior_mean.estimate(
-            self.shapes, penalty, problem.smoothing, hessian.factor, values, size
-        )
+        assert isinstance(penalty, AdaptedCurvature)
+        coefficients, followed = prior_mean.estimate(self.shapes, hessian, size)
         residuals = penalty.stencils.bends(followed) - matmul(coefficients, self.shapes)
         energies: PerHinge = size * problem.smoothing * penalty.weights * residuals**2
 

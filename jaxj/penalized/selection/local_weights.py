@@ -8,30 +8,21 @@ there are no data. That is a spatially adaptive penalty, as in Ruppert and Carro
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxj import _tuning as tuning
 from jaxj._arrays import dot, matmul, share_out
-from jaxj.linalg.banded import Band
 from jaxj.mesh.hinges import PerHinge
-from jaxj.mesh.topology import Topology
 from jaxj.penalized.penalties.interface import Scalar, Vector
-from jaxj.penalized.solver.problem import Problem, band_for
+from jaxj.penalized.solver.problem import Problem
 
 PerSimplex = Float[Any, " simplices"]
 
 
 class Field(NamedTuple):
-    """Where the field's own linear system is stored, and the mesh's simplices for each vertex."""
+    """Its linear system is stored as the problem's is. `per_vertex` counts the mesh's simplices."""
 
-    band: Band
-    positions: Int[Any, "simplices corners corners"]
     per_vertex: Scalar | float
-
-    @classmethod
-    def on(cls, topology: Topology, problem: Problem) -> "Field":
-        band = band_for(topology, [problem.simplices], topology.bandwidth)
-        return cls(band, band.positions(problem.simplices), len(problem.simplices) / len(band.rank))
 
     def scoring_step(
         self,
@@ -57,8 +48,9 @@ class Field(NamedTuple):
         terms = _laplacian(leverages, problem.simplices.shape[1], self.per_vertex)
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
         diagonal = information + problem.unused.astype(float) + 1e-9
-        matrix = self.band.assemble(terms, self.positions)
-        factor = self.band.factorize(matrix, self.band.to_rows(diagonal, padding=1))
+        assert problem.layout is not None
+        storage, positions, _ = problem.layout
+        factor = storage.factorize(storage.assemble(terms, positions), diagonal)
         step = factor.solve(score - tension)
         step = step.clip(-tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
         step -= matmul(shares, step)

@@ -9,12 +9,12 @@ from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import is_first_least, matmul, namespace
 from jaxj.linalg import dense
-from jaxj.linalg.banded import Factor
 from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, is_normal
+from jaxj.penalized.solver.hessian import Hessian
 
 Coefficients = Float[Any, " shapes"]
 
@@ -26,13 +26,12 @@ class Sensitivity(NamedTuple):
     information: Float[Any, "k k"]
 
     @classmethod
-    def of(
-        cls, changes: Bends, penalty: Curvature, smoothing: Scalar, factor: Factor, size: Scalar
-    ) -> "Sensitivity":
-        """`factor` is that of the penalized Hessian."""
-        weighted = changes * (smoothing * penalty.weights)[None]
-        forces = penalty.stencils.spread_each(weighted, len(factor.band.rank))
-        responses = factor.solve(forces)
+    def of(cls, changes: Bends, hessian: Hessian, size: Scalar) -> "Sensitivity":
+        penalty = hessian.problem.penalty
+        assert isinstance(penalty, Curvature) and hessian.factor is not None
+        weighted = changes * (hessian.problem.smoothing * penalty.weights)[None]
+        forces = penalty.stencils.spread_each(weighted, len(hessian.values))
+        responses = hessian.factor.solve(forces)
         information = matmul(weighted, changes.T) - matmul(forces, responses.T)
         return cls(responses, size * (information + information.T) / 2)
 
@@ -44,22 +43,17 @@ class Sensitivity(NamedTuple):
         return matmul((directions / (eigenvalues.clip(0)[None] + 1) ** 0.5).T, self.responses)
 
 
-def estimate(
-    shapes: Bends,
-    penalty: AdaptedCurvature,
-    smoothing: Scalar,
-    factor: Factor,
-    values: Vector,
-    size: Scalar,
-) -> tuple[Coefficients, Vector]:
+def estimate(shapes: Bends, hessian: Hessian, size: Scalar) -> tuple[Coefficients, Vector]:
     """The coefficients that minimize the loss once the fit has followed them, and that fit.
 
     Each has a standard normal prior. The normal shapes are capped, so that a normal fit gets the
     covariance that best predicts a new point (Murray 1977).
     """
-    xp = namespace(values)
+    problem, values = hessian.problem, hessian.values
+    xp, penalty, smoothing = problem.xp, problem.penalty, problem.smoothing
+    assert isinstance(penalty, AdaptedCurvature)
     normal = is_normal(len(shapes))
-    responses, information = Sensitivity.of(shapes, penalty, smoothing, factor, size)
+    responses, information = Sensitivity.of(shapes, hessian, size)
     forces: PerHinge = size * smoothing * penalty.weights * penalty.residuals(values)
     score = matmul(shapes, forces) + matmul(information, penalty.coefficients)
     precision = information + np.eye(len(shapes))

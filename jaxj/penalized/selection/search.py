@@ -98,7 +98,7 @@ def _begin(task: Task, start: Vector) -> Search:
     no = xp.bool_(False)
     return Search(
         log_weight=log_weight,
-        parameters=None if task.adaptation is None else task.adaptation.first(),
+        parameters=None if task.adaptation is None else task.adaptation.first(len(start)),
         previous=(log_weight, xp.zeros_like(log_weight)),
         solution=Solution.at(start),
         path=SmoothingPath(blank, blank, blank),
@@ -158,7 +158,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         # Until the overall weight is about right, local ones would only chase it.
         local_damping = xp.where(rounds > 0, damping, 0)
         step = task.adaptation.step(
-            search.parameters, hessian, values, leverages, penalized, task.size, local_damping
+            search.parameters, hessian, leverages, penalized, task.size, local_damping
         )
     excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)

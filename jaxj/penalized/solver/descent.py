@@ -30,7 +30,7 @@ def descend(
     """The problem is too stiff for any method that sees only gradients. So the optimizer gets the
     loss summed over the sample, in coordinates that the Hessian at `start` whitens. There its
     curvature is about one, and a unit step is about one standard error."""
-    problem = problem.laid_out(topology).with_softness(stopping.softness)
+    problem = problem.banded(topology).with_softness(stopping.softness)
     colour = _colouring(Hessian.at(problem, start))
     method = optax.with_extra_args_support(optimizer)
 

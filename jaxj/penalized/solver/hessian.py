@@ -1,7 +1,7 @@
 """The Hessian of the penalized loss: products, solves and leverages.
 
-Solves are by conjugate gradients. A banded Cholesky factor makes them take a step or two,
-and they mend its rounding. Where the band is too wide, the diagonal stands in for it.
+Solves are by conjugate gradients. A Cholesky factor makes them take a step or two, and they mend
+its rounding. Where a traced problem's band is too wide, the diagonal stands in for it.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,12 @@ from jaxtyping import Bool, Float
 from jaxj import _loops
 from jaxj._arrays import dot
 from jaxj.linalg import conjugate_gradients, ridge
-from jaxj.linalg.banded import Factor
+from jaxj.linalg.ridge import Factor
 from jaxj.penalized.likelihood.interface import Exact
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Stiffness, Vector
-from jaxj.penalized.solver.problem import Layout, Problem
+from jaxj.penalized.solver.layout import Layout
+from jaxj.penalized.solver.problem import Problem
 
 _PROBES = 12
 _MAX_STEPS_WITH_FACTOR = 100
@@ -74,8 +75,9 @@ class Hessian(NamedTuple):
 
     def inverse_on_simplices(self) -> PerSimplex:
         """The entries of H⁻¹ between the corners of each simplex. It needs the factor."""
-        assert self.factor is not None and self.problem.layout is not None
-        return self.factor.band.read(self.factor.inverse_in_band(), self.problem.layout.simplices)
+        layout = self.problem.layout
+        assert self.factor is not None and layout is not None
+        return layout.storage.read(self.factor.selected_inverse(), layout.simplices)
 
     def leverages(self) -> Float[Any, " simplices"]:
         """Each simplex's part of the degrees of freedom, tr(H⁻¹ M).
@@ -114,11 +116,7 @@ class Hessian(NamedTuple):
 
     def _factorize(self, layout: Layout) -> Factor:
         problem = self.problem
-        band = layout.band
         info = np.finfo(self.masses.dtype)
-        matrix = band.assemble(self.masses, layout.simplices)
-        matrix += problem.smoothing * band.assemble(self._stiffness().terms(), layout.penalty)
-        pinned = (
-            band.to_rows(problem.unused.astype(info.dtype), padding=1) + float(info.tiny) ** 0.5
-        )
-        return ridge.factorize(band, matrix, pinned)
+        matrix = layout.matrix(self.masses, problem.smoothing, self._stiffness())
+        pinned = problem.unused.astype(info.dtype) + float(info.tiny) ** 0.5
+        return ridge.factorize(layout.storage, matrix, pinned)

@@ -12,7 +12,8 @@ from jaxtyping import Bool
 
 from jaxj import _loops
 from jaxj._arrays import matmul
-from jaxj.linalg.banded import Factor
+from jaxj.linalg.banded import Band
+from jaxj.linalg.ridge import Factor
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
@@ -36,8 +37,8 @@ class NewtonState(NamedTuple):
         count, corners = problem.simplices.shape
         masses = xp.zeros((count, corners, corners), values.dtype)
         factor = None
-        if problem.layout is not None and xp is not np:
-            factor = problem.layout.band.failed_factor(values.dtype)
+        if problem.layout is not None and isinstance(problem.layout.storage, Band):
+            factor = problem.layout.storage.failed_factor(values.dtype)
         unknown = xp.asarray(np.finfo(values.dtype).max)
         return cls(unknown, xp.bool_(False), problem.penalty.initial_duals(values), masses, factor)
 

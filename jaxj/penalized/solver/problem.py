@@ -2,45 +2,29 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj._arrays import add_up, matmul, namespace
-from jaxj.linalg.banded import Band, Couplings
+from jaxj.linalg.banded import Band
+from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.likelihood.interface import Likelihood
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
+from jaxj.penalized.solver.layout import Layout, band_for
 from jaxj.special.integrals import (
     J,
     first_derivatives,
     rough_second_derivatives,
     second_derivatives,
 )
-
-MAX_BLOCK = 3200
-_MAX_BAND_ENTRIES = 2**25
-
-
-def band_for(topology: Topology, couplings: Sequence[Couplings], bandwidth: int) -> Band:
-    if namespace(topology) is np:
-        return Band.fitted(topology.rank, couplings)
-    return Band.even(topology.rank, bandwidth)
-
-
-class Layout(NamedTuple):
-    """Where the terms of the Hessian go in its band."""
-
-    band: Band
-    simplices: Int[Any, "simplices corners corners"]
-    penalty: Int[Any, "terms k k"]
 
 
 @jax.tree_util.register_dataclass
@@ -50,8 +34,8 @@ class Problem:
 
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
-    the Hessian's band is too wide to factor. If `is_rough`, the Hessian of the integral is a
-    cheaper stand-in.
+    the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
+    of the integral is a cheaper stand-in.
     """
 
     simplices: Int[Any, "simplices corners"]
@@ -71,22 +55,19 @@ class Problem:
         likelihood: Likelihood,
         penalty: Penalty,
         smoothing: Scalar,
+        pattern: Pattern | None,
     ) -> "Problem":
+        """A traced problem has no pattern."""
         xp = namespace(mapping)
         simplices = mapping.topology.twins[mapping.simplices]
         sizes = xp.exp(mapping.log_determinants() - shift)
         unused = mapping.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
         problem = cls(simplices, sizes, unused, likelihood, penalty, smoothing)
-        return problem.laid_out(mapping.topology)
+        return problem.banded(mapping.topology) if pattern is None else problem.stored_in(pattern)
 
-    def laid_out(self, topology: Topology) -> "Problem":
-        """With the layout that suits the topology's array library."""
-        couplings = self.penalty.couplings()
-        bandwidth = self.penalty.bandwidth(topology.bandwidth)
-        band = band_for(topology, [self.simplices, couplings], bandwidth)
-        if band.entries > _MAX_BAND_ENTRIES or max(band.sizes) > MAX_BLOCK:
-            return dataclasses.replace(self, layout=None)
-        return self.in_band(band)
+    def banded(self, topology: Topology) -> "Problem":
+        """Laid out for JAX."""
+        return self.stored_in(band_for(topology.rank, self.penalty.bandwidth(topology.bandwidth)))
 
     def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
         """In arrays of standard sizes, laid out for JAX. The extra vertices are unused, and the
@@ -99,14 +80,12 @@ class Problem:
             self.penalty.padded(capacity),
             self.smoothing,
         )
-        if self.layout is None:
-            return problem
         rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
-        return problem.in_band(Band.even(rank, capacity.bandwidth))
+        return problem.stored_in(Band.of(rank, capacity.bandwidth))
 
-    def in_band(self, band: Band) -> "Problem":
-        positions = band.positions(self.simplices), band.positions(self.penalty.couplings())
-        return dataclasses.replace(self, layout=Layout(band, *positions))
+    def stored_in(self, storage: Band | Pattern | None) -> "Problem":
+        layout = None if storage is None else Layout.of(storage, self.simplices, self.penalty)
+        return dataclasses.replace(self, layout=layout)
 
     @property
     def xp(self) -> ModuleType:
