@@ -107,6 +107,6 @@ if __name__ == "__main__":
     }
     for dtype, (fixed, saddle) in starts.items():
         eps = np.finfo(dtype).eps
-        for nodes in (4, 6, 9):
+        for nodes in (4, 5, 6, 9):
             print(dtype.__name__, nodes, tune(*fixed_cases(nodes), eps, fixed), flush=True)
         print(dtype.__name__, "saddle", tune(*saddle_cases(), eps, saddle), flush=True)

@@ -1,5 +1,6 @@
 """Loops that run in Python for NumPy, and as one compiled loop for JAX."""
 
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -148,6 +149,50 @@ def _map_compiled(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         return lax.collapse(lax.collapse(blocks, 1, 3)[:, :length], 0, 2)
 
     return jax.tree.map(join, lax.map(function, jax.tree.map(split, rows)))
+
+
+def fill_blocks(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
+    """`map_blocks` for JAX, in place: it pads and copies nothing, but suits no derivative.
+
+    Fresh memory costs a CPU as much as J's arithmetic does.
+    """
+    if not isinstance(rows.shape[0], int) or len(rows) <= size:
+        return function(rows)
+    traced_once = jax.jit(function)
+    return by_platform(
+        rows,
+        cpu=lambda rows: _fill(traced_once, rows, size),
+        accelerator=lambda rows: _fill(traced_once, rows, _ACCELERATOR_FACTOR * size),
+    )
+
+
+def _fill(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
+    """As in `_map_compiled`, a block has a lane for each device. The last steps back to fit."""
+    if len(rows) <= size:
+        return function(rows)
+    lanes = math.gcd(len(rows), jax.device_count())
+    by_lane = rows.reshape(lanes, -1, *rows.shape[1:])
+    length = by_lane.shape[1]
+    width = -(-size // lanes)
+
+    def block_at(start: Array | int) -> Any:
+        block = lax.collapse(lax.dynamic_slice_in_dim(by_lane, start, width, 1), 0, 2)
+        return jax.tree.map(
+            lambda part: part.reshape(lanes, width, *part.shape[1:]), function(block)
+        )
+
+    def fill(index: Array, results: Any) -> Any:
+        start = jnp.minimum(index * width, length - width)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
+        return jax.tree.map(put, results, block_at(start))
+
+    def blank(part: jax.ShapeDtypeStruct) -> Array:
+        return jnp.zeros((lanes, length, *part.shape[2:]), part.dtype)
+
+    first = jax.tree.map(blank, jax.eval_shape(block_at, 0))
+    first = varying_as_it_will(functools.partial(fill, 0), first)
+    results = lax.fori_loop(0, -(-length // width), fill, first)
+    return jax.tree.map(lambda part: lax.collapse(part, 0, 2), results)
 
 
 def varying_as_it_will(step: Callable[[State], State], state: State) -> State:

@@ -8,7 +8,7 @@ has neither trouble: it stays whole, and it carries its own rules and its own pr
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +19,30 @@ from jax.interpreters import ad, batching, mlir
 Rule: TypeAlias = Callable[[Any, Any], tuple[Any, Any]]
 
 
+class _Rowwise(NamedTuple):
+    function: Callable[..., Any]
+    rule: Rule
+    shared: int
+
+
 def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, for pytrees of arrays. It must not close over traced values."""
     return _trace_and_bind(function, None, arguments)
 
 
-def row_by_row(function: Callable[..., Any], rule: Rule, *arrays: Array) -> Any:
+def row_by_row(function: Callable[..., Any], rule: Rule, *arrays: Array, shared: int = 0) -> Any:
     """`function(*arrays)`, whose derivatives are `rule(primals, tangents)`, as in a `custom_jvp`.
 
-    Both must take any leading batch axes. So `vmap` only adds one, and the batch stays flat.
+    Both must take any leading batch axes, on all but the first `shared` arrays. So `vmap` only adds
+    one, and the batch stays flat.
     """
-    return _trace_and_bind(function, rule, arrays)
+    return _trace_and_bind(function, _Rowwise(function, rule, shared), arrays)
 
 
 def _trace_and_bind(
-    function: Callable[..., Any], rule: Rule | None, arguments: tuple[Any, ...]
+    function: Callable[..., Any], rowwise: _Rowwise | None, arguments: tuple[Any, ...]
 ) -> Any:
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    rowwise = None if rule is None else (function, rule)
     program = _Program(jaxpr_as_fun(jaxpr), jaxpr.out_avals, jax.enable_x64.value, rowwise)
     results = _call.bind(*jax.tree.leaves(arguments), program=program)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -49,20 +55,26 @@ class _Program:
     run: Callable[..., Sequence[Array]]
     result_types: Sequence[Any]
     uses_x64: bool
-    rowwise: tuple[Callable[..., Any], Rule] | None
+    rowwise: _Rowwise | None
 
     def batched(self, leaves: Sequence[Any], axes: Sequence[Any]) -> tuple[list[Any], list[int]]:
         if self.rowwise is None:
             results = opaque(jax.vmap(self.run, tuple(axes)), *leaves)
+            return results, [0] * len(results)
+        function, rule, shared = self.rowwise
+        if all(axis is None for axis in axes[:shared]):
+            batch_first = jax.vmap(lambda *rows: rows, tuple(axes[shared:]))(*leaves[shared:])
+            arrays = *leaves[:shared], *batch_first
         else:
-            batch_first = jax.vmap(lambda *rows: rows, tuple(axes))(*leaves)
-            results = jax.tree.leaves(row_by_row(*self.rowwise, *batch_first))
+            arrays = jax.vmap(lambda *rows: rows, tuple(axes))(*leaves)
+            function, rule, shared = jax.vmap(function), jax.vmap(rule), len(leaves)
+        results = jax.tree.leaves(row_by_row(function, rule, *arrays, shared=shared))
         return results, [0] * len(results)
 
     def forward(self, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         if self.rowwise is not None:
-            _, rule = self.rowwise
-            value, change = rule(tuple(primals), tuple(map(ad.instantiate_zeros, tangents)))
+            dense = tuple(map(ad.instantiate_zeros, tangents))
+            value, change = self.rowwise.rule(tuple(primals), dense)
             return jax.tree.leaves(value), jax.tree.leaves(change)
         moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
         is_float = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in self.result_types]

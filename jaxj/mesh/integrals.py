@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, combine, held_still, log_sum_exp, namespace, with_rank
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.normalizer import log_normalizer
 from jaxj.special.integrals import J, log_J, log_J_and_mean
 
 Values = Float[AnyArray, "*batch vertices"]
@@ -31,7 +34,10 @@ def corner_heights(mapping: Mapping, values: Values) -> Float[Any, "*batch simpl
 
 
 def log_integrate_exp(mapping: Mapping, values: Values) -> Float[Any, "*batch"]:
-    return log_sum_exp(log_masses(mapping, values))
+    if namespace(mapping, values) is np:
+        return log_sum_exp(log_masses(mapping, values))
+    log_determinants = mapping.log_determinants().astype(values.dtype)
+    return log_normalizer(*map(jnp.asarray, (mapping.simplices, log_determinants, values)))
 
 
 def normalized(mapping: Mapping, values: Values) -> Float[Any, "*batch vertices"]:

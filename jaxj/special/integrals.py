@@ -29,7 +29,7 @@ def _first_blocks(y: Float[Array, "capacity n"], count: Int[Array, ""]) -> Resul
 
     def fill(index: Array, results: Results) -> Results:
         start = index * _BLOCK
-        parts = kernel.value_and_mean(lax.dynamic_slice_in_dim(y, start, _BLOCK), "log")
+        parts = kernel.value_and_gradient(lax.dynamic_slice_in_dim(y, start, _BLOCK), "log")
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, start, 0),
             results,

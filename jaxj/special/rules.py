@@ -28,16 +28,11 @@ def _value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _value_and_mean(
+def _value_and_gradient(
     y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
-    compute = functools.partial(kernel.value_and_mean, form=form)
-    return row_by_row(compute, functools.partial(_value_and_mean_jvp, form), y)
-
-
-def _value_change(value: Array, mean: Array, tangent: Array, form: Form) -> Array:
-    gradient = mean if form == "log" else fenced(value)[..., None] * mean
-    return dot(gradient, tangent)
+    compute = functools.partial(kernel.value_and_gradient, form=form)
+    return row_by_row(compute, functools.partial(_value_and_gradient_jvp, form), y)
 
 
 def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch n"]:
@@ -49,7 +44,7 @@ def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch 
     tangent = tangent - dot(is_top, tangent)[..., None]
     if nodes <= _MAX_NODES_TO_REPEAT:
         # log mean_i = log J(y, y_i) − log J(y), and y_i appears twice in the first.
-        repeated = _value_and_mean(repeat_each_node(y), "log")[1]
+        repeated = _value_and_gradient(repeat_each_node(y), "log")[1]
         change = dot(repeated[..., :-1] - fenced(mean)[..., None, :], fenced(tangent)[..., None, :])
         change = mean * (change + repeated[..., -1] * tangent)
     else:
@@ -62,20 +57,23 @@ def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch 
 
 @_value.defjvp
 def _value_jvp(form: Form, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value, mean = _value_and_mean(*primals, form)
-    return value, _value_change(value, mean, *tangents, form)
+    value, gradient = _value_and_gradient(*primals, form)
+    return value, dot(gradient, *tangents)
 
 
-@_value_and_mean.defjvp
-def _value_and_mean_jvp(
+@_value_and_gradient.defjvp
+def _value_and_gradient_jvp(
     form: Form, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    value, mean = _value_and_mean(*primals, form)
-    changes = (
-        _value_change(value, mean, *tangents, form),
-        _mean_change(*primals, mean, *tangents),
-    )
-    return (value, mean), changes
+    value, gradient = _value_and_gradient(*primals, form)
+    change = dot(gradient, *tangents)
+    if form == "log":
+        return (value, gradient), (change, _mean_change(*primals, gradient, *tangents))
+    # The gradient is the value times the mean.
+    _, mean = _value_and_gradient(*primals, "log")
+    mean_change = _mean_change(*primals, mean, *tangents)
+    gradient_change = change[..., None] * fenced(mean) + fenced(value)[..., None] * mean_change
+    return (value, gradient), (change, gradient_change)
 
 
 def repeat_each_node(y: Inexact[AnyArray, "*batch n"]) -> Inexact[Any, "*batch n n+1"]:
@@ -94,13 +92,13 @@ def log_J_and_mean(
     y: Float[Array, "*batch n"],
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
     """log J and its gradient, the mean of the barycentric coordinates."""
-    return _value_and_mean(y, "log")
+    return _value_and_gradient(y, "log")
 
 
 @jax.jit
 def barycentric_covariance(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """The Hessian of log J, the covariance of the barycentric coordinates."""
-    hessian = jax.jacfwd(lambda y: _value_and_mean(y, "log")[1])
+    hessian = jax.jacfwd(lambda y: _value_and_gradient(y, "log")[1])
     result = jnp.vectorize(hessian, signature="(n)->(n,n)")(y)
     return (result + result.mT) / 2
 
@@ -108,13 +106,11 @@ def barycentric_covariance(y: Float[Array, "*batch n"]) -> Float[Array, "*batch 
 @jax.jit
 def second_derivatives(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n n"]:
     """The Hessian of J, whose rows sum to the gradient and whose entries sum to J."""
-    first, mean = _value_and_mean(repeat_each_node(y), 1)
-    hessian = first[..., None] * mean[..., :-1]
+    hessian = _value_and_gradient(repeat_each_node(y), 1)[1][..., :-1]
     return hessian * (1 + jnp.broadcast_to(jnp.eye(y.shape[-1], dtype=y.dtype), hessian.shape))
 
 
 @jax.jit
 def first_derivatives(y: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     """The gradient of J."""
-    value, mean = _value_and_mean(y, 1)
-    return value[..., None] * mean
+    return _value_and_gradient(y, 1)[1]

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 from jaxj import Mesh
 from jaxj.linalg import conjugate_gradients
-from jaxj.linalg.sums import Sums
+from jaxj.linalg.sums import PlanarSums, Sums
 
 
 def test_conjugate_gradients_say_when_they_run_out_of_steps():
@@ -19,12 +19,12 @@ def test_conjugate_gradients_say_when_they_run_out_of_steps():
     assert_allclose(solution, 1 / diagonal)
 
 
-@pytest.mark.parametrize("is_planar", [False, True])
-def test_sums_of_terms_and_squares_factor_again_and_again(is_planar, rng):
+@pytest.mark.parametrize("kind", [Sums, PlanarSums])
+def test_sums_of_terms_and_squares_factor_again_and_again(kind, rng):
     mapping = Mesh.delaunay(rng.random((120, 2))).mapping
     stencils, cells = mapping.stencils(), mapping.simplices.astype(int)
     unknowns = stencils.vertices.astype(int)
-    sums = Sums(cells, unknowns, stencils.weights, 120, is_planar)
+    sums = kind(cells, unknowns, stencils.weights, 120)
     rows, target = stencils.as_matrix(120).toarray(), rng.normal(size=120)
     for _ in range(2):
         roots, stiffness = rng.normal(size=(len(cells), 3, 3)), rng.random(len(rows))

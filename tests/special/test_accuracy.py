@@ -16,9 +16,9 @@ def evaluate(y):
     return J(y), *jax.vmap(jax.value_and_grad(log_J))(y)
 
 
-def check(rows, exact=exact_J):
+def check(rows, exact=exact_J, units=None):
     info = np.finfo(rows.dtype)
-    bound = (32 + 2 * rows.shape[1]) * float(info.eps)
+    bound = (units or 32 + 2 * rows.shape[1]) * float(info.eps)
     results = (np.asarray(result, float) for result in evaluate(rows))
     for y, value, log, mean in zip(rows.tolist(), *results, strict=True):
         truth = exact(y)
@@ -88,3 +88,10 @@ def test_evenly_spaced_nodes(h, d, dtype):
     y = (h * np.arange(d + 1)).astype(dtype)
     bound = (34 + 2 * d) * np.finfo(dtype).eps
     np.testing.assert_allclose(J(y), dtype(expected), rtol=bound, atol=np.finfo(dtype).tiny)
+
+
+def test_three_nodes_where_the_series_meets_the_recursion(dtype, rng):
+    """Each is at its worst there, and a series that is one term short passes the general bound."""
+    spreads = np.repeat([1, 2, 3], 60) + rng.uniform(-0.05, 0.05, 180)
+    gaps = np.column_stack([0 * spreads, rng.uniform(-0.3, 1.3, 180).clip(0, 1) * spreads, spreads])
+    check(rng.permuted(-gaps, axis=1).astype(dtype), units=7)

@@ -1,1 +1,2 @@
-"""The sums under J. Each method takes the nodes as gaps below the largest."""
+"""The sums under J. Each method has `value(y, store)` and `value_and_mean(y, store)`, for rows of
+nodes. The mean is ∇ log J."""

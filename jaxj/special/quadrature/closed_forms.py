@@ -3,24 +3,31 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
-from jaxtyping import Float
 
+from jaxj.special.quadrature import gaps as centring
 from jaxj.special.quadrature import scaled
+from jaxj.special.quadrature.fusion import Store, larger, smaller
+from jaxj.special.quadrature.gaps import Centred, Row, Rows
 
 
-def value(gaps: Float[Array, "n batch"]) -> scaled.Scaled:
-    """J(−gaps) = (1 − exp(−t)) / t, where t is the gap that is not zero."""
-    t = jnp.maximum(jnp.maximum(gaps[0], gaps[-1]), jnp.finfo(gaps.dtype).eps / 4)
+def value(y: Rows, store: Store) -> Centred:
+    """J(0, −t) = (1 − exp(−t)) / t, where t is the distance between the nodes."""
+    t = larger(_distance(y), jnp.finfo(y.dtype).eps / 4)
     mantissa, exponent = scaled.split(t)
-    return scaled.Scaled(-jnp.expm1(-t) / mantissa, -exponent)
+    return Centred(
+        centring.top_of(centring.columns(y)), scaled.Scaled(-jnp.expm1(-t) / mantissa, -exponent)
+    )
 
 
-def _mean(gaps: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
-    """∇ log J. The lower node's share is 1/t − 1/(exp(t) − 1)."""
-    if len(gaps) == 1:
-        return jnp.ones_like(gaps)
-    t = jnp.maximum(gaps[0], gaps[1])
+def _distance(y: Rows) -> Row:
+    return centring.between(larger(y[:, 0], y[:, -1]), smaller(y[:, 0], y[:, -1]))
+
+
+def _mean(y: Rows) -> Rows:
+    """The lower node's share is 1/t − 1/(exp(t) − 1)."""
+    if y.shape[1] == 1:
+        return jnp.ones_like(y)
+    t = _distance(y)
     # Below t = 1 that difference cancels. There it is s / (1 + ts) with
     # s = Σ t^k / (k + 2)!, whose terms are positive and whose tail is below eps.
     series = jnp.zeros_like(t)
@@ -29,9 +36,9 @@ def _mean(gaps: Float[Array, "n batch"]) -> Float[Array, "n batch"]:
     decay = jnp.exp(-t)
     numerator = jnp.where(t < 1, series, 1 - decay - t * decay)
     lower = numerator / jnp.where(t < 1, 1 + t * series, t * (1 - decay))
-    return jnp.where(gaps > 0, lower[None], 1 - lower[None])
+    is_lower = y < larger(y[:, :1], y[:, 1:])
+    return jnp.where(is_lower, lower[:, None], 1 - lower[:, None])
 
 
-def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
-    """J(−gaps) and ∇ log J."""
-    return value(gaps), _mean(gaps)
+def value_and_mean(y: Rows, store: Store) -> tuple[Centred, Rows]:
+    return value(y, store), _mean(y)

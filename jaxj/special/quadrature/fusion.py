@@ -1,27 +1,41 @@
 """Keeping XLA from fusing steps that are faster apart."""
 
-import jax
+from collections.abc import Callable
+from typing import TypeAlias
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxj._devices import by_platform
 
+Store: TypeAlias = Callable[[list[Array]], list[Array]]
+"""`materialize` inside a loop over blocks. One small block does not repay its compilation."""
+
 
 def materialize(parts: list[Array]) -> list[Array]:
-    """The parts, unchanged, but computed once and stored. The first entry of each is of one row.
+    """The parts, unchanged, but computed once and stored.
 
-    On a CPU, jax 0.10 ignores `optimization_barrier`. It then repeats a producer for each of its
-    uses, or runs it as scalar code. A conditional is a barrier that it respects. With several
-    devices its test would make them wait for each other, so it is left out.
+    On a CPU, jax 0.10 drops `optimization_barrier` before it fuses. It then repeats a producer for
+    each of its uses, or runs it as scalar code. A conditional is a barrier that it respects. Its
+    test does not depend on the data, so devices that share the rows need not wait for each other.
     """
 
     def behind_a_conditional(parts: list[Array]) -> list[Array]:
-        def spread_nan(parts: list[Array]) -> list[Array]:
+        def never(parts: list[Array]) -> list[Array]:
             return [part.at[(0,) * part.ndim].set(jnp.nan) for part in parts]
 
-        return lax.cond(jnp.isnan(parts[0][(0,) * parts[0].ndim]), spread_nan, list, parts)
+        return lax.cond(lax.optimization_barrier(False), never, list, parts)
 
-    is_small = not isinstance(parts[0].size, int) or parts[0].size < 64
-    if is_small or jax.device_count() > 1:
+    if not isinstance(parts[0].size, int) or parts[0].size < 64:
         return parts
     return by_platform(parts, cpu=behind_a_conditional, accelerator=list)
+
+
+def larger(a: Array, b: Array | float) -> Array:
+    """b if either is NaN. That is one instruction on a CPU, where `jnp.maximum` is several."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Array, b: Array | float) -> Array:
+    """b if either is NaN."""
+    return jnp.where(a < b, a, b)

@@ -18,7 +18,7 @@ Row = Float[Array, "*groups batch"]
 AtPoints = Float[Array, "*groups k batch"]
 
 
-def expand(slopes: Float[Array, "n *groups batch"]) -> list[Row]:
+def expand(slopes: Sequence[Row]) -> list[Row]:
     """The coefficients of 1, ζ, ζ², ... in P."""
     coefficients = [jnp.ones_like(slopes[0])]
     for a in slopes:
@@ -54,11 +54,11 @@ def _times(constants: Shaped[np.ndarray, "m k"], rows: AtPoints) -> Float[Array,
 
 
 def sum_quotients(
-    slopes: Float[Array, "n *groups batch"],
+    slopes: Float[Array, "k *groups batch"],
     coefficients: Sequence[Row],
     moments: Float[Array, "n *groups batch"],
-) -> Float[Array, "n *groups batch"]:
-    """Σ_m (the coefficient of ζ^m in Q_i) · moments[m], for each i, by synthetic division."""
+) -> Float[Array, "k *groups batch"]:
+    """Σ_m (the coefficient of ζ^m in Q_i) · moments[m], for some i, by synthetic division."""
     quotient = total = jnp.zeros_like(slopes)
     for coefficient, moment in zip(coefficients, moments, strict=False):
         quotient = coefficient[None] - slopes * quotient

@@ -14,9 +14,11 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxj import _loops
+from jaxj.special.quadrature import gaps as centring
 from jaxj.special.quadrature import polynomials, scaled
 from jaxj.special.quadrature.contours import Contour, through_saddle
-from jaxj.special.quadrature.fusion import materialize
+from jaxj.special.quadrature.fusion import Store, materialize
+from jaxj.special.quadrature.gaps import Centred, Rows
 
 _GROUP = 5  # larger ones are a little faster, and lose a bit to cancellation
 _LEVELS_PER_OCTAVE = 32
@@ -44,13 +46,14 @@ def _place(
     return mu + contour.shift * width, width
 
 
-def value(gaps: Float[Array, "n batch"]) -> scaled.Scaled:
-    """J(−gaps)."""
-    return value_and_mean(gaps)[0]
+def value(y: Rows, store: Store) -> Centred:
+    return value_and_mean(y, store)[0]
 
 
-def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[Array, "n batch"]]:
-    """J(−gaps) and ∇ log J, which is J with each node repeated in turn, over J."""
+def value_and_mean(y: Rows, store: Store) -> tuple[Centred, Rows]:
+    """The mean is J with each node repeated in turn, over J."""
+    top, gaps = centring.of_many(y)
+    (top,) = store([top])
     n, batch = gaps.shape
     groups = -(-n // _GROUP)
     size = -(-n // groups)
@@ -63,7 +66,7 @@ def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[
     slopes = jnp.pad(width[None] / distances, [(0, groups * size - n), (0, 0)])
     slopes = slopes.reshape(size, groups, batch)
 
-    coefficients = polynomials.expand(slopes)
+    coefficients = polynomials.expand(list(slopes))
     u, v = polynomials.evaluate(coefficients, powers)
     inverse_norm = 1 / (u * u + v * v)
     u, v = u * inverse_norm, v * inverse_norm  # so that 1/P is u − iv
@@ -80,7 +83,8 @@ def value_and_mean(gaps: Float[Array, "n batch"]) -> tuple[scaled.Scaled, Float[
     (shares,) = materialize([repeated / repeated.sum(0).sum(0)[None, None]])
     mantissa, exponent = scaled.exp(mu)
     result = scaled.Scaled(mantissa * total, exponent).over(scaled.product(distances))
-    return result, shares.reshape(groups * size, batch)[:n]
+    mean = lax.optimization_barrier(shares.reshape(groups * size, batch)[:n])
+    return Centred(top, result), mean.T
 
 
 def _widths(nodes: int) -> Float[np.ndarray, " levels"]:

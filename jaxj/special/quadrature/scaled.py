@@ -10,8 +10,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float
 
+from jaxj.special.quadrature.fusion import larger, smaller
+
 # log 2, in a 12-bit part, another 12-bit part, and the rest to double precision.
 _LOG2_PARTS = (0.693115234375, 3.193318843841553e-05, 1.2996506893889889e-08)
+_LOG2_HIGH = _LOG2_PARTS[0] + _LOG2_PARTS[1]
 _RADIX = 8
 
 
@@ -29,14 +32,26 @@ class Scaled(NamedTuple):
 
     def log(self) -> Float[Array, "..."]:
         mantissa, exponent = split(self.mantissa)
-        return jnp.log(mantissa) + (exponent + self.exponent) * math.log(2)
+        return _log_of_mantissa(mantissa) + (exponent + self.exponent) * math.log(2)
 
     def value(self) -> Float[Array, "..."]:
-        mantissa, exponent = split(self.mantissa)
-        limit = 2 * (jnp.finfo(mantissa.dtype).maxexp - 2)
-        exponent = jnp.clip(exponent + self.exponent, -limit, limit)
+        limit = 2 * (jnp.finfo(self.mantissa.dtype).maxexp - 2)
+        exponent = smaller(larger(self.exponent, -limit), limit)
         half = jnp.floor(exponent / 2)
-        return mantissa * _power_of_two(half) * _power_of_two(exponent - half)
+        return self.mantissa * _power_of_two(half) * _power_of_two(exponent - half)
+
+
+def _log_of_mantissa(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """On [1, 2], to an absolute eps. jaxlib 0.10 takes float64's logarithms one at a time."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    is_high = x > 2**0.5
+    centre = jnp.where(is_high, 2, 1)
+    ratio = (x - centre) / (x + centre)
+    series = jnp.zeros_like(x)  # of 2 artanh(ratio) / ratio
+    for power in range(19, 0, -2):
+        series = series * ratio**2 + 2 / power
+    return ratio * series + jnp.where(is_high, math.log(2), 0)
 
 
 def _integer_twin(dtype: DTypeLike) -> np.dtype:
@@ -45,8 +60,10 @@ def _integer_twin(dtype: DTypeLike) -> np.dtype:
 
 def _power_of_two(exponent: Float[Array, "..."]) -> Float[Array, "..."]:
     info = jnp.finfo(exponent.dtype)
-    biased = exponent.astype(jnp.int32).astype(_integer_twin(info.dtype)) + (info.maxexp - 1)
-    return lax.bitcast_convert_type(biased << info.nmant, info.dtype)
+    # This sum leaves the biased exponent in the lowest bits, sooner than a conversion would.
+    biased = exponent + (2.0**info.nmant + info.maxexp - 1)
+    bits = lax.bitcast_convert_type(biased, _integer_twin(info.dtype))
+    return lax.bitcast_convert_type(bits << info.nmant, info.dtype)
 
 
 def split(x: Float[Array, "..."]) -> Scaled:
@@ -66,8 +83,10 @@ def from_integer(n: int, dtype: DTypeLike) -> Scaled:
 
 def exp(x: Float[Array, "..."]) -> Scaled:
     """exp(x), to full relative accuracy while |x| < 2e6. Beyond 1e8 it saturates."""
-    x = jnp.clip(x, -1e8, 1e8)
+    x = smaller(larger(x, -1e8), 1e8)
     exponent = jnp.round(x / math.log(2))
+    if x.dtype == jnp.float64:
+        return Scaled(jnp.exp(x - exponent * _LOG2_HIGH - exponent * _LOG2_PARTS[2]), exponent)
     # Halves of at most twelve bits, whose products with the parts of log 2 are exact
     # even in float32.
     high = jnp.round(exponent / 1024) * 1024
