@@ -163,6 +163,10 @@ power, the further out that is, and a combination of these stands for any place 
 POWER_PRICE = 1.0
 """In log evidence, of each such power that is used, as in AIC."""
 
+UNIFORM_DEGREE = 8
+"""Of the polynomials in which a column must look flat to pass for uniform. With fewer, a row of
+clusters can pass, and loses its prior mean."""
+
 # The search
 
 FIRST_WEIGHT = 0.3

@@ -17,6 +17,7 @@ from jaxj.penalized.domain.axis import Axis, Grading
 from jaxj.penalized.domain.survey import Clusters, Survey
 from jaxj.recording.recording import Recording
 from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics.uniformity import is_independent, is_uniform
 
 _MAX_DIM = 4
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
@@ -89,7 +90,8 @@ def build(survey: Survey) -> Mesh:
 
     dtype = working_dtype(sample.rows.x)
     grading, budget = _plan(survey, clusters, dtype)
-    knots = _first_grid(axes, ends, periodic, grading, budget)
+    is_idle = _idle_axes(z, shares, survey.size, ends) & ~np.array(periodic)
+    knots = _first_grid(axes, ends, periodic, is_idle, grading, budget)
     points, weights = (
         (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
     )
@@ -155,10 +157,26 @@ def _frame(survey: Survey, clusters: Clusters | None, bounded: Bool[np.ndarray, 
     return frame._replace(colouring=np.where(wraps[:, None], unsheared, frame.colouring))
 
 
+def _idle_axes(
+    z: Float[np.ndarray, "n d"],
+    shares: Float[np.ndarray, " n"],
+    size: float,
+    ends: Float[np.ndarray, "2 d"],
+) -> Bool[np.ndarray, " d"]:
+    """Those along which the density does not seem to change. They leave the vertices to others."""
+    if z.shape[1] == 1:
+        return np.zeros(1, bool)
+    points = ((2 * z - ends.sum(0)) / np.ptp(ends, axis=0)).T
+    size = min(size, len(shares))
+    flags = enumerate(is_uniform(points, shares, size))
+    return np.array([flag and is_independent(points, shares, size, axis) for axis, flag in flags])
+
+
 def _first_grid(
     axes: list[Axis],
     ends: Float[np.ndarray, "2 d"],
     periodic: tuple[bool, ...],
+    is_idle: Bool[np.ndarray, " d"],
     grading: Grading,
     vertices: int,
 ) -> list[Float[np.ndarray, " _"]]:
@@ -167,7 +185,10 @@ def _first_grid(
     longest = np.ptp(ends, axis=0) / least_cells
     while True:
         knots = [
-            axis.knots(ends[:, index], grading, longest[index]) for index, axis in enumerate(axes)
+            ends[:, index]
+            if is_idle[index]
+            else axis.knots(ends[:, index], grading, longest[index])
+            for index, axis in enumerate(axes)
         ]
         count = np.prod([len(each) for each in knots])
         if len(axes) == 1 or count <= tuning.GRID_SHARE * vertices or grading.growth > 1e4:

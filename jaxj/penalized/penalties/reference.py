@@ -3,6 +3,9 @@
 They are one normal law for all the data, each cluster's own normal law, and powers of the
 distance to each end of each column. Beta and gamma laws fall as such powers, and so do most
 positive quantities. Their curvature has no bound at the end, so parabolas alone round it off.
+
+A column that is uniform across the mesh has no powers, and its own margin is taken out of each
+normal law. Otherwise the other columns' curvature would bend it too.
 """
 
 from typing import Any, NamedTuple
@@ -14,16 +17,19 @@ from jaxj import _tuning as tuning
 from jaxj._arrays import matmul, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.projection import corrections, simplex_means
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.gaussian_mixture import GaussianMixture
 from jaxj.statistics.groups import Groups, weighted_quantiles
+from jaxj.statistics.uniformity import is_uniform
 
 NORMAL_SHAPES = 2  # which come first
 
 Functions = Float[Any, "k vertices"]
 Bends = Float[Any, "k hinges"]
-Shares = Float[Any, "clusters hinges"]
+Shares = Float[Any, "clusters simplices"]
+Points = Float[Any, "n d"]
 
 
 class Reference(NamedTuple):
@@ -35,6 +41,7 @@ class Reference(NamedTuple):
         mixture: The pilot mixture, likewise.
         ends: The first and the last observation along each column, in standard scores.
         tails: From each end to a few observations in.
+        is_uniform: Whether each column is uniform across the mesh.
     """
 
     ellipsoid: Ellipsoid
@@ -42,6 +49,7 @@ class Reference(NamedTuple):
     mixture: GaussianMixture
     ends: Float[Any, "2 d"]
     tails: Float[Any, "2 d"]
+    is_uniform: Bool[Any, " d"]
 
     @classmethod
     def of(cls, mapping: Mapping, ellipsoid: Ellipsoid, groups: Groups, size: Any) -> "Reference":
@@ -49,35 +57,42 @@ class Reference(NamedTuple):
         white = ellipsoid.whiten_groups(groups)
         unit = Ellipsoid.unit(white.means)
         overall = unit.refined(unit.moments(white))
-        ends, tails = _ends(white, mapping.to_scores(ellipsoid), size)
-        return cls(
-            ellipsoid,
-            overall,
-            gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[1]),
-            ends,
-            tails,
-        )
+        to_scores = mapping.to_scores(ellipsoid)
+        points, shares = _by_column(white, to_scores)
+        mixture = gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[1])
+        vertices = matmul(ellipsoid.whiten(mapping.local()), to_scores).T
+        lower, upper = vertices.min(1, keepdims=True), vertices.max(1, keepdims=True)
+        is_flat = is_uniform((2 * points - lower - upper) / (upper - lower), shares, size)
+        return cls(ellipsoid, overall, mixture, *_ends(points, shares, size), is_flat)
 
     def vertices(self, mapping: Mapping) -> Float[Any, "vertices d"]:
         """In whitened coordinates."""
         return self.ellipsoid.whiten(mapping.local())
 
     def responsibilities(self, mapping: Mapping) -> Shares:
-        """Each cluster's share in each hinge. One on a periodic seam belongs to both its sides."""
-        centres = self.vertices(mapping)[mapping.simplices].mean(1)
-        by_simplex = self.mixture.responsibilities(centres)
-        first, second = (mapping.topology.hinges // (mapping.dim + 1)).T
-        return (by_simplex[:, first] + by_simplex[:, second]) / 2
+        """Each cluster's share in each simplex."""
+        return self.mixture.responsibilities(self._centres(mapping))
 
     def shapes(self, mapping: Mapping, stencils: Stencils, responsibilities: Shares) -> Bends:
-        """The bends of each reference log-density."""
+        """The bends of each reference log-density, as the mesh can best represent it.
+
+        Those of its interpolant would put more mass where the mesh is finer. A default mesh is
+        finer where the sample happens to be denser, so the prior mean would follow the noise.
+        """
         xp = namespace(self)
-        z = self.vertices(mapping)
-        one_normal = stencils.bends(-self.overall.squared_radii(z) / 2)
-        by_cluster = stencils.bends_of_each(-self.mixture.squared_radii(z) / 2)
-        normals = xp.stack([one_normal, (responsibilities * by_cluster).sum(0)])
-        normals *= float(not any(mapping.topology.periodic))  # no normal law wraps
-        return xp.vstack([normals, stencils.bends_of_each(self._powers(mapping))])
+        vertices, centres = self.vertices(mapping), self._centres(mapping)
+        normals, powers = self._normals(mapping, vertices), self._powers(mapping, vertices)
+        sags = self._normals(mapping, centres) - simplex_means(mapping, normals)
+        sags = [sags[:1], (responsibilities * sags[1:]).sum(0, keepdims=True)]
+        sags.append(self._powers(mapping, centres) - simplex_means(mapping, powers))
+        log_masses = self.mixture.student_log_density(centres) + mapping.log_volumes()
+        lifts = stencils.bends_of_each(corrections(mapping, xp.vstack(sags), log_masses))
+
+        bends = stencils.bends_of_each(normals)
+        by_cluster = (at_hinges(mapping, responsibilities) * bends[1:]).sum(0)
+        shapes = xp.vstack([bends[0], by_cluster, stencils.bends_of_each(powers)]) + lifts
+        is_unusable = is_normal(len(shapes)) & any(mapping.topology.periodic)  # no normal law wraps
+        return xp.where(is_unusable[:, None], 0, shapes)
 
     def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends:
         """The bends by which the prior mean could as well have differed, each worth a priori about
@@ -96,34 +111,59 @@ class Reference(NamedTuple):
         parts.append(stencils.bends_of_each(self._skews_and_harmonics(mapping)))
         if not any(mapping.topology.periodic):
             parts.append(stencils.bends_of_each(_quadratics(self.overall.whiten(z).T)))
-            for share, own in zip(responsibilities, self.mixture.whiten(z), strict=True):
+            shares = at_hinges(mapping, responsibilities)
+            for share, own in zip(shares, self.mixture.whiten(z), strict=True):
                 parts.append(
                     coefficients[1] * share[None] * stencils.bends_of_each(_quadratics(own))
                 )
         return xp.vstack(parts)
 
-    def _scores(self, mapping: Mapping) -> Float[Any, "d vertices"]:
-        return matmul(self.vertices(mapping), mapping.to_scores(self.ellipsoid)).T
+    def _centres(self, mapping: Mapping) -> Points:
+        return simplex_means(mapping, self.vertices(mapping).T).T
 
-    def _powers(self, mapping: Mapping) -> Functions:
+    def _scores(self, mapping: Mapping, z: Points) -> Float[Any, "d n"]:
+        return matmul(mapping.to_scores(self.ellipsoid).T, z.T)
+
+    def _normals(self, mapping: Mapping, z: Points) -> Float[Any, "laws n"]:
+        """The overall normal law and each cluster's, without their margins in uniform columns."""
+        xp = namespace(self)
+        overall = matmul(self.overall.colouring.T, self.overall.colouring)
+        covariances = xp.concatenate([overall[None], self.mixture.covariances])
+        to_scores = mapping.to_scores(self.ellipsoid)
+        variances = (matmul(covariances, to_scores[None]) * to_scores[None]).sum(1)
+        precisions = xp.where(self.is_uniform[None], 1 / variances, 0)
+        margins = matmul(precisions, self._scores(mapping, z) ** 2)  # up to an affine function
+        squared_radii = xp.vstack([self.overall.squared_radii(z), self.mixture.squared_radii(z)])
+        return (margins - squared_radii) / 2
+
+    def _powers(self, mapping: Mapping, z: Points) -> Float[Any, "powers n"]:
         """The log of the distance to a margin past each end. Near the margin, it is the tangent."""
         xp = namespace(self)
         free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
-        depths = (self._scores(mapping)[None] - self.ends[..., None]) / self.tails[..., None]
+        depths = (self._scores(mapping, z)[None] - self.ends[..., None]) / self.tails[..., None]
         distances = 1 + depths[None, :, free] / np.reshape(tuning.END_MARGINS, (-1, 1, 1, 1))
         kept = xp.maximum(distances, 0.5)
-        return (xp.log(kept) + (distances - kept) / kept).reshape(-1, depths.shape[-1])
+        powers = xp.log(kept) + (distances - kept) / kept
+        powers = xp.where(self.is_uniform[None, None, free, None], 0, powers)
+        return powers.reshape(-1, depths.shape[-1])
 
     def _skews_and_harmonics(self, mapping: Mapping) -> Functions:
         xp = namespace(self)
         functions = []
-        for scores, wraps in zip(self._scores(mapping), mapping.topology.periodic, strict=True):
+        by_column = self._scores(mapping, self.vertices(mapping))
+        for scores, wraps in zip(by_column, mapping.topology.periodic, strict=True):
             if wraps:
                 angles = 2 * np.pi * scores / xp.ptp(scores)
                 functions += [xp.cos(angles), xp.sin(angles)]
             else:
                 functions.append((2 * xp.arcsinh(scores / 2)) ** 3 / 6)  # flatter in the tails
         return xp.stack(functions)
+
+
+def at_hinges(mapping: Mapping, shares: Shares) -> Float[Any, "clusters hinges"]:
+    """A hinge on a periodic seam belongs to both its sides."""
+    first, second = (mapping.topology.hinges // (mapping.dim + 1)).T
+    return (shares[:, first] + shares[:, second]) / 2
 
 
 def is_normal(count: int) -> Bool[np.ndarray, " shapes"]:
@@ -136,20 +176,25 @@ def most_alternatives(dim: int) -> int:
     return NORMAL_SHAPES + 2 * dim * (len(tuning.END_MARGINS) + 1) + quadratics
 
 
-def _ends(
-    white: Groups, to_scores: Float[Any, "d d"], size: Any
-) -> tuple[Float[Any, "2 d"], Float[Any, "2 d"]]:
-    """Each group stands in as the two points of Gauss's rule for a uniform law."""
+def _by_column(
+    white: Groups, to_scores: Float[Any, "d d"]
+) -> tuple[Float[Any, "d n"], Float[Any, " n"]]:
+    """Each column's standard scores, and their shares. A group stands in as the two points of
+    Gauss's rule for a uniform law."""
     xp = namespace(white)
     means = matmul(white.means, to_scores)
     deviations = xp.maximum(white.variances_along(to_scores), 0) ** 0.5
-    is_occupied = (white.shares > 0)[:, None]
-    first = xp.where(is_occupied, means - deviations, np.inf).min(0)
-    last = xp.where(is_occupied, means + deviations, -np.inf).max(0)
-    ends = xp.stack([first, last])
-
     points = xp.vstack([means - deviations, means + deviations]).T
-    weights = xp.concatenate([white.shares, white.shares])
+    return points, xp.concatenate([white.shares, white.shares]) / 2
+
+
+def _ends(
+    points: Float[Any, "d n"], weights: Float[Any, " n"], size: Any
+) -> tuple[Float[Any, "2 d"], Float[Any, "2 d"]]:
+    xp = namespace(points)
+    first = xp.where(weights[None] > 0, points, np.inf).min(1)
+    last = xp.where(weights[None] > 0, points, -np.inf).max(1)
+    ends = xp.stack([first, last])
     tail = xp.minimum(tuning.TAIL_ROWS / size, 0.5)
     order = xp.argsort(points, axis=1)
     ordered = xp.take_along_axis(points, order, 1)

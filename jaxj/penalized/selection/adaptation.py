@@ -11,7 +11,7 @@ from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
-from jaxj.penalized.penalties.reference import Bends, Reference, is_normal
+from jaxj.penalized.penalties.reference import Bends, Reference, at_hinges, is_normal
 from jaxj.penalized.selection import prior_mean
 from jaxj.penalized.selection.local_weights import Field, PerSimplex
 from jaxj.penalized.solver.hessian import Hessian
@@ -54,7 +54,9 @@ class Adaptation(NamedTuple):
         variances = matmul(mixture.covariances.reshape(len(mixture.shares), -1), products)
         # Whitening by a cluster's covariance would multiply a weight by this.
         log_factors = 2 * xp.log(variances.clip(1e-300)) - mapping.dim * mixture.log_scales[:, None]
-        weights = plain.weights * xp.exp((responsibilities * log_factors).sum(0))
+        weights = plain.weights * xp.exp(
+            (at_hinges(mapping, responsibilities) * log_factors).sum(0)
+        )
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
         field = Field(len(problem.simplices) / len(problem.unused))
         return cls(plain, weights, reference, shapes, field)
