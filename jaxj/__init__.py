@@ -15,7 +15,7 @@ from jaxj.log_concave.inference.roc import RocCurve, roc_curve
 from jaxj.log_concave.inference.two_sample import TwoSampleResult, two_sample_test
 from jaxj.log_concave.mixture import MixtureFit, fit_log_concave_mixture
 from jaxj.mesh import Mesh
-from jaxj.penalized.domain.default_mesh import default_mesh
+from jaxj.penalized.default_mesh import default_mesh
 from jaxj.penalized.estimator import fit
 from jaxj.penalized.likelihood.summary import Summary, summarize
 from jaxj.special import J, J_derivative, log_J

@@ -8,7 +8,7 @@ from types import ModuleType
 _HOMES = {
     "data.summary": "penalized.likelihood.summary",
     "estimator": None,
-    "estimator.default_mesh": "penalized.domain.default_mesh",
+    "estimator.default_mesh": "penalized.default_mesh",
     "estimator.log_concave": None,
     "estimator.log_concave.mixture": "log_concave.mixture",
     "estimator.log_concave.single": "log_concave.estimator",
@@ -16,7 +16,7 @@ _HOMES = {
     "estimator.penalties": "penalized.penalties",
     "estimator.result": "fitting.result",
     "estimator.summary": "penalized.likelihood.summary",
-    "penalized.selection.default_mesh": "penalized.domain.default_mesh",
+    "penalized.selection.default_mesh": "penalized.default_mesh",
 }
 
 

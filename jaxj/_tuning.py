@@ -108,7 +108,8 @@ PROBES = 32
 """Quantiles that look for dense spots, which a coarse first grid would miss."""
 
 VERTICES = 1680, 1920, 2400
-"""The most in two, three and four dimensions. The time of the banded factor sets them."""
+"""The most that the first mesh aims at in two, three and four dimensions. More cost time, and the
+refinement adds them where the data need them."""
 
 CLUSTER_EXPONENT = 0.4
 """A small sample's vertices grow as this power of the number of its clusters."""
@@ -119,6 +120,42 @@ Real columns have edges along the axes, but above the plane vertices are too few
 
 GUIDES = 4000
 """Points that steer the bisection: a few for each vertex."""
+
+# Refining it
+
+UNSEEN_DETAIL = 4.0
+"""Times what a smooth law would lose to a mesh. A fit is smoothed and real patterns are rough, so
+its bends understate the loss."""
+
+MOST_LOSS = 0.4
+"""For each row, that one hinge can stand for. Past it ψ dives into a gap, where no rows are."""
+
+LOSS_EXPONENT = 2.5
+"""The loss falls as this power of a simplex's size. It is 4 once a smooth law is resolved, and a
+forecast that took that for granted would need more fits."""
+
+VOLUME_POINTS = 2.0
+"""Points' worth of belief that a simplex's rows fill it evenly. It refines the flanks of a cluster,
+and the places that a large sample's sketch has missed."""
+
+SIMPLEX_PRICE = 0.1
+"""The log-likelihood that a bisection must be expected to gain. Less buys little with much time."""
+
+LEAST_GAIN = 10.0
+"""In log-likelihood, for which another fit is made. The evidence of like meshes differs by less."""
+
+GAIN_PER_ROW = 0.015
+"""Another fit must also promise this, or else as much as sampling loses, which is half the degrees
+of freedom. It keeps simple data to one fit."""
+
+LEAST_GROWTH = 2.0
+"""Of the vertices, from one fit to the next. All the fits then take under twice the last."""
+
+MOST_SURPRISE = 4.0
+"""The most by which one gain in evidence, over its forecast, raises later forecasts."""
+
+MAX_VERTICES = 100_000, 100_000, 20_000, 6000
+"""The default `max_vertices` in one to four dimensions. It keeps a fit to about a minute."""
 
 # The pilot mixture
 

@@ -25,6 +25,7 @@ class Status(eqx.Enumeration):
     - `low_precision`: the dtype blurs some of the data.
     - `on_a_curve`: one column is a function of another, so there is no density.
     - `misfit`: a fitted marginal strays from the data's.
+    - `max_vertices_reached`: that limit, or the memory, stopped the default mesh from growing.
     - `converged`: none of these.
 
     For the first four, `Fit.converged` is False.
@@ -64,6 +65,10 @@ class Status(eqx.Enumeration):
         "The fit cannot be trusted: a fitted marginal strays from the data's by more than the "
         "sample size allows. Check effective_size and resolution, or use a finer mesh."
     )
+    max_vertices_reached = (
+        "The fit converged, but its mesh could not grow as far as the data asked. Raise "
+        "max_vertices, if memory allows."
+    )
 
 
 def first_of(*causes: tuple[Bool[Any, ""] | bool, Any], otherwise: Any = Status.converged) -> Any:
@@ -73,6 +78,11 @@ def first_of(*causes: tuple[Bool[Any, ""] | bool, Any], otherwise: Any = Status.
     for holds, status in reversed(causes):
         code = xp.where(xp.asarray(holds), _code(status), code)
     return jax.tree.map(lambda _: code, Status.converged)
+
+
+def gravest(*statuses: Any) -> Any:
+    """The first in `Status`'s order, of some that are concrete."""
+    return min(statuses, key=lambda status: int(_code(status)) or np.inf)
 
 
 def equals(status: Any, other: Any) -> Bool[Any, "..."]:

@@ -4,8 +4,9 @@ A simplex is split on the edge from its first corner to its k-th, where k counts
 with each generation and then starts again. Any simplex that has a split edge is split in turn.
 """
 
+import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -14,10 +15,13 @@ from jaxj.geometry.triangulate import kuhn
 
 _BITS = 31
 _SHARE_PER_ROUND = 0.25  # of the vertices that are still to come, since neighbours add their own
+_NEAR_ENOUGH = 0.03  # of the vertices
+
+PerSimplex = Float[np.ndarray, " simplices"]
 
 
 class Bisection:
-    """A triangulation of a box that is refined where it holds the most weight.
+    """A triangulation of a box that can be refined, and the weighted points that it holds.
 
     Args:
         knots: Where the first grid cuts each axis.
@@ -38,45 +42,94 @@ class Bisection:
         self.vertices = np.stack(np.meshgrid(*knots, indexing="ij"), -1).reshape(-1, self.dim)
         self.simplices = kuhn(shape)
         self.generations = np.zeros(len(self.simplices), int)
-        self.weights = weights
-        self.homes, self.barycentric = _place_in_grid(knots, points)
+        self.squared_sizes = self._squared_sizes(self.simplices)
+        self.start_again(*_place_in_grid(knots, points), weights)
         places = np.indices(shape).reshape(self.dim, -1) % np.subtract(shape, periodic)[:, None]
         self.twins = np.ravel_multi_index(tuple(places), shape)
         self._midpoints: dict[int, int] = {}  # by edge
         self._twin_midpoints: dict[int, int] = {}  # by the edge between its ends' twins
 
-    def refine(self, budget: int, least_size: float) -> None:
-        """Split the simplices with the most weight · size², up to about `budget`
-        vertices. None is split once its size is under `least_size`."""
-        while (room := budget - len(self.vertices)) > 0.03 * budget:
-            squared_sizes = self._squared_sizes()
-            loads = np.bincount(self.homes, self.weights, len(self.simplices))
-            priority = np.where(squared_sizes > least_size**2, loads * squared_sizes, 0)
-            if not priority.any():
-                return
-            simplices_per_vertex = len(self.simplices) / len(self.vertices)
-            count = int(min(_SHARE_PER_ROUND * room * simplices_per_vertex**0.7, len(priority) - 1))
-            threshold = max(-np.partition(-priority, count)[count], priority.max() / 8)
-            self._split_and_close(priority >= threshold * (1 - 1e-6))
+    def start_again(
+        self,
+        homes: Int[np.ndarray, " n"],
+        barycentric: Float[np.ndarray, "n corners"],
+        weights: Float[np.ndarray, " n"],
+    ) -> None:
+        """With other points, and with the present simplices as the ancestors."""
+        self.homes, self.barycentric = homes.astype(int), barycentric.copy()
+        self.weights = weights
+        self.ancestors = np.arange(len(self.simplices))
 
-    def _squared_sizes(self) -> Float[np.ndarray, " simplices"]:
-        edges = self.vertices[self.simplices[:, 1:]] - self.vertices[self.simplices[:, :1]]
+    def loads(self) -> PerSimplex:
+        """The weight in each simplex."""
+        return np.bincount(self.homes, self.weights, len(self.simplices))
+
+    def moments_of_inertia(self) -> PerSimplex:
+        """Weight · size²."""
+        return self.loads() * self.squared_sizes
+
+    def refine(
+        self,
+        priorities: Callable[["Bisection"], PerSimplex],
+        least_size: float,
+        budget: float,
+        limit: float,
+    ) -> bool:
+        """Split the simplices of highest priority, while any is positive and over `least_size`.
+
+        It stops at about `budget` vertices, and never passes `limit`. It returns False if the limit
+        is what stopped it.
+        """
+        aim = min(budget, limit)
+        share = _SHARE_PER_ROUND
+        while (priority := np.where(self.squared_sizes > least_size**2, priorities(self), 0)).any():
+            room = aim - len(self.vertices)
+            if room <= _NEAR_ENOUGH * aim:
+                return budget <= limit
+            simplices_per_vertex = len(self.simplices) / len(self.vertices)
+            count = int(min(share * room * simplices_per_vertex**0.7, len(priority) - 1))
+            threshold = max(-np.partition(-priority, count)[count], priority.max() / 8)
+            marked = priority >= threshold * (1 - 1e-6)
+            if share < _SHARE_PER_ROUND:  # ties could keep a second try as large as the first
+                marked &= np.cumsum(marked) <= count + 1
+            before = copy.deepcopy(vars(self))
+            self._split_and_close(marked)
+            if len(self.vertices) > limit:
+                vars(self).update(before)
+                if count == 0:
+                    return False
+                share /= 4
+        return True
+
+    def _squared_sizes(self, simplices: Int[np.ndarray, "k corners"]) -> Float[np.ndarray, " k"]:
+        corners = self.vertices.take(simplices, 0)
+        edges = corners[:, 1:] - corners[:, :1]
         return np.einsum("sij,sij->s", edges, edges) / self.dim
 
     def _split_and_close(self, marked: Bool[np.ndarray, " simplices"]) -> None:
         first, second = np.triu_indices(self.dim + 1, 1)
-        known = len(self._twin_midpoints)
+        start = len(self.simplices)
+        generations = self.generations.copy()
         while marked.any():
             self._split(np.flatnonzero(marked))
-            split_edges = np.sort(list(itertools.islice(self._twin_midpoints, known, None)))
-            is_end = np.zeros(len(self.vertices), bool)
-            is_end[split_edges >> _BITS] = is_end[split_edges & (2**_BITS - 1)] = True
-            joined = self.twins[self.simplices]
-            suspects = np.flatnonzero(is_end[joined] @ np.ones(self.dim + 1, np.int8) >= 2)
-            edges = _edge_keys(joined[suspects][:, first], joined[suspects][:, second])
+            split_edges = np.sort(np.fromiter(self._twin_midpoints, int))
+            is_end = np.zeros(len(self.vertices), np.int8)
+            is_end[split_edges >> _BITS] = is_end[split_edges & (2**_BITS - 1)] = 1
+            is_end = is_end[self.twins]
+            suspects = np.flatnonzero(sum(is_end.take(column) for column in self.simplices.T) >= 2)
+            joined = self.twins.take(self.simplices.take(suspects, 0))
+            ends = is_end.take(joined).view(bool)
+            rows, pairs = np.nonzero(ends[:, first] & ends[:, second])
+            edges = _edge_keys(joined[rows, first[pairs]], joined[rows, second[pairs]])
             found = split_edges.take(np.searchsorted(split_edges, edges), mode="clip")
             marked = np.zeros(len(self.simplices), bool)
-            marked[suspects] = (found == edges).any(1)
+            marked[suspects[rows[found == edges]]] = True
+        self._midpoints, self._twin_midpoints = {}, {}  # no simplex has those edges any more
+
+        added = len(self.simplices) - start
+        is_new = np.append(self.generations[:start] > generations, np.ones(added, bool))
+        self.squared_sizes = np.append(self.squared_sizes, np.zeros(added))
+        self.squared_sizes[is_new] = self._squared_sizes(self.simplices[is_new])
 
     def _split(self, chosen: Int[np.ndarray, " k"]) -> None:
         """The child that keeps the first corner takes its parent's place."""
@@ -94,22 +147,26 @@ class Bisection:
         self.simplices = np.vstack([self.simplices, others])
         self.generations[chosen] += 1
         self.generations = np.append(self.generations, self.generations[chosen])
+        self.ancestors = np.append(self.ancestors, self.ancestors[chosen])
 
     def _hand_down_points(
         self, chosen: Int[np.ndarray, " k"], far: Int[np.ndarray, " k"], shifted: np.ndarray
     ) -> None:
         place = np.full(len(self.simplices), -1)
         place[chosen] = np.arange(len(chosen))
-        moved = np.flatnonzero(place[self.homes] >= 0)
-        parent = place[self.homes[moved]]
-        shares = self.barycentric[moved]
-        at_far = np.arange(len(moved)), far[parent]
-        common = np.minimum(shares[:, 0], shares[at_far])
-        leaves = shares[at_far] > shares[:, 0]
-        shares[:, 0] -= common
-        shares[at_far] -= common
-        shares[leaves] = np.take_along_axis(shares[leaves], shifted[parent[leaves]], 1)
-        shares[at_far] = 2 * common
+        parents = place.take(self.homes)
+        moved = np.flatnonzero(parents >= 0)
+        parent = parents.take(moved)
+        shares = self.barycentric.take(moved, 0)
+        at_far = np.arange(len(moved)) * (self.dim + 1) + far.take(parent)
+        near_share, far_share = shares[:, 0].copy(), shares.take(at_far)
+        leaves = far_share > near_share
+        # The corner that a point keeps has the difference, and the midpoint has the rest.
+        shares[:, 0] = abs(near_share - far_share)
+        shares.put(at_far, shares[:, 0])
+        order = np.where(leaves[:, None], shifted.take(parent, 0), np.arange(self.dim + 1))
+        shares = np.take_along_axis(shares, order, 1)
+        shares.put(at_far, 2 * np.minimum(near_share, far_share))
         self.barycentric[moved] = shares
         self.homes[moved[leaves]] = len(self.simplices) + parent[leaves]
 

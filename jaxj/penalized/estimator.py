@@ -18,8 +18,8 @@ from jaxj.fitting.result import Fit, check_range
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized import report
-from jaxj.penalized.domain import default_mesh
+from jaxj.penalized import default_mesh, report
+from jaxj.penalized.domain.draft import blurred_share
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
@@ -40,6 +40,7 @@ def fit(
     penalty: str | PenaltyFunction = "curvature",
     bounds: ArrayLike | None = None,
     periodic: bool | Sequence[bool] = False,
+    max_vertices: int | None = None,
     effective_size: float | None = None,
     resolution: Float[ArrayLike, "*d"] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -68,6 +69,10 @@ def fit(
         bounds: Known limits for the default mesh: a (lower, upper) pair for each axis, or
             one pair for all, with None where there is no limit.
         periodic: Whether every axis, or each one, wraps around from its upper bound to its lower.
+        max_vertices: The most that the default mesh may have. It is refined where the fit is short
+            of resolution, while the evidence gains. If this stops it, the status is
+            `max_vertices_reached`. By default 100,000 up to two dimensions, 20,000 in three and
+            6,000 in four.
         effective_size: How many independent observations the rows are worth, as for an
             autocorrelated chain or a survey design. By default, ties and weights decide.
         resolution: The width to which x was rounded: one number, or one for each column, with 0
@@ -87,7 +92,7 @@ def fit(
         True 0.4
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
-    _check_sources(x, mesh, weights, bounds, periodic, effective_size)
+    _check_sources(x, mesh, weights, bounds, periodic, max_vertices, effective_size)
     if isinstance(x, Summary):
         result = _fit_summary(x, None, effective_size, resolution, options)
     elif mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
@@ -97,19 +102,29 @@ def fit(
             sample = default_mesh.checked_sample(x, weights, bounds, periodic)
         else:
             sample = Sample.of(rows, names=column_names(x))
-        result, findings = _fit_sample(sample, mesh, effective_size, resolution, options)
+        limit = 0 if mesh is not None else default_mesh.checked_limit(max_vertices, sample)
+        result, findings = _fit_sample(sample, mesh, limit, effective_size, resolution, options)
         return report.with_findings(result, findings)
     return report.with_findings(result, [])
 
 
 def _check_sources(
-    x: Any, mesh: Any, weights: Any, bounds: Any, periodic: Any, effective_size: Any
+    x: Any,
+    mesh: Any,
+    weights: Any,
+    bounds: Any,
+    periodic: Any,
+    max_vertices: Any,
+    effective_size: Any,
 ) -> None:
     if mesh is not None:
         check_mesh(mesh)
     has_mesh = mesh is not None or isinstance(x, Summary)
-    if has_mesh and bounds is not None:
-        raise ValueError("bounds shapes the default mesh, so it cannot go with a mesh. Drop one.")
+    for name, option in ("bounds", bounds), ("max_vertices", max_vertices):
+        if has_mesh and option is not None:
+            raise ValueError(
+                f"{name} shapes the default mesh, so it cannot go with a mesh. Drop one."
+            )
     if has_mesh and np.any(periodic):
         raise ValueError(
             "periodic shapes the default mesh, so it cannot go with a mesh. A mesh carries its "
@@ -148,24 +163,34 @@ def _fit_summary(
 
 
 def _fit_sample(
-    sample: Sample, mesh: Mesh | None, effective_size: Any, resolution: Any, options: Options
+    sample: Sample,
+    mesh: Mesh | None,
+    limit: int,
+    effective_size: Any,
+    resolution: Any,
+    options: Options,
 ) -> tuple[Fit, list[report.Finding]]:
+    """`limit` is on the vertices of a default mesh."""
     widths = as_resolution(resolution, sample.dim)
+    result = None
     with one_thread(), np.errstate(all="ignore"):
         recording = Recording.of(sample, widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
         if mesh is None:
             survey = Survey.of(sample, _for_a_mesh(sample, recording, widths), size)
-            mesh = default_mesh.build(survey)
-            findings += report.on_the_precision(
-                default_mesh.blurred_share(mesh, survey), mesh.dtype
-            )
+            growth = default_mesh.grow(survey, limit, options.progress)
+            mesh = growth.fit.density.mesh
+            findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
+            findings += growth.findings
+            if options.is_automatic and survey.recording is recording:
+                result = growth.fit
         findings += report.on_the_offset(sample, mesh.dtype)
-        data = Observations.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
-    if recording.cells is not None and (options.reads_ties or widths is not None):
-        data = data.all_in(recording.cells, recording.sketch.weights)
-    result = solve(mesh, data, options, accelerator_of(sample.rows))
+        if result is None:
+            has_cells = options.reads_ties or widths is not None
+            data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
+    if result is None:
+        result = solve(mesh, data, options, accelerator_of(sample.rows))
     check_range(result)
     fitted_to(result.density, sample.names)
     return dataclasses.replace(result, names=sample.names), findings

@@ -47,6 +47,16 @@ class Options(NamedTuple):
             check_number(max_steps, "max_steps")
         return cls(smoothing, recipe, optimizer, tol, max_steps, progress)
 
+    @classmethod
+    def automatic(cls, progress: bool) -> "Options":
+        return cls.of("auto", "curvature", None, None, None, progress)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether they are the defaults."""
+        given = self.smoothing, self.optimizer, self.tol, self.max_steps
+        return self.recipe.is_adaptable and all(option is None for option in given)
+
     @property
     def reads_ties(self) -> bool:
         """A number for the smoothing of a plain penalty is a fit to the rows as they are given."""

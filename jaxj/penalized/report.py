@@ -9,7 +9,7 @@ import numpy as np
 from jaxj._arrays import is_traced, to_device
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
-from jaxj.fitting.status import Status, equals, explain, first_of
+from jaxj.fitting.status import Status, equals, explain, gravest
 from jaxj.penalized.options import Options
 from jaxj.recording import notes
 from jaxj.recording.recording import Recording
@@ -55,6 +55,22 @@ def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
     return [Finding(note, RuntimeWarning, Status.low_precision)]
 
 
+def on_the_limit(max_vertices: int) -> list[Finding]:
+    note = (
+        f"The mesh was stopped by max_vertices={max_vertices}, and a finer one may show more "
+        "detail. Raise max_vertices."
+    )
+    return [Finding(note, None, Status.max_vertices_reached)]
+
+
+def on_the_memory(vertices: int) -> list[Finding]:
+    note = (
+        f"The mesh was stopped short of {vertices} vertices, for which there is too little memory, "
+        "and a finer one may show more detail. Free some memory, or lower max_vertices."
+    )
+    return [Finding(note, RuntimeWarning, Status.max_vertices_reached)]
+
+
 def on_the_offset(sample: Sample, dtype: np.dtype) -> list[Finding]:
     steps = np.finfo(dtype).eps * abs(sample.ellipsoid.centre) / sample.ellipsoid.deviations
     return [
@@ -72,8 +88,10 @@ def with_findings(result: Fit, findings: list[Finding]) -> Fit:
     Call this from `fit` itself, so that they name its caller.
     """
     own = result.status
-    causes = [(result.converged, each.status) for each in findings if each.status is not None]
-    status = to_device(first_of(*causes, otherwise=own), result.density.mesh.dtype)
+    status = own
+    if doubts := [each.status for each in findings if each.status is not None]:
+        status = gravest(own, *doubts)
+    status = to_device(status, result.density.mesh.dtype)
     if not is_traced(status) and equals(status, own) and not equals(own, Status.converged):
         has_finished = result.converged and not equals(own, Status.smoothing_unsettled)
         category = RuntimeWarning if has_finished else ConvergenceWarning

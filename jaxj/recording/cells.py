@@ -79,6 +79,14 @@ class Cells(NamedTuple):
     def nodes(self) -> Float[Any, "nodes d"]:
         return self.rows[self.row[self.cell]] + self.offsets
 
+    def widths(self) -> Float[np.ndarray, "cells d"]:
+        """About each cell's. Its nodes lie a quarter of that from its row, on average."""
+        count = len(self.row)
+        nodes = (np.bincount(self.cell, minlength=count) - 1).clip(1)
+        return np.column_stack(
+            [4 * add_up(abs(x), self.cell, count) / nodes for x in self.offsets.T]
+        )
+
     def rule(self, is_inside: Bool[Any, " nodes"]) -> Float[Any, " nodes"]:
         """Each node's weight in the mean over its cell's part of the domain."""
         xp = namespace(self, is_inside)

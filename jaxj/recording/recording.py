@@ -60,6 +60,11 @@ class Recording(NamedTuple):
         cells = Cells.of_columns(sketch.points, sketch.counts, columns)
         return cls(sketch, columns, cells, joint_atom, size)
 
+    def are_atoms(self) -> Bool[np.ndarray, " points"]:
+        """Whether each row of the sketch is on an atom, of one column or of all at once."""
+        in_a_column = np.any([column.is_atom[column.of_point] for column in self.columns], 0)
+        return in_a_column | (np.arange(len(in_a_column)) == self.joint_atom)
+
 
 def _read(
     sketch: Sketch, counts: Float[np.ndarray, " points"], resolution: Float[np.ndarray, " d"] | None

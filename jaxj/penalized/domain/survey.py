@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
@@ -15,12 +15,17 @@ from jaxj.statistics.groups import Groups
 
 
 class Survey(NamedTuple):
-    """In `points`, rounded rows fill their cells."""
+    """In `points`, rounded rows fill their cells.
+
+    Then each point also has the `widths` of its cell, and says whether its row is an atom.
+    """
 
     sample: Sample
     recording: Recording
     size: float
     points: Groups
+    widths: Float[np.ndarray, "n d"] | None = None
+    is_atom: Bool[np.ndarray, " n"] | None = None
 
     @classmethod
     def of(cls, sample: Sample, recording: Recording, size: float) -> "Survey":
@@ -33,7 +38,11 @@ class Survey(NamedTuple):
         lower, upper = sample.bounds.limits
         rule = cells.rule(((lower <= nodes) & (nodes <= upper)).all(1))
         weights = (shares[cells.row] * cells.shares)[cells.cell] * rule
-        return cls(sample, recording, size, Groups(weights[weights > 0], nodes[weights > 0]))
+        kept = weights > 0
+        cell = cells.cell[kept]
+        points = Groups(weights[kept], nodes[kept])
+        is_atom = recording.are_atoms()[cells.row[cell]]
+        return cls(sample, recording, size, points, cells.widths()[cell], is_atom)
 
 
 class Clusters(NamedTuple):

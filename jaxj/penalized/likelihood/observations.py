@@ -8,12 +8,14 @@ from jaxtyping import Bool, Float
 from jaxj import _tuning as tuning
 from jaxj._arrays import combine, matmul, namespace
 from jaxj.data.rows import Rows
+from jaxj.data.sample import Sample
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
 from jaxj.penalized.likelihood.rounded import Rounded
 from jaxj.penalized.likelihood.summary import PerSimplex, Summary, moments_of, summarize_rows
 from jaxj.recording.cells import Cells
+from jaxj.recording.recording import Recording
 from jaxj.statistics.groups import Groups
 
 
@@ -58,6 +60,16 @@ class Observations(NamedTuple):
         with np.errstate(all="ignore"):
             moments = summary.sums.moments / summary.total_weight
         return cls(moments, moments, None, size, summary.sums.faults == 0, np.bool_(may_hide_ties))
+
+    @classmethod
+    def of_sample(
+        cls, sample: Sample, mesh: Mesh, size: float, recording: Recording | None
+    ) -> "Observations":
+        """With the recording's cells, if it has any."""
+        data = cls.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
+        if recording is None or recording.cells is None:
+            return data
+        return data.all_in(recording.cells, recording.sketch.weights)
 
     def all_in(self, cells: Cells, weights: Float[Any, " rows"]) -> "Observations":
         """With these cells in place of all the rows."""

@@ -1,0 +1,153 @@
+"""The mesh that `fit` builds. It is fitted and refined in turn, while the evidence gains."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _memory
+from jaxj import _tuning as tuning
+from jaxj._arrays import ArrayLike, is_traced, to_host
+from jaxj._devices import accelerator_of
+from jaxj._inputs import check_count
+from jaxj._names import column_names
+from jaxj.data.bounds import Bounds
+from jaxj.data.sample import Sample, as_rows
+from jaxj.fitting.result import Fit
+from jaxj.linalg.threads import one_thread
+from jaxj.mesh import Mesh
+from jaxj.penalized import report
+from jaxj.penalized.domain import refinement
+from jaxj.penalized.domain.draft import Draft, fewest_knots
+from jaxj.penalized.domain.refinement import Forecast
+from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.likelihood.observations import Observations
+from jaxj.penalized.options import Options
+from jaxj.penalized.solve import solve
+from jaxj.recording.recording import Recording
+
+_MAX_DIM = 4
+
+
+def default_mesh(
+    x: Float[ArrayLike, "n d"],
+    *,
+    weights: Float[ArrayLike, " n"] | None = None,
+    bounds: ArrayLike | None = None,
+    periodic: bool | Sequence[bool] = False,
+    max_vertices: int | None = None,
+) -> Mesh:
+    """The mesh that `fit` builds for these data, in one to four dimensions.
+
+    Build it once to fit under `jit` or `vmap`, or to summarize a stream. Fits steer its refinement,
+    so it takes as long as `fit(x)`.
+
+    Args:
+        x: One point in each row.
+        weights: As for `fit`.
+        bounds: As for `fit`.
+        periodic: As for `fit`.
+        max_vertices: As for `fit`.
+    """
+    sample = checked_sample(x, weights, bounds, periodic)
+    limit = checked_limit(max_vertices, sample)
+    with one_thread(), np.errstate(all="ignore"):
+        recording = Recording.of(sample)
+        return grow(Survey.of(sample, recording, recording.size), limit).fit.density.mesh
+
+
+def checked_sample(
+    x: ArrayLike,
+    weights: ArrayLike | None,
+    bounds: ArrayLike | None,
+    periodic: bool | Sequence[bool],
+) -> Sample:
+    """A sample that a mesh can be built for."""
+    rows = as_rows(x, weights)
+    dim = rows.x.shape[1]
+    if is_traced(rows):
+        raise TypeError(
+            "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
+            "with jaxj.default_mesh(x) for instance, and pass it as mesh."
+        )
+    if dim > _MAX_DIM:
+        raise ValueError(
+            f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
+            "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
+        )
+    return Sample.of(rows, Bounds.of(bounds, periodic, dim), column_names(x))
+
+
+def checked_limit(max_vertices: Any, sample: Sample) -> int:
+    if max_vertices is None:
+        return tuning.MAX_VERTICES[sample.dim - 1]
+    check_count(max_vertices, "max_vertices", int(fewest_knots(sample.bounds.periodic).prod()))
+    return int(max_vertices)
+
+
+class Growth(NamedTuple):
+    """The automatic fit on the last mesh, and what kept that from growing, unless the data did."""
+
+    fit: Fit
+    findings: list[report.Finding]
+
+
+class _Stage(NamedTuple):
+    """A draft and its fit, and the factor by which forecasts of a gain have proved too low."""
+
+    draft: Draft
+    fit: Fit
+    calibration: float
+
+
+def grow(survey: Survey, limit: int, progress: bool = False) -> Growth:
+    """Each mesh is fitted afresh, so the last fit is the one that its mesh would give a user."""
+    options = Options.automatic(progress)
+
+    def fit_on(draft: Draft) -> Fit:
+        mesh = draft.mesh()
+        data = Observations.of_sample(survey.sample, mesh, survey.size, survey.recording)
+        return solve(mesh, data, options, accelerator_of(survey.sample.rows))
+
+    draft = Draft.first(survey, limit)
+    stage = _Stage(draft, fit_on(draft), 1.0)
+    evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
+    is_cut = draft.is_cut
+    while not is_cut and (forecast := _forecast(stage, survey)) is not None:
+        draft = stage.draft.refined(forecast, limit)
+        is_cut = draft.is_cut
+        promise = forecast.first.sum() - forecast.losses(draft.grid).sum()
+        if len(draft.grid.vertices) == len(stage.draft.grid.vertices):
+            break
+        try:
+            fit = fit_on(draft)
+            gain = evidence_of(fit) - evidence_of(stage.fit) if fit.converged else -np.inf
+        except _memory.TooLarge:
+            return Growth(stage.fit, report.on_the_memory(len(draft.grid.vertices)))
+        if not gain > 0:
+            break
+        stage = _Stage(draft, fit, stage.calibration * min(gain / promise, tuning.MOST_SURPRISE))
+    return Growth(stage.fit, report.on_the_limit(limit) if is_cut else [])
+
+
+def _forecast(stage: _Stage, survey: Survey) -> Forecast | None:
+    """None unless a finer mesh promises enough to be worth a fit."""
+    fit = stage.fit
+    if not fit.converged:
+        return None
+    assert fit.path is not None
+    mapping = fit.density.mesh.mapping
+    stencils, values, path = to_host((fit.penalty.penalty.stencils, fit.density.values, fit.path))
+    losses = stage.calibration * survey.size * refinement.losses(mapping, stencils, values)
+    sampling_loss = path.degrees_of_freedom[-1] / 2
+    least = max(tuning.LEAST_GAIN, min(tuning.GAIN_PER_ROW * survey.size, sampling_loss))
+
+    def is_enough(losses: Float[np.ndarray, " simplices"]) -> bool:
+        return bool(refinement.worth_cutting(losses, mapping.dim).sum() > least)
+
+    if not is_enough(losses):
+        return None
+    forecast = Forecast.of(stage.draft.grid, mapping, losses, survey)
+    return forecast if is_enough(forecast.first) else None

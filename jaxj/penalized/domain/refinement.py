@@ -1,0 +1,108 @@
+"""Where a fit is short of resolution, and how much a finer mesh would gain there."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import add_up
+from jaxj.geometry.bisection import Bisection, PerSimplex
+from jaxj.geometry.facets import Stencils
+from jaxj.geometry.simplices import fineness
+from jaxj.mesh import integrals
+from jaxj.mesh.location import Location
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.domain.survey import Survey
+
+
+def losses(mapping: Mapping, stencils: Stencils, values: Float[np.ndarray, " v"]) -> PerSimplex:
+    """Each simplex's part of the mean log-likelihood that is lost because ψ is linear on it.
+
+    A row loses half the squared error of the true log-density's best linear stand-in. For a
+    parabola on an even line, that is 1/240 of the squared distance of a hinge's values from a line.
+    It grows about as d (d + 1).
+    """
+    dim = mapping.dim
+    sides = mapping.topology.hinges.ravel() // (dim + 1)
+    count = len(mapping.simplices)
+    squared_distances = stencils.bends(values) ** 2 / (stencils.weights**2).sum(1)
+    if_smooth = squared_distances * dim * (dim + 1) / 480
+    by_hinge = np.minimum(tuning.UNSEEN_DETAIL * if_smooth, tuning.MOST_LOSS)
+    totals = add_up(np.repeat(by_hinge, 2), sides, count)
+    by_row = totals / np.bincount(sides, minlength=count).clip(1)
+    return np.exp(integrals.log_masses(mapping, values)) * by_row
+
+
+def worth_cutting(losses: PerSimplex, dim: int) -> PerSimplex:
+    """The losses of the simplices whose bisection would repay its price, and zero for the rest."""
+    gains = losses * (1 - 0.5 ** (tuning.LOSS_EXPONENT / dim))
+    return np.where(gains > tuning.SIMPLEX_PRICE, losses, 0)
+
+
+class Forecast(NamedTuple):
+    """The log-likelihood that is lost on the pieces into which a fitted mesh is being cut.
+
+    Attributes:
+        first: The losses on that mesh.
+        generations: Those of its simplices.
+        depths: How many more times each may be halved.
+        points: Where the survey's points are on it.
+        weights: Theirs, which average one.
+    """
+
+    first: PerSimplex
+    generations: Int[np.ndarray, " simplices"]
+    depths: PerSimplex
+    points: Location
+    weights: Float[np.ndarray, " n"]
+
+    @classmethod
+    def of(
+        cls, grid: Bisection, mapping: Mapping, losses: PerSimplex, survey: Survey
+    ) -> "Forecast":
+        """`mapping` is that of the grid's mesh."""
+        homes, barycentric = mapping.locate(mapping.query(survey.points.means))
+        weights = np.where(homes >= 0, len(homes) * survey.points.shares, 0)
+        points = Location(homes.clip(0), barycentric)
+        depths = _depths(mapping, points.simplex, weights, survey)
+        return cls(np.where(depths >= 1, losses, 0), grid.generations, depths, points, weights)
+
+    def losses(self, grid: Bisection) -> PerSimplex:
+        """A piece's share of its ancestor's rows is its share of the points, shrunk toward its
+        share of the volume."""
+        ancestors = grid.ancestors
+        counts = add_up(self.weights, self.points.simplex, len(self.first))
+        volumes = 0.5 ** self._halvings(grid)
+        prior = tuning.VOLUME_POINTS
+        shares = (grid.loads() + prior * volumes) / (counts[ancestors] + prior)
+        return self.first[ancestors] * shares * volumes ** (tuning.LOSS_EXPONENT / grid.dim)
+
+    def priorities(self, grid: Bisection) -> PerSimplex:
+        """The losses of the pieces that may be cut again."""
+        return np.where(
+            self._halvings(grid) + 1 <= self.depths[grid.ancestors], self.losses(grid), 0
+        )
+
+    def _halvings(self, grid: Bisection) -> Int[np.ndarray, " simplices"]:
+        return grid.generations - self.generations[grid.ancestors]
+
+
+def _depths(
+    mapping: Mapping, homes: Int[np.ndarray, " n"], weights: Float[np.ndarray, " n"], survey: Survey
+) -> PerSimplex:
+    """The evidence cannot judge a simplex that is narrower than its rows' cells, where a needle on
+    a node of their quadrature would gain. Nor can it beside an atom, where it gains without end."""
+    simplices = mapping.simplices
+    count = len(simplices)
+    if survey.widths is None:
+        return np.full(count, np.inf)
+    loads = add_up(weights, homes, count)
+    totals = np.column_stack([add_up(weights * each, homes, count) for each in survey.widths.T])
+    # An empty simplex takes after the whole sample.
+    widths = (totals + 1e-6 * totals.sum(0) / loads.sum()) / (loads[:, None] + 1e-6)
+    with np.errstate(divide="ignore"):
+        depths = -mapping.dim * np.log2((widths * fineness(mapping.vertices()[simplices])).max(1))
+    touches_atom = np.zeros(len(mapping.topology.twins), bool)
+    touches_atom[simplices[homes[survey.is_atom]]] = True
+    return np.where(touches_atom[simplices].any(1), 0, depths)
