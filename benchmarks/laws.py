@@ -127,3 +127,25 @@ GENTLE = [product("beta(2, 2)", stats.beta(2, 2)), product("triangular", stats.t
 def total_variation(law, estimate, points):
     """½ ∫ |f − g| = E_f (1 − g/f)₊, from draws of the law f and the estimate g at them."""
     return np.maximum(1 - np.asarray(estimate) / law.pdf(points), 0).mean()
+
+
+def clusters(count=250, dim=2, seed=0):
+    """Equal normal clusters in the unit cube, with deviations from 0.002 to 0.01."""
+    rng = np.random.default_rng(seed)
+    centres, deviations = rng.random((count, dim)), rng.uniform(0.002, 0.01, count)
+
+    def draw(rng, n):
+        chosen = rng.integers(count, size=n)
+        return rng.normal(centres[chosen], deviations[chosen, None])
+
+    def pdf(x):
+        parts = (normal(c, s**2).pdf(x) for c, s in zip(centres, deviations, strict=True))
+        return sum(parts) / count
+
+    return Law(f"{count} clusters", dim, draw, pdf)
+
+
+def loss(law, density, points):
+    """The mean log-likelihood that a fit loses to the law, at those of its draws on the mesh."""
+    gaps = np.log(law.pdf(points)) - np.asarray(density.log_prob(points), float)
+    return gaps[np.isfinite(gaps)].mean()

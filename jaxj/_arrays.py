@@ -4,6 +4,7 @@ Much of jaxj is written once for both. `xp` is NumPy for concrete arrays, where 
 and compiles nothing, and `jax.numpy` under `jit`, `vmap` and `grad`.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
@@ -31,12 +32,17 @@ class SupportsArray(Protocol):
 
 AnyArray: TypeAlias = Array | np.ndarray
 ArrayLike: TypeAlias = Array | np.ndarray | SupportsArray | Sequence | float
+Flag: TypeAlias = Bool[Any, ""]  # for inner functions, which would build it again at each call
 
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    kinds = set(map(type, jax.tree.leaves(trees))) - {np.ndarray}
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return any(map(_is_tracer_type, map(type, jax.tree_util.tree_leaves(trees))))
+
+
+@functools.cache
+def _is_tracer_type(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def is_on_host(*trees: Any) -> bool:
@@ -59,6 +65,8 @@ def _is_readable(leaf: Any, most_fetched: int) -> bool:
 
 def namespace(*trees: Any) -> ModuleType:
     """NumPy, unless something is traced."""
+    if len(trees) == 1 and type(trees[0]) is np.ndarray:  # most calls, and thousands in a fit
+        return np
     return jnp if is_traced(*trees) else np
 
 
@@ -146,6 +154,16 @@ def columns_of(table: Float[AnyArray, "n k"]) -> Float[Any, "k n"]:
     return np.ascontiguousarray(table.T) if isinstance(table, np.ndarray) else table.T
 
 
+def by_columns(table: Shaped[AnyArray, "n k"]) -> Shaped[Any, "n k"]:
+    """The same table, laid out so that NumPy works on it, and on what it picks, a column at a time.
+
+    Indices are widened, as NumPy would otherwise do at each use.
+    """
+    if not isinstance(table, np.ndarray):
+        return table
+    return np.asfortranarray(table, np.intp if table.dtype.kind == "i" else None)
+
+
 def matmul(a: AnyArray, b: AnyArray) -> Any:
     """a @ b in full precision, which a GPU does not give float32 by default."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
@@ -180,13 +198,18 @@ def combine(shares: Float[AnyArray, "... k"], rows: Float[AnyArray, "... k d"]) 
 def add_up(amounts: Float[AnyArray, "..."], slots: Int[AnyArray, "..."], count: int) -> Any:
     """For each of `count` slots, the sum of the amounts that belong to it."""
     if isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray):
-        return np.bincount(slots.ravel(), amounts.ravel(), count).astype(float, copy=False)
+        order: Any = "F" if slots.flags.f_contiguous and slots.shape == amounts.shape else "C"
+        return np.bincount(slots.ravel(order), amounts.ravel(order), count).astype(
+            float, copy=False
+        )
     return jax.ops.segment_sum(amounts.ravel(), slots.ravel(), count)
 
 
 def share_out(amounts: Float[AnyArray, " n"], slots: Int[AnyArray, "n k"], count: int) -> Any:
     """`add_up`, with each amount divided evenly among its k slots."""
-    each = library_of(amounts).broadcast_to(amounts[:, None] / slots.shape[1], slots.shape)
+    if isinstance(amounts, np.ndarray) and isinstance(slots, np.ndarray):
+        return sum(add_up(amounts, column, count) for column in slots.T) / slots.shape[1]
+    each = jnp.broadcast_to(amounts[:, None] / slots.shape[1], slots.shape)
     return add_up(each, slots, count)
 
 

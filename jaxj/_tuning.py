@@ -107,7 +107,7 @@ GRID_SHARE = 1 / 3
 PROBES = 32
 """Quantiles that look for dense spots, which a coarse first grid would miss."""
 
-VERTICES = 1680, 1920, 2400
+VERTICES = 1200, 1920, 2400
 """The most that the first mesh aims at in two, three and four dimensions. More cost time, and the
 refinement adds them where the data need them."""
 
@@ -221,6 +221,10 @@ STEP_MULTIPLIERS = 1.3, 4.0
 
 MAX_LOG_STEP = 2.0
 """In a log weight. One Newton step can still follow it."""
+
+MAX_LOG_RISE = 4.0
+"""The same where the overall weight rises, which is easier to follow. Data that the prior mean
+suits then reach the heaviest in two rounds."""
 
 ROUGH_TOL = 0.3
 """For the fits that only steer the search. It is usually met in one step."""

@@ -107,8 +107,13 @@ class Stencils(NamedTuple):
 
     def bends(self, values: Float[AnyArray, " vertices"]) -> Float[Any, " hinges"]:
         # Each stencil sums to zero, and differences round less than the values do.
-        at = values[self.vertices]
-        return dot(self.weights, at - at[:, :1])
+        if namespace(self, values) is not np:
+            at = values[self.vertices]
+            return dot(self.weights, at - at[:, :1])
+        first, *others = (values.take(column) for column in self.vertices.T)
+        return sum(
+            weight * (at - first) for weight, at in zip(self.weights.T[1:], others, strict=True)
+        )
 
     def spread(self, forces: Float[AnyArray, " hinges"], count: int) -> Float[Any, " vertices"]:
         """The transpose of `bends`."""
@@ -120,12 +125,12 @@ class Stencils(NamedTuple):
 
     def bends_of_each(self, values: Float[AnyArray, "k vertices"]) -> Float[Any, "k hinges"]:
         if isinstance(values, np.ndarray):
-            return np.ascontiguousarray((self.as_matrix(values.shape[1]) @ values.T).T)
+            return (self.as_matrix(values.shape[1]) @ values.T).T
         return jax.vmap(self.bends)(values)
 
     def spread_each(self, forces: Float[AnyArray, "k hinges"], count: int) -> Float[Any, "k v"]:
         if isinstance(forces, np.ndarray):
-            return forces @ self.as_matrix(count)
+            return (self.as_matrix(count).T @ forces.T).T
         return jax.vmap(lambda row: self.spread(row, count))(forces)
 
     def squares(

@@ -41,7 +41,10 @@ class Tree(NamedTuple):
         for level in range(depth):
             order = order.reshape(2**level, -1)
             half = order.shape[1] // 2
-            axis = xp.ptp(xp.take(centres, order, axis=1), axis=2).argmax(0)
+            # NumPy reduces along a short last axis slowly.
+            is_short = order.shape[1] < len(order)
+            members = xp.take(centres, order.T if is_short else order, axis=1)
+            axis = xp.ptp(members, axis=1 if is_short else 2).argmax(0)
             keys = centres[axis[:, None], order]
             ranking = xp.argsort(keys, axis=1)
             order = xp.take_along_axis(order, ranking, 1)

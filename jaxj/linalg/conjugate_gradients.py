@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Bool, Float, Int
 
 from jaxj import _loops
-from jaxj._arrays import matmul
+from jaxj._arrays import Flag, matmul
 
 Vector = Float[Any, " k"]
 
@@ -57,7 +57,7 @@ def solve(
             solved=(energy <= accuracy * first_energy) | ~curved,
         )
 
-    def unfinished(state: _State) -> Bool[Any, ""]:
+    def unfinished(state: _State) -> Flag:
         return ~state.solved & (state.steps < max_steps)
 
     zeros = xp.zeros_like(target)

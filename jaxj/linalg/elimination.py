@@ -18,7 +18,7 @@ Indices = Int[np.ndarray, " _"]
 _FIRST_WIDTH = 32  # of a supernode, before merging. Narrower ones would all be merged
 
 # The costs that decide a merger, in floating-point operations of BLAS that take as long.
-_COST_OF_A_FRONT = 6e5  # Python's calls
+_COST_OF_A_FRONT = 4e5  # Python's calls
 _COST_OF_A_MOVE = 60  # one entry of a boundary's block, on its way to the parent
 
 
@@ -175,7 +175,8 @@ def _boundaries(
 
 
 def _cost(width: int, boundary: int) -> float:
-    arithmetic = width**3 / 3 + width * boundary * (width + boundary)
+    # LAPACK factors a small block at about a third of the speed of a product.
+    arithmetic = width**3 + width * boundary * (width + boundary)
     return _COST_OF_A_FRONT + _COST_OF_A_MOVE * boundary**2 + arithmetic
 
 

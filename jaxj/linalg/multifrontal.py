@@ -5,6 +5,8 @@ as its entries on and below the diagonal. Of a front, too, only the lower triang
 The methods are those of `banded`, which serves compiled programs.
 """
 
+import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -54,7 +56,6 @@ class Pattern:
         self._positions = sparse.csr_array((positions, graph.indices, graph.indptr), graph.shape)
         self._diagonal = np.searchsorted(stored, self.rank * (count + 1))
         columns, rows = np.divmod(stored, count)
-        self._is_diagonal = rows == columns
         starts = np.searchsorted(columns, np.arange(count + 1)).tolist()
         self.routes = []
         for front in self.fronts:
@@ -77,13 +78,20 @@ class Pattern:
         first, second = np.triu_indices(couplings.shape[1])
         pair = np.empty((couplings.shape[1],) * 2, int)
         pair[first, second] = pair[second, first] = np.arange(len(first))
-        return self._positions_of_pairs(couplings).take(pair, 1)
+        # With the terms along the last axis in memory, where NumPy works fastest.
+        return self._positions_of_pairs(couplings).T[pair].transpose(2, 0, 1)
 
     def assemble(
         self, terms: Float[np.ndarray, "terms k k"], positions: Int[np.ndarray, "terms k k"]
     ) -> Matrix:
-        both_triangles = np.bincount(positions.ravel(), terms.ravel(), self.entries)
-        return np.where(self._is_diagonal, both_triangles, both_triangles / 2)
+        matrix = np.zeros(self.entries)
+        for row, column in itertools.combinations(range(terms.shape[1]), 2):
+            np.add.at(matrix, positions[:, row, column], terms[:, row, column])
+        # An unknown that a term holds twice gets the entries from both triangles.
+        matrix[self._diagonal] *= 2
+        for row in range(terms.shape[1]):
+            np.add.at(matrix, positions[:, row, row], terms[:, row, row])
+        return matrix
 
     def squares(
         self, couplings: Couplings, weights: Float[np.ndarray, "terms k"]
@@ -91,18 +99,17 @@ class Pattern:
         """The map from s to the matrix Aᵀ diag(s) A, where A's rows have these weights."""
         first, second = np.triu_indices(couplings.shape[1])
         positions = self._positions_of_pairs(couplings)
-        products = weights.take(first, 1) * weights.take(second, 1)
-        # An unknown that a term holds twice gets the products from both triangles.
-        products[self._is_diagonal[positions] & (first != second)[None]] *= 2
+        products = weights.T[first] * weights.T[second]
+        products[(couplings.T[first] == couplings.T[second]) & (first != second)[:, None]] *= 2
         starts = np.arange(len(couplings) + 1) * len(first)
         shape = self.entries, len(couplings)
-        return sparse.csc_array((products.ravel(), positions.ravel(), starts), shape)
+        return sparse.csc_array((products.ravel("F"), positions.ravel(), starts), shape)
 
     def read(
         self, matrix: Matrix, positions: Int[np.ndarray, "terms k k"]
     ) -> Float[np.ndarray, "terms k k"]:
         """The entries on each term's couplings."""
-        return matrix.take(positions)
+        return matrix[positions]
 
     def diagonal(self, matrix: Matrix) -> Float[np.ndarray, " unknowns"]:
         return matrix[self._diagonal]
@@ -134,9 +141,10 @@ class Pattern:
         return Factor(self, diagonal, below)
 
     def _positions_of_pairs(self, couplings: Couplings) -> Int[np.ndarray, "terms pairs"]:
-        first, second = (couplings.take(each, 1) for each in np.triu_indices(couplings.shape[1]))
         if not len(couplings):
-            return first.astype(int)
+            return np.empty((0, math.comb(couplings.shape[1] + 1, 2)), int)
+        rows = np.ascontiguousarray(couplings, self._positions.indices.dtype)
+        first, second = (rows.take(each, 1) for each in np.triu_indices(rows.shape[1]))
         return self._positions[first.ravel(), second.ravel()].reshape(first.shape)
 
 

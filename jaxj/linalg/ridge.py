@@ -4,10 +4,10 @@ from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxj import _loops
-from jaxj._arrays import AnyArray, namespace
+from jaxj._arrays import AnyArray, Flag, namespace
 from jaxj.linalg import banded, multifrontal
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
@@ -36,7 +36,7 @@ def _search(storage: Any, matrix: Matrix, extra: Diagonal) -> _Attempt:
         ridge = _GROWTH * state[0]
         return ridge, storage.factorize(matrix, extra + ridge * diagonal)
 
-    def failed(state: _Attempt) -> Bool[Any, ""]:
+    def failed(state: _Attempt) -> Flag:
         ridge, factor = state
         return ~factor.succeeded & (_GROWTH * ridge < 100) & is_finite
 

@@ -12,6 +12,7 @@ from jaxj._arrays import (
     AnyArray,
     ArrayLike,
     add_up,
+    by_columns,
     dot,
     held_still,
     is_traced,
@@ -137,7 +138,9 @@ class Mapping(NamedTuple):
             shifts = (facet_sums[hinges[:, 0]] - facet_sums[hinges[:, 1]]) / self.dim
         gradients = self.shape.measures.gradients()
         stencils = Stencils.of(local, self.simplices, gradients, hinges, shifts)
-        return stencils._replace(vertices=self.topology.twins[stencils.vertices])
+        return Stencils(
+            by_columns(self.topology.twins[stencils.vertices]), by_columns(stencils.weights)
+        )
 
     def to_columns(self) -> Float[Any, "d d"]:
         """From local coordinates to the user's columns, each in units that cannot overflow."""

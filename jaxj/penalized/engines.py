@@ -31,7 +31,7 @@ class Engine:
         return search.run(task, start, self.report)
 
     def minimize(self, problem: Problem, start: Vector, stopping: Stopping) -> Solution:
-        return minimize(problem, start, stopping)[0]
+        return minimize(problem, start, stopping).solution
 
     def placement(self) -> contextlib.AbstractContextManager[Any]:
         """A context that sends the programs of a fit in NumPy to the same place."""

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import columns_of, is_first_least, log_sum_exp, matmul, namespace
+from jaxj._arrays import by_columns, columns_of, is_first_least, log_sum_exp, matmul, namespace
 from jaxj.linalg import dense
 from jaxj.statistics.groups import Groups
 
@@ -38,14 +38,17 @@ class GaussianMixture(NamedTuple):
     @property
     def log_scales(self) -> Float[Any, " k"]:
         """The log of each component's geometric mean deviation."""
-        return -namespace(self).log(self.whitenings.diagonal(axis1=1, axis2=2)).mean(1)
+        diagonals = self.whitenings.diagonal(axis1=1, axis2=2)
+        return namespace(diagonals).log(diagonals).sum(1) / -diagonals.shape[1]
 
     def pooled_covariance(self) -> Float[Any, "d d"]:
         return _pooled(self.shares, self.covariances)
 
     def whiten(self, z: Points) -> Float[Any, "k d n"]:
         """The points in each component's own coordinates."""
-        return matmul(self.whitenings, columns_of(z)[None] - self.means[:, :, None])
+        centred = columns_of(z)[None] - self.means[:, :, None]
+        # NumPy's products of matrices are slow at one row and column.
+        return self.whitenings * centred if z.shape[1] == 1 else matmul(self.whitenings, centred)
 
     def squared_radii(self, z: Points) -> ByComponent:
         white = self.whiten(z)
@@ -68,7 +71,7 @@ class GaussianMixture(NamedTuple):
         return log_sum_exp(self._student_log_joint(z).T)
 
     def _log_peaks(self) -> Float[Any, "k 1"]:
-        xp = namespace(self)
+        xp = namespace(self.shares)
         log_peaks = xp.log(self.shares + _TINY) - self.means.shape[1] * self.log_scales
         return xp.where(self.shares > 0, log_peaks, -1 / _TINY)[:, None]
 
@@ -93,6 +96,7 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     """
     xp = namespace(groups, size)
     groups = groups.thinned(most)
+    groups = groups._replace(means=by_columns(groups.means))
     size = xp.minimum(size, most)
     dim = groups.means.shape[1]
     parameters = (dim + 1) * (dim + 2) / 2
@@ -191,7 +195,7 @@ def _posterior(log_joint: ByComponent) -> tuple[ByComponent, Float[Any, " n"]]:
 def _maximize(groups: Groups, counts: ByComponent) -> GaussianMixture:
     """The M-step. A prior draws each covariance toward the pooled shape and keeps it off single
     points (as in Fraley and Raftery 2007)."""
-    xp = namespace(groups, counts)
+    xp = namespace(counts)
     dim = groups.means.shape[1]
     totals = counts.sum(1)
     is_kept = totals > 1e-3 * xp.minimum(1, totals.max())

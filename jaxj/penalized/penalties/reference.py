@@ -90,7 +90,7 @@ class Reference(NamedTuple):
 
         bends = stencils.bends_of_each(normals)
         by_cluster = (at_hinges(mapping, responsibilities) * bends[1:]).sum(0)
-        shapes = xp.vstack([bends[0], by_cluster, stencils.bends_of_each(powers)]) + lifts
+        shapes = xp.column_stack([bends[0], by_cluster, stencils.bends_of_each(powers).T]).T + lifts
         is_unusable = is_normal(len(shapes)) & any(mapping.topology.periodic)  # no normal law wraps
         return xp.where(is_unusable[:, None], 0, shapes)
 
@@ -163,7 +163,7 @@ class Reference(NamedTuple):
 def at_hinges(mapping: Mapping, shares: Shares) -> Float[Any, "clusters hinges"]:
     """A hinge on a periodic seam belongs to both its sides."""
     first, second = (mapping.topology.hinges // (mapping.dim + 1)).T
-    return (shares[:, first] + shares[:, second]) / 2
+    return (shares.take(first, 1) + shares.take(second, 1)) / 2
 
 
 def is_normal(count: int) -> Bool[np.ndarray, " shapes"]:

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import is_first_least, matmul, namespace
+from jaxj._arrays import Flag, is_first_least, matmul, namespace
 from jaxj.linalg import dense
 from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
@@ -85,7 +85,7 @@ def _stepwise(
     correlations = matmul(directions * eigenvalues.clip(1e-10)[None], directions.T)
     score = score / scales
 
-    def step(state: tuple[Any, Coefficients, Any, Int[Any, ""]]) -> tuple[Any, ...]:
+    def step(state: tuple[Any, Coefficients, Any, Any]) -> tuple[Any, ...]:
         is_used, _, _, steps = state
         among_used = is_used[:, None] & is_used[None]
         factor = dense.cholesky(xp.where(among_used, correlations, identity))
@@ -101,7 +101,7 @@ def _stepwise(
         change = is_first_least(faults) & (faults < 0)
         return is_used ^ change, solution, change.any(), steps + 1
 
-    def unfinished(state: tuple[Any, ...]) -> Bool[Any, ""]:
+    def unfinished(state: tuple[Any, ...]) -> Flag:
         return state[2] & (state[3] < 3 * len(score))
 
     last = _loops.while_loop(xp, unfinished, step, (start, score, xp.bool_(True), xp.int32(0)))

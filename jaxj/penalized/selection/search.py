@@ -115,7 +115,7 @@ def _advance(task: Task, search: Search) -> Search:
     problem = dataclasses.replace(task.posed(search), is_rough=~search.is_closing)
     rough = task.stopping.rough(problem.penalty)
     stopping = _loops.select(xp, search.is_closing, task.stopping, rough)
-    solution, hessian = minimize(problem, search.solution.values, stopping)
+    solution, hessian, mass = minimize(problem, search.solution.values, stopping)
     steps = search.solution.steps + solution.steps
     search = search._replace(solution=solution._replace(steps=steps))
 
@@ -126,9 +126,7 @@ def _advance(task: Task, search: Search) -> Search:
     moved, degrees = _loops.cond(
         xp, search.is_closing, closed, lambda: _move(task, search, hessian)
     )
-    log_likelihood = problem.likelihood.value(solution.values) - xp.log(
-        problem.mass(solution.values)
-    )
+    log_likelihood = problem.likelihood.value(solution.values) - xp.log(mass)
     entry = problem.smoothing, log_likelihood - degrees / (task.size - 1), degrees
     is_here = xp.arange(tuning.MAX_ROUNDS + 1) == search.rounds
     columns = (xp.where(is_here, *pair) for pair in zip(entry, search.path, strict=True))
@@ -194,4 +192,4 @@ def _secant_step(search: Search, excess: Scalar) -> Scalar:
     run = search.log_weight - last_log_weight
     slope = xp.where(run == 0, 1, (last_excess - excess) / xp.where(run == 0, 1, run))
     multiplier = 1 / xp.clip(slope, 1 / most, 1 / least)
-    return xp.clip(multiplier * excess, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
+    return xp.clip(multiplier * excess, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_RISE)

@@ -10,12 +10,12 @@ from jaxtyping import Bool, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import namespace
+from jaxj._arrays import Flag, namespace
 from jaxj._opaque import opaque
 from jaxj._precision import in_float64
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
-from jaxj.penalized.solver.newton import NewtonState, newton
+from jaxj.penalized.solver.newton import HalvingState, NewtonState, newton
 from jaxj.penalized.solver.problem import Problem
 
 _ROUGH_SOFTNESS = 1e-3
@@ -44,27 +44,41 @@ class Solution(NamedTuple):
         return cls(start, xp.bool_(False), xp.int32(0))
 
 
-def minimize(problem: Problem, start: Vector, stopping: Stopping) -> tuple[Solution, Hessian]:
-    """Also returns the Hessian of the last step. A penalty with a corner hardens by stages."""
+class Minimum(NamedTuple):
+    solution: Solution
+    hessian: Hessian  # of the last step
+    mass: Scalar  # ∫ exp φ
+
+
+class _Stage(NamedTuple):
+    softness: Scalar
+    solution: Solution
+    optimizer: tuple[NewtonState, HalvingState]
+
+
+def minimize(problem: Problem, start: Vector, stopping: Stopping) -> Minimum:
+    """A penalty with a corner hardens by stages."""
     xp = problem.xp
 
-    def stage(state: tuple[Scalar, Solution, NewtonState]) -> tuple[Scalar, Solution, NewtonState]:
-        softness = xp.maximum(state[0] / 10, stopping.softness)
-        return softness, *_iterate(problem.with_softness(softness), state[1], stopping)
+    def harden(stage: _Stage) -> _Stage:
+        softness = xp.maximum(stage.softness / 10, stopping.softness)
+        return _Stage(
+            softness, *_iterate(problem.with_softness(softness), stage.solution, stopping)
+        )
 
-    def unfinished(state: tuple[Scalar, Solution, NewtonState]) -> Bool[Any, ""]:
-        softness, solution, _ = state
-        return (softness > 1.5 * stopping.softness) & solution.converged
+    def unfinished(stage: _Stage) -> Flag:
+        return (stage.softness > 1.5 * stopping.softness) & stage.solution.converged
 
     before_first = 10 * problem.penalty.first_softness(stopping.softness)
     ready = Solution.at(start)._replace(converged=xp.bool_(True))
-    first = before_first, ready, NewtonState.first(problem, start)
-    softness, solution, last = _loops.while_loop(xp, unfinished, stage, first)
+    first = _Stage(before_first, ready, newton(problem, stopping.tol).init(start))
+    softness, solution, (last, halving) = _loops.while_loop(xp, unfinished, harden, first)
     softened = problem.with_softness(softness)
-    return solution, Hessian(softened, solution.values, last.duals, last.masses, last.factor)
+    hessian = Hessian(softened, solution.values, last.duals, last.masses, last.factor)
+    return Minimum(solution, hessian, halving.mass)
 
 
-def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Solution, NewtonState]:
+def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Solution, Any]:
     xp = problem.xp
     method = newton(problem, stopping.tol)
 
@@ -76,13 +90,12 @@ def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Sol
         )
         return Solution(values + update, inner[0].settled & xp.isfinite(loss), steps + 1), inner
 
-    def unfinished(state: tuple[Solution, Any]) -> Bool[Any, ""]:
+    def unfinished(state: tuple[Solution, Any]) -> Flag:
         values, converged, steps = state[0]
         return ~converged & (steps < stopping.max_steps) & xp.isfinite(values).all()
 
     state = start._replace(converged=xp.bool_(False)), method.init(start.values)
-    solution, inner = _loops.while_loop(xp, unfinished, step, state)
-    return solution, inner[0]
+    return _loops.while_loop(xp, unfinished, step, state)
 
 
 def differentiable(problem: Problem, solution: Vector) -> Vector:

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Bool
 
 from jaxj import _loops
-from jaxj._arrays import matmul
+from jaxj._arrays import Flag, matmul
 from jaxj.linalg.banded import Band
 from jaxj.linalg.ridge import Factor
 from jaxj.penalized.likelihood.summary import PerSimplex
@@ -71,6 +71,16 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
     return optax.GradientTransformationExtraArgs(partial(NewtonState.first, problem), update)
 
 
+class HalvingState(NamedTuple):
+    mass: Scalar  # ∫ exp φ, after the last step
+
+
+class _Trial(NamedTuple):
+    length: Scalar
+    mass: Scalar
+    is_accepted: Flag
+
+
 def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
     """Halve a step until the loss falls, or changes by no more than its rounding.
 
@@ -81,26 +91,31 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
 
     def update(
         step: Any, state: Any, values: Any = None, **extra: Any
-    ) -> tuple[Vector, optax.EmptyState]:
-        loss = extra["value"]
+    ) -> tuple[Vector, HalvingState]:
+        loss, mass = extra["value"], extra["masses"].sum()
         slope = matmul(extra["grad"], step)
 
-        def halve(trial: tuple[Scalar, Any]) -> tuple[Scalar, Bool[Any, ""]]:
-            length = trial[0] / 2
+        def halve(trial: _Trial) -> _Trial:
+            length = trial.length / 2
+            moved = values + length * step
+            new_mass = problem.mass(moved)
             ceiling = loss + _SUFFICIENT_DECREASE * length * slope + noise * (4 + abs(loss))
-            return length, problem.loss(values + length * step) <= ceiling
+            return _Trial(length, new_mass, problem.loss_with_mass(moved, new_mass) <= ceiling)
 
-        def rejected(trial: tuple[Scalar, Any]) -> Bool[Any, ""]:
-            length, accepted = trial
-            return ~accepted & (length > first[0] * 2.0**-_MAX_HALVINGS)
+        def rejected(trial: _Trial) -> Flag:
+            return ~trial.is_accepted & (trial.length > first.length * 2.0**-_MAX_HALVINGS)
 
         # Far below its data, exp φ is so flat that a step can be too long by any factor.
         headroom = values.max() + _MAX_RISE - values
-        first = 2 / xp.maximum((step / headroom).max(), 1), xp.bool_(False)
-        length, accepted = _loops.while_loop(xp, rejected, halve, first)
-        return xp.where(accepted, length * step, 0), state
+        first = _Trial(2 / xp.maximum((step / headroom).max(), 1), mass, xp.bool_(False))
+        last = _loops.while_loop(xp, rejected, halve, first)
+        new_state = HalvingState(xp.where(last.is_accepted, last.mass, mass))
+        return xp.where(last.is_accepted, last.length * step, 0), new_state
 
-    return optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), update)
+    def init(values: Any) -> HalvingState:
+        return HalvingState(xp.full_like(values[0], np.nan))
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import add_up, matmul, namespace
+from jaxj._arrays import add_up, by_columns, matmul, namespace
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.capacity import Capacity, padded
@@ -59,7 +59,7 @@ class Problem:
     ) -> "Problem":
         """A traced problem has no pattern."""
         xp = namespace(mapping)
-        simplices = mapping.topology.twins[mapping.simplices]
+        simplices = by_columns(mapping.topology.twins[mapping.simplices])
         sizes = xp.exp(mapping.log_determinants() - shift)
         unused = mapping.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
         problem = cls(simplices, sizes, unused, likelihood, penalty, smoothing)
@@ -114,8 +114,10 @@ class Problem:
         return self.sizes[:, None, None] * second_derivatives(values[self.simplices])
 
     def loss(self, values: Vector) -> Scalar:
-        penalty = self.smoothing * self.penalty.value(values)
-        return self.mass(values) - self.likelihood.value(values) + penalty
+        return self.loss_with_mass(values, self.mass(values))
+
+    def loss_with_mass(self, values: Vector, mass: Scalar) -> Scalar:
+        return mass - self.likelihood.value(values) + self.smoothing * self.penalty.value(values)
 
     def gradient(self, values: Vector) -> Vector:
         _, weights = self.likelihood.value_and_gradient(values)
