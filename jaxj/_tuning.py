@@ -107,7 +107,7 @@ GRID_SHARE = 1 / 3
 PROBES = 32
 """Quantiles that look for dense spots, which a coarse first grid would miss."""
 
-VERTICES = 1200, 1920, 2400
+VERTICES = 1680, 1920, 2400
 """The most that the first mesh aims at in two, three and four dimensions. More cost time, and the
 refinement adds them where the data need them."""
 

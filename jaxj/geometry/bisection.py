@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxj._arrays import add_up
 from jaxj.geometry.triangulate import kuhn
 
 _BITS = 31
@@ -62,7 +63,7 @@ class Bisection:
 
     def loads(self) -> PerSimplex:
         """The weight in each simplex."""
-        return np.bincount(self.homes, self.weights, len(self.simplices))
+        return add_up(self.weights, self.homes, len(self.simplices))
 
     def moments_of_inertia(self) -> PerSimplex:
         """Weight · size²."""

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxj import _memory
 from jaxj._arrays import AnyArray, ArrayLike
 from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
@@ -15,12 +16,20 @@ from jaxj.geometry.simplices import Measures, finest_place
 from jaxj.mesh.mapping import Shape
 from jaxj.mesh.topology import Topology
 
+_BYTES_PER_PAIR = 70  # of corners of a simplex, while a mesh is built
+
 
 def as_table(points: ArrayLike, name: str) -> Float[AnyArray, "n d"]:
     table = as_real(points, name)
     table = table[:, None] if table.ndim == 1 else table
     checks.check_orientation(table.shape, name)
     return table
+
+
+def check_memory(simplices: float, dim: int) -> None:
+    """Refuse a mesh of so many simplices, before any of it is made, if it would not fit."""
+    needed = _BYTES_PER_PAIR * simplices * (dim + 1) ** 2
+    _memory.require(needed, f"A mesh of {simplices:,.0f} simplices", "Use a coarser mesh.")
 
 
 def build_and_check(

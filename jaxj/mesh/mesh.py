@@ -24,9 +24,9 @@ from jaxj._inputs import as_real
 from jaxj._module import Module
 from jaxj.geometry import checks, seams, triangulate
 from jaxj.geometry.facets import renumber
-from jaxj.geometry.grid import even_grid
+from jaxj.geometry.grid import Box
 from jaxj.mesh import boxes, hinges, integrals
-from jaxj.mesh.construction import as_table, build_and_check, build_traced
+from jaxj.mesh.construction import as_table, build_and_check, build_traced, check_memory
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Shape
@@ -86,6 +86,7 @@ class Mesh(Module):
         points = points if is_traced(points) else np.asarray(points)
         indices = np.asarray(simplices)
         checks.check_indices(indices, *points.shape)
+        check_memory(len(indices), points.shape[1])
         indices = indices.astype(int)
         flags = seams.as_flags(periodic, points.shape[1])
         precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
@@ -118,7 +119,9 @@ class Mesh(Module):
         periodic: bool | Sequence[bool] = False,
     ) -> "Mesh":
         """A box with `shape` evenly spaced vertices per axis, numbered in C order."""
-        return cls(*even_grid(lower, upper, shape), periodic=periodic)
+        box = Box.of(lower, upper, shape)
+        check_memory(box.simplex_count, len(box.shape))
+        return cls(*box.triangulated(), periodic=periodic)
 
     def submesh(self, keep: Bool[ArrayLike, " simplices"] | Int[ArrayLike, " kept"]) -> "Mesh":
         """The simplices picked by a mask or by indices, and the vertices that they use."""
@@ -139,6 +142,7 @@ class Mesh(Module):
 
     def refine(self) -> "Mesh":
         """Halve every edge, which cuts each simplex into 2^d. The old vertices come first."""
+        check_memory(len(self.simplices) * 2**self.dim, self.dim)
         vertices = self.mapping.vertices()
         order = np.asarray(self._topology.twins)
         edges, simplices = triangulate.subdivide(np.asarray(self.simplices), order)

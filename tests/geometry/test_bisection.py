@@ -13,7 +13,7 @@ def test_stays_conforming_and_keeps_track_of_its_points(x64, dim, wraps, rng):
     knots = [np.array([0, 0.2, 0.5, 0.7, 1])] + [np.array([0, 0.4, 1])] * (dim - 1)
     periodic = [wraps] + [False] * (dim - 1)
     grid = Bisection(knots, periodic, points, np.ones(300))
-    grid.refine(400, 1e-9)
+    assert grid.refine(Bisection.moments_of_inertia, 1e-9, 400, np.inf)
     mesh = Mesh(grid.vertices, grid.simplices, periodic=periodic)
     assert 380 < len(grid.vertices) < 650
     assert_allclose(mesh.volumes.sum(), 1)
@@ -27,3 +27,18 @@ def test_stays_conforming_and_keeps_track_of_its_points(x64, dim, wraps, rng):
         assert ((facet == 0).all(0) | (facet == 1).all(0)).any()
     volumes = np.asarray(mesh.volumes)
     assert np.median(volumes[grid.homes]) < volumes.max() / 4
+    edges = corners[:, 1:] - corners[:, :1]
+    assert_allclose(grid.squared_sizes, (edges**2).sum((1, 2)) / dim)
+    first = Bisection(knots, periodic, points, np.ones(300))
+    assert (grid.ancestors[grid.homes] == first.homes).all()
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+def test_comes_near_a_limit_and_never_passes_it(dim, rng):
+    for limit in 120, 177, 500:
+        grid = Bisection(
+            [np.linspace(0, 1, 3)] * dim, [False] * dim, rng.random((300, dim)), np.ones(300)
+        )
+        assert not grid.refine(Bisection.moments_of_inertia, 1e-9, np.inf, limit)
+        assert 0.9 * limit < len(grid.vertices) <= limit
+        assert_allclose(Mesh(grid.vertices, grid.simplices).volumes.sum(), 1, rtol=1e-5)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxj
 from jaxj import Mesh
 from jaxj.penalized.penalties import Setting, as_recipe
-from jaxj.penalized.solver import problem
+from jaxj.penalized.solver import layout
 from jaxj.statistics.ellipsoid import Ellipsoid
 from tests import convex
 from tests.marks import ALSO_COMPILED
@@ -110,15 +110,16 @@ def test_any_optimizer_agrees_with_newton(dtype, optimizer, x):
     assert_allclose(result.density.values, expected, atol=tolerance(dtype, 5e-2, 1e-4))
 
 
-def test_matrix_free_solves_agree_with_banded_ones(x64, x, monkeypatch):
+def test_matrix_free_solves_agree_with_factored_ones(x64, x, monkeypatch):
     mesh = Mesh.grid([0, 0], [1, 1], 9)
     plain = jaxj.fit(x, mesh, smoothing=1).penalty  # of which only the overall weight is chosen
-    banded = jaxj.fit(x, mesh, penalty=plain)
-    monkeypatch.setattr(problem, "MAX_BLOCK", 0)
-    free = jaxj.fit(x, mesh)
-    assert free.converged and free.smoothing != banded.smoothing
-    assert_allclose(np.log(free.smoothing), np.log(banded.smoothing), atol=1)
+    factored = jaxj.fit(x, mesh, penalty=plain)
+    monkeypatch.setattr(layout, "MAX_BLOCK", 0)
+    free = jax.jit(lambda x: jaxj.fit(x, mesh))(x)
+    assert free.converged and free.smoothing != factored.smoothing
+    assert_allclose(np.log(free.smoothing), np.log(factored.smoothing), atol=1)
     monkeypatch.undo()
+    jax.clear_caches()
     expected = jaxj.fit(x, mesh, smoothing=free.smoothing).density.values
     assert_allclose(free.density.values, expected, atol=1e-7)
 

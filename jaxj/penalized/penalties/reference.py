@@ -74,25 +74,31 @@ class Reference(NamedTuple):
         return self.mixture.responsibilities(self._centres(mapping))
 
     def shapes(self, mapping: Mapping, stencils: Stencils, responsibilities: Shares) -> Bends:
-        """The bends of each reference log-density, as the mesh can best represent it.
+        """The bends of each reference log-density."""
+        xp = namespace(self)
+        normals = self._normal_shapes(mapping, stencils, responsibilities)
+        normals *= float(not any(mapping.topology.periodic))  # no normal law wraps
+        powers = stencils.bends_of_each(self._powers(mapping))
+        return xp.hstack([normals.T, powers.T]).T  # in the layout that sparse products take
 
-        Those of its interpolant would put more mass where the mesh is finer. A default mesh is
-        finer where the sample happens to be denser, so the prior mean would follow the noise.
+    def _normal_shapes(
+        self, mapping: Mapping, stencils: Stencils, responsibilities: Shares
+    ) -> Bends:
+        """Of each law as the mesh can best represent it.
+
+        Its interpolant would put more mass where the mesh is finer. A default mesh is finer where
+        the sample happens to be denser, so the prior mean would follow the noise.
         """
         xp = namespace(self)
-        vertices, centres = self.vertices(mapping), self._centres(mapping)
-        normals, powers = self._normals(mapping, vertices), self._powers(mapping, vertices)
-        sags = self._normals(mapping, centres) - simplex_means(mapping, normals)
-        sags = [sags[:1], (responsibilities * sags[1:]).sum(0, keepdims=True)]
-        sags.append(self._powers(mapping, centres) - simplex_means(mapping, powers))
+        centres = self._centres(mapping)
+        at_vertices = self._normals(mapping, self.vertices(mapping))
+        sags = self._normals(mapping, centres) - simplex_means(mapping, at_vertices)
+        sags = xp.stack([sags[0], (responsibilities * sags[1:]).sum(0)])
         log_masses = self.mixture.student_log_density(centres) + mapping.log_volumes()
-        lifts = stencils.bends_of_each(corrections(mapping, xp.vstack(sags), log_masses))
-
-        bends = stencils.bends_of_each(normals)
+        lifts = corrections(mapping, sags, log_masses)
+        bends = stencils.bends_of_each(at_vertices)
         by_cluster = (at_hinges(mapping, responsibilities) * bends[1:]).sum(0)
-        shapes = xp.column_stack([bends[0], by_cluster, stencils.bends_of_each(powers).T]).T + lifts
-        is_unusable = is_normal(len(shapes)) & any(mapping.topology.periodic)  # no normal law wraps
-        return xp.where(is_unusable[:, None], 0, shapes)
+        return xp.stack([bends[0], by_cluster]) + stencils.bends_of_each(lifts)
 
     def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends:
         """The bends by which the prior mean could as well have differed, each worth a priori about
@@ -136,11 +142,12 @@ class Reference(NamedTuple):
         squared_radii = xp.vstack([self.overall.squared_radii(z), self.mixture.squared_radii(z)])
         return (margins - squared_radii) / 2
 
-    def _powers(self, mapping: Mapping, z: Points) -> Float[Any, "powers n"]:
+    def _powers(self, mapping: Mapping) -> Functions:
         """The log of the distance to a margin past each end. Near the margin, it is the tangent."""
         xp = namespace(self)
         free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
-        depths = (self._scores(mapping, z)[None] - self.ends[..., None]) / self.tails[..., None]
+        scores = self._scores(mapping, self.vertices(mapping))
+        depths = (scores[None] - self.ends[..., None]) / self.tails[..., None]
         distances = 1 + depths[None, :, free] / np.reshape(tuning.END_MARGINS, (-1, 1, 1, 1))
         kept = xp.maximum(distances, 0.5)
         powers = xp.log(kept) + (distances - kept) / kept
