@@ -1,6 +1,6 @@
 """Search for the constants in `jaxj/special/quadrature/contours.py`.
 
-For each case this prints the smallest rule whose worst error is within budget. The error
+For each dtype this prints the smallest rule whose worst error is within budget. The error
 is the truncation, measured in extended precision against a rule of 400 points, plus the
 rounding, estimated as Σ|term| / |Σ term|. Both are in units of eps.
 """
@@ -12,7 +12,6 @@ from scipy.optimize import brentq, minimize
 
 from jaxj.special.quadrature.contours import Contour
 
-GAPS = [0.3, 1, 2, 3.5, 6, 10, 16, 25, 40, 100, 1e4]
 TRUNCATION_BUDGET = 3.0
 
 
@@ -56,22 +55,9 @@ def with_reference(gaps, counts, place):
     return gaps, counts, ((weights * np.exp(exponent - offset)).real.sum(1), offset)
 
 
-def fixed_cases(nodes):
-    """Two clusters of tied nodes, which is where a contour does worst."""
-    splits = [(p, q) for p in range(1, nodes + 1) for q in range(nodes - p + 1)]
-    rows = [(g, s) for s in splits for g in (GAPS if s[1] else [0])]
-    gaps = np.array([[0.0, g] for g, _ in rows])
-    counts = np.array([s for _, s in rows])
-
-    def place(contour):
-        ones = np.ones(len(gaps), np.longdouble)
-        return contour.shift * ones, ones
-
-    return place, with_reference(gaps, counts, saddle_placement(gaps, counts))
-
-
 def saddle_cases():
-    """Clusters as above. The contour is placed before a node is repeated."""
+    """Two clusters of tied nodes, which is where a contour does worst. It is placed before a node
+    is repeated."""
     rows = list(
         itertools.product([1, 2, 4, 10, 100], [1, 8, 60, 1000, 10000], [0.1, 0.7, 1, 1.5, 3, 30])
     )
@@ -102,11 +88,8 @@ def tune(place, cases, eps, start):
 
 if __name__ == "__main__":
     starts = {
-        np.float32: (Contour(4.0, 10.0, 0.86, 1.8, 16), Contour(2.0, 2.5, 0.7, 2.4, 19)),
-        np.float64: (Contour(3.8, 11.0, 0.8, 2.4, 33), Contour(1.5, 3.5, 0.66, 3.1, 36)),
+        np.float32: Contour(2.0, 2.5, 0.7, 2.4, 19),
+        np.float64: Contour(1.5, 3.5, 0.66, 3.1, 36),
     }
-    for dtype, (fixed, saddle) in starts.items():
-        eps = np.finfo(dtype).eps
-        for nodes in (4, 5, 6, 9):
-            print(dtype.__name__, nodes, tune(*fixed_cases(nodes), eps, fixed), flush=True)
-        print(dtype.__name__, "saddle", tune(*saddle_cases(), eps, saddle), flush=True)
+    for dtype, start in starts.items():
+        print(dtype.__name__, tune(*saddle_cases(), np.finfo(dtype).eps, start), flush=True)

@@ -23,6 +23,7 @@ class _Rowwise(NamedTuple):
     function: Callable[..., Any]
     rule: Rule
     shared: int
+    like: Callable[..., Any] | None
 
 
 def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -30,20 +31,35 @@ def opaque(function: Callable[..., Any], *arguments: Any) -> Any:
     return _trace_and_bind(function, None, arguments)
 
 
-def row_by_row(function: Callable[..., Any], rule: Rule, *arrays: Array, shared: int = 0) -> Any:
+def row_by_row(
+    function: Callable[..., Any],
+    rule: Rule,
+    *arrays: Array,
+    shared: int = 0,
+    like: Callable[..., Any] | None = None,
+) -> Any:
     """`function(*arrays)`, whose derivatives are `rule(primals, tangents)`, as in a `custom_jvp`.
 
     Both must take any leading batch axes, on all but the first `shared` arrays. So `vmap` only adds
     one, and the batch stays flat.
+
+    `like` is a cheap function with results of the same types. With it, `function` is traced only
+    for the call that is left once `grad` and `vmap` have replaced the others.
     """
-    return _trace_and_bind(function, _Rowwise(function, rule, shared), arrays)
+    return _trace_and_bind(function, _Rowwise(function, rule, shared, like), arrays)
 
 
 def _trace_and_bind(
     function: Callable[..., Any], rowwise: _Rowwise | None, arguments: tuple[Any, ...]
 ) -> Any:
-    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    program = _Program(jaxpr_as_fun(jaxpr), jaxpr.out_avals, jax.enable_x64.value, rowwise)
+    like = None if rowwise is None else rowwise.like
+    jaxpr, shapes = jax.make_jaxpr(like or function, return_shape=True)(*arguments)
+
+    def untraced(*arrays: Array) -> list[Array]:
+        return jax.tree.leaves(function(*arrays))
+
+    run = jaxpr_as_fun(jaxpr) if like is None else untraced
+    program = _Program(run, jaxpr.out_avals, jax.enable_x64.value, rowwise)
     results = _call.bind(*jax.tree.leaves(arguments), program=program)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -61,14 +77,14 @@ class _Program:
         if self.rowwise is None:
             results = opaque(jax.vmap(self.run, tuple(axes)), *leaves)
             return results, [0] * len(results)
-        function, rule, shared = self.rowwise
+        function, rule, shared, like = self.rowwise
         if all(axis is None for axis in axes[:shared]):
             batch_first = jax.vmap(lambda *rows: rows, tuple(axes[shared:]))(*leaves[shared:])
             arrays = *leaves[:shared], *batch_first
         else:
             arrays = jax.vmap(lambda *rows: rows, tuple(axes))(*leaves)
-            function, rule, shared = jax.vmap(function), jax.vmap(rule), len(leaves)
-        results = jax.tree.leaves(row_by_row(function, rule, *arrays, shared=shared))
+            function, rule, shared, like = jax.vmap(function), jax.vmap(rule), len(leaves), None
+        results = jax.tree.leaves(row_by_row(function, rule, *arrays, shared=shared, like=like))
         return results, [0] * len(results)
 
     def forward(self, primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:

@@ -79,3 +79,14 @@ def value_and_gradient(
         return result, mean if form == "log" else result[:, None] * mean
 
     return _over_rows(kernel, y)
+
+
+def like_value_and_gradient(
+    y: Float[Array, "*batch n"],
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
+    """Arrays of the same types and sharding, which take no time to trace."""
+    return over_rows(lambda rows: (rows.sum(1), rows), y, y.ndim - 1)
+
+
+def like_value(y: Float[Array, "*batch n"]) -> Float[Array, "*batch"]:
+    return like_value_and_gradient(y)[0]

@@ -24,7 +24,7 @@ _MAX_NODES_TO_REPEAT = 32
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
     compute = functools.partial(kernel.value, form=form)
-    return row_by_row(compute, functools.partial(_value_jvp, form), y)
+    return row_by_row(compute, functools.partial(_value_jvp, form), y, like=kernel.like_value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -32,7 +32,8 @@ def _value_and_gradient(
     y: Float[Array, "*batch n"], form: Form
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch n"]]:
     compute = functools.partial(kernel.value_and_gradient, form=form)
-    return row_by_row(compute, functools.partial(_value_and_gradient_jvp, form), y)
+    rule = functools.partial(_value_and_gradient_jvp, form)
+    return row_by_row(compute, rule, y, like=kernel.like_value_and_gradient)
 
 
 def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch n"]:

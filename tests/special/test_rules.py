@@ -72,19 +72,18 @@ def test_a_large_batch_agrees_with_its_rows(n, rng):
     assert_allclose(J(y)[::1000], J(y[::1000]), rtol=2e-6)
 
 
-@pytest.mark.parametrize("n", [3, 12])
+@pytest.mark.parametrize("n", [3, 4, 12])
 @pytest.mark.slow
-def test_a_large_batch_on_one_device(n, dtype, rng, monkeypatch):
-    """Only there does a conditional keep XLA's steps apart, and it tests each block's first row."""
-    monkeypatch.setattr(jax, "device_count", lambda: 1)
-    y = rng.normal(size=(1301, n)).astype(dtype)
+def test_a_batch_whose_last_block_overlaps(n, dtype, rng):
+    """In blocks, a conditional keeps XLA's steps apart."""
+    y = rng.normal(size=(4301, n)).astype(dtype)
     y[0, 0] = np.nan
     program = jax.jit(jax.vmap(jax.value_and_grad(log_J))).lower(y).compile()
     logs, means = map(np.asarray, program(y))
     assert "conditional" in program.as_text()
     assert np.isnan(logs).nonzero()[0].tolist() == [0]
     bound = (32 + 2 * n) * np.finfo(dtype).eps
-    for row in 1, 512, 1300:
+    for row in 1, 528, 2080, 4160, 4300:
         assert_allclose(logs[row], np.log(float(exact_J(y[row]))), rtol=bound, atol=bound)
         assert_allclose(means[row], exact_mean(y[row].tolist()), rtol=bound)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxj._devices import by_platform
@@ -22,13 +23,20 @@ def materialize(parts: list[Array]) -> list[Array]:
 
     def behind_a_conditional(parts: list[Array]) -> list[Array]:
         def never(parts: list[Array]) -> list[Array]:
-            return [part.at[(0,) * part.ndim].set(jnp.nan) for part in parts]
+            return list(map(_spoiled, parts))
 
         return lax.cond(lax.optimization_barrier(False), never, list, parts)
 
     if not isinstance(parts[0].size, int) or parts[0].size < 64:
         return parts
     return by_platform(parts, cpu=behind_a_conditional, accelerator=list)
+
+
+def _spoiled(part: Array) -> Array:
+    """A change that XLA cannot simplify away, and needs no kernel for."""
+    return lax.dynamic_update_slice(
+        part, np.full((1,) * part.ndim, np.nan, part.dtype), (0,) * part.ndim
+    )
 
 
 def larger(a: Array, b: Array | float) -> Array:

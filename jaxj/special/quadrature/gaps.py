@@ -29,7 +29,7 @@ def columns(y: Rows) -> list[Row]:
 
 def between(upper: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[Array, "..."]:
     """Their distance, which is always finite."""
-    return jnp.where(upper == lower, 0, smaller(upper - lower, jnp.finfo(lower.dtype).max))
+    return jnp.where(upper == lower, 0, smaller(upper - lower, float(jnp.finfo(lower.dtype).max)))
 
 
 def top_of(nodes: Sequence[Row]) -> Row:

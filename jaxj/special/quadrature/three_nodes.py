@@ -42,8 +42,8 @@ class _Sums(NamedTuple):
     factor: scaled.Scaled
 
 
-def _sums(p: Row, q: Row, store: Store) -> _Sums:
-    spread = smaller(p + q, jnp.finfo(p.dtype).max)
+def _sums(p: Row, q: Row) -> _Sums:
+    spread = smaller(p + q, float(jnp.finfo(p.dtype).max))
     near_p, near_q = smaller(p, _REACH), smaller(q, _REACH)
     # Synthetic division gives g(−q), g[−q, p] and g[−q, p, −q].
     level, slope, curve = (jnp.zeros_like(p),) * 3
@@ -51,7 +51,6 @@ def _sums(p: Row, q: Row, store: Store) -> _Sums:
         curve = slope - near_q * curve
         slope = level + near_p * slope
         level = coefficient - near_q * level
-    level, slope = store([level, slope])
     decay_p, decay_q = jnp.exp(-p), jnp.exp(-q)
 
     # The upper edge's J(0, −p) and J(0, −p, −p), times a scale that keeps them from underflowing.
@@ -104,10 +103,9 @@ class Triangle(NamedTuple):
         high, low = larger(first, second), smaller(first, second)
         top, bottom = larger(high, third), smaller(low, third)
         middle = larger(low, smaller(high, third))
-        p, q, top = store([between(top, middle), between(middle, bottom), top_of(nodes)])
-        sums = _sums(p, q, store)
+        sums = _sums(*store([between(top, middle), between(middle, bottom)]))
         value = sums.factor._replace(mantissa=sums.factor.mantissa * sums.total)
-        centred = Centred(top, value)
+        centred = Centred(top_of(nodes), value)
         # XLA stores a quotient, where it would compute a product again for each node.
         return cls(centred, middle, bottom, sums.middle / sums.total, sums.lowest / sums.total)
 
