@@ -181,7 +181,7 @@ def _fill(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
             lambda part: part.reshape(lanes, width, *part.shape[1:]), function(block)
         )
 
-    def fill(index: Array, results: Any) -> Any:
+    def fill(index: Array | int, results: Any) -> Any:
         start = jnp.minimum(index * width, length - width)
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=1)
         return jax.tree.map(put, results, block_at(start))

@@ -93,6 +93,7 @@ class PenalizedDensity(_Estimator):
         mesh: Mesh | None = None,
         bounds: ArrayLike | None = None,
         periodic: bool | Sequence[bool] = False,
+        max_vertices: int | None = None,
         effective_size: float | None = None,
         resolution: ArrayLike | None = None,
         tol: float | None = None,
@@ -103,6 +104,7 @@ class PenalizedDensity(_Estimator):
         self.mesh = mesh
         self.bounds = bounds
         self.periodic = periodic
+        self.max_vertices = max_vertices
         self.effective_size = effective_size
         self.resolution = resolution
         self.tol = tol

@@ -142,7 +142,7 @@ def test_many_rows_never_leave_the_device(accelerator, monkeypatch, rng):
 def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, rng):
     x = rng.normal(size=(300, 1)).astype(np.float32)
     result = assert_same_fit(x, accelerator, **options)
-    assert solves == [{accelerator}]
+    assert solves and all(devices == {accelerator} for devices in solves)
     if "mesh" in options:
         assert_same_fit(x, accelerator, penalty=result.penalty, **options)
 

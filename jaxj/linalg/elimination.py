@@ -72,7 +72,7 @@ def nested_dissection(graph: sparse.csr_array) -> Indices:
     adjacency = pymetis.CSRAdjacency(graph.indptr - np.arange(count + 1), graph.indices[is_edge])
     # More passes over each separator cost more time than they save.
     _, rank = pymetis.nested_dissection(adjacency, options=pymetis.Options(niter=1, compress=0))
-    return np.fromiter(rank, int)
+    return np.asarray(rank).astype(int)
 
 
 def find_fronts(graph: sparse.csr_array, rank: Indices) -> tuple[Indices, list[Front]]:

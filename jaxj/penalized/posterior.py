@@ -181,7 +181,7 @@ class _Posterior:
             at_corners, at_corners.mT
         )
 
-    def deviations(self, noise: Float[AnyArray, "count k"]) -> Float[Any, "count vertices"]:
+    def deviations(self, noise: Float[Any, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None
         count = len(self.masses)
         changes = self.hessian.factor.colour(noise[:, :count]) / self.size**0.5

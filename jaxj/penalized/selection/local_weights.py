@@ -50,7 +50,8 @@ class Field(NamedTuple):
         diagonal = information + problem.unused.astype(float) + 1e-9
         assert problem.layout is not None
         storage, positions, _ = problem.layout
-        factor = storage.factorize(storage.assemble(terms, positions), diagonal)
+        matrix: Any = storage.assemble(terms, positions)
+        factor = storage.factorize(matrix, diagonal)
         step = factor.solve(score - tension)
         step = step.clip(-tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
         step -= matmul(shares, step)

@@ -77,7 +77,8 @@ class Hessian(NamedTuple):
         """The entries of H⁻¹ between the corners of each simplex. It needs the factor."""
         layout = self.problem.layout
         assert self.factor is not None and layout is not None
-        return layout.storage.read(self.factor.selected_inverse(), layout.simplices)
+        inverse: Any = self.factor.selected_inverse()
+        return layout.storage.read(inverse, layout.simplices)
 
     def leverages(self) -> Float[Any, " simplices"]:
         """Each simplex's part of the degrees of freedom, tr(H⁻¹ M).
