@@ -8,7 +8,7 @@ has been dropped keeps a share of zero.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
@@ -92,7 +92,8 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     """A rough mixture, which tells each place's scale and shape. It sees at `most` so many groups.
 
     EM starts with many components and drops the least useful in turn, and BIC picks among the
-    results (after Figueiredo and Jain 2002).
+    results (after Figueiredo and Jain 2002). A run ends as soon as it leads, since the next will
+    probably replace it. A last run finishes the one that stayed in the lead.
     """
     xp = namespace(groups, size)
     groups = groups.thinned(most)
@@ -103,35 +104,42 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     price = tuning.BIC_SHARE * parameters * xp.log(size) / 2
 
     def step(state: _Pruning) -> _Pruning:
-        estimate = em(groups, size, state.start, state.steps, tuning.EM_GAIN)
-        count = (estimate.mixture.shares > 0).sum().astype(np.int32)
-        score = estimate.log_likelihood - price * count.astype(price.dtype)
-        best = _loops.select(xp, score > state.score, estimate.mixture, state.best)
-        start = _without_the_least_useful(groups, estimate)
+        estimate = em(groups, size, state.start, state.steps, tuning.EM_GAIN, state.enough)
+        count = (estimate.mixture.shares > 0).sum().astype(price.dtype)
+        score = estimate.log_likelihood - price * count
+        best = _loops.select(xp, score > state.score, estimate, state.best)
+        score = xp.fmax(score, state.score)
+        can_drop = count > 1
+        fewer = _without_the_least_useful(groups, estimate)
         return _Pruning(
-            start, xp.int32(tuning.EM_STEPS[1]), count, best, xp.fmax(score, state.score)
+            start=_loops.select(xp, can_drop, fewer, best.responsibilities),
+            steps=xp.int32(tuning.EM_STEPS[1]),
+            enough=xp.where(can_drop, score + price * (count - 1), np.inf),
+            best=best,
+            score=score,
+            is_last=~can_drop,
+            is_over=state.is_last,
         )
 
     # The 0.01 keeps rounding in the size from deciding the count.
     count = xp.maximum(size / (2 * parameters) + 0.01, 1)
     start = seeded(groups, tuning.MAX_COMPONENTS, count)
-    first = _Pruning(
-        start,
-        xp.int32(tuning.EM_STEPS[0]),
-        xp.int32(2),
-        _blank(groups, start),
-        xp.full_like(price, -np.inf),
-    )
-    last = _loops.while_loop(xp, lambda state: state.count > 1, step, first)
-    return last.best
+    infinity, no = xp.full_like(price, np.inf), xp.asarray(False)
+    steps = xp.int32(tuning.EM_STEPS[0])
+    first = _Pruning(start, steps, infinity, _blank(groups, start), -infinity, no, no)
+    return _loops.while_loop(xp, lambda state: ~state.is_over, step, first).best.mixture
 
 
 class _Pruning(NamedTuple):
+    """The arguments of the next run of EM, and the best estimate so far."""
+
     start: ByComponent
     steps: Int[Any, ""]
-    count: Int[Any, ""]  # of the components in the last estimate
-    best: GaussianMixture
+    enough: Float[Any, ""]
+    best: Estimate
     score: Float[Any, ""]
+    is_last: Bool[Any, ""]
+    is_over: Bool[Any, ""]
 
 
 def seeded(groups: Groups, slots: int, count: Any, seed: int = 0) -> ByComponent:
@@ -153,8 +161,11 @@ def seeded(groups: Groups, slots: int, count: Any, seed: int = 0) -> ByComponent
     return is_first_least(xp.asarray(distances)).astype(float)
 
 
-def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float) -> Estimate:
-    """From the responsibilities `start`, until a step gains less log-likelihood than `tol`."""
+def em(
+    groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float, enough: Any = np.inf
+) -> Estimate:
+    """From the responsibilities `start`, until a step gains less log-likelihood than `tol`, or
+    that is `enough`."""
     xp = namespace(groups, size, start)
     counts = size * groups.shares
 
@@ -167,20 +178,20 @@ def em(groups: Groups, size: Any, start: ByComponent, max_steps: Any, tol: float
         return estimate, estimate.log_likelihood - last.log_likelihood, steps + 1
 
     def unfinished(state: tuple[Estimate, Any, Any]) -> Any:
-        _, gain, steps = state
-        return (abs(gain) > tol) & (steps < max_steps)
+        last, gain, steps = state
+        return (abs(gain) > tol) & (steps < max_steps) & (last.log_likelihood < enough)
 
-    huge = xp.asarray(1 / _TINY)
-    first = Estimate(_blank(groups, start), start, start, -huge), huge, xp.int32(0)
+    first = _blank(groups, start), xp.asarray(1 / _TINY), xp.int32(0)
     return _loops.while_loop(xp, unfinished, step, first)[0]
 
 
-def _blank(groups: Groups, start: ByComponent) -> GaussianMixture:
+def _blank(groups: Groups, start: ByComponent) -> Estimate:
     """Arrays of the right shapes, for a compiled loop to start with."""
     xp = namespace(groups, start)
     count, dim = len(start), groups.means.shape[1]
     squares = xp.full((count, dim, dim), np.nan)
-    return GaussianMixture(squares[:, 0, 0], squares[:, 0], squares, squares)
+    mixture = GaussianMixture(squares[:, 0, 0], squares[:, 0], squares, squares)
+    return Estimate(mixture, start, start, xp.asarray(-1 / _TINY))
 
 
 def _posterior(log_joint: ByComponent) -> tuple[ByComponent, Float[Any, " n"]]:
