@@ -3,7 +3,7 @@
 Usage: python -m benchmarks.ablation [CONSTANT ...]
 
 It runs on every second table of the corpus in one and two dimensions, on its smaller ones in four,
-on the known laws in one and two, and on those of `recorded.py`.
+on the known laws in one and two, on those of `recorded.py`, and on a few with much detail.
 """
 
 import sys
@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxj
 from benchmarks import corpus, recorded
-from benchmarks.laws import GENTLE, LAWS, MARRON_WAND, total_variation
+from benchmarks.laws import GENTLE, LAWS, MARRON_WAND, clusters, normals, total_variation
 from benchmarks.measure import header, on_every_core, row
 from jaxj import _tuning as tuning
 
@@ -54,6 +54,16 @@ ABLATIONS = {
     "CLUSTER_EXPONENT": 0,
     "ROUNDNESS": (0, 0),
     "GUIDES": 100,
+    "UNSEEN_DETAIL": 1,
+    "MOST_LOSS": np.inf,
+    "LOSS_EXPONENT": 4,
+    "VOLUME_POINTS": 1e-6,
+    "SIMPLEX_PRICE": 2,
+    "LEAST_GAIN": 1000,
+    "GAIN_PER_ROW": 0,
+    "LEAST_GROWTH": 1,
+    "MOST_SURPRISE": 1,
+    "MAX_VERTICES": (300, 2000, 2000, 3000),
     "MAX_COMPONENTS": 1,
     "PILOT_GROUPS": (50, 150),
     "EM_STEPS": (3, 1),
@@ -66,11 +76,13 @@ ABLATIONS = {
     "WIDEST_BEND": 1e6,
     "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
+    "UNIFORM_DEGREE": 2,
     "FIRST_WEIGHT": 300,
     "FINEST_DETAIL": 0,
     "MAX_WEIGHT": 1,
     "STEP_MULTIPLIERS": (1, 1),
     "MAX_LOG_STEP": 20,
+    "MAX_LOG_RISE": 2,
     "ROUGH_TOL": 1e-3,
     "SETTLED": 1,
     "SLIGHT_GAIN": 0,
@@ -78,18 +90,26 @@ ABLATIONS = {
     "MAX_ROUNDS": 3,
 }
 KNOWN = [law for law in LAWS + GENTLE + MARRON_WAND if law.dim <= 2]
+AWKWARD = recorded.CASES | {
+    "250 clusters": recorded.as_drawn(clusters(), 60_000),
+    "40 clusters": recorded.as_drawn(clusters(40), 1000),
+    "40 clusters, many rows": recorded.as_drawn(clusters(40), 500_000),
+    "a comb": recorded.as_drawn(normals("", *((1, k, 0.1) for k in range(80))), 20_000),
+    "a short comb": recorded.as_drawn(normals("", *((1, k, 0.15) for k in range(4))), 300),
+}
 DEFAULTS = {name: getattr(tuning, name) for name in ABLATIONS}
 CASES = [
     *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-2]),
     *(("table", item) for item in corpus.TABLES.query("d == 4 and n < 1100").index),
     *(("law", index) for index in range(len(KNOWN))),
-    *(("recorded", name) for name in recorded.CASES),
+    *(("recorded", name) for name in AWKWARD),
 ]
 
 
 class Measures(NamedTuple):
     score: float  # a table's margin, or the log of a law's error
     steps: int
+    vertices: int
     has_failed: bool
     notes: tuple[str, ...]
 
@@ -100,9 +120,7 @@ def measure(kind, key, changes):
     if kind == "table":
         x, test = corpus.train_and_test(key)
     else:
-        law, record = (
-            recorded.CASES[key] if kind == "recorded" else recorded.as_drawn(KNOWN[key], 1500)
-        )
+        law, record = AWKWARD[key] if kind == "recorded" else recorded.as_drawn(KNOWN[key], 1500)
         x, test = record(rng), law.draw(rng, 4000)
     with warnings.catch_warnings(action="ignore"):
         result = jaxj.fit(x)
@@ -112,7 +130,8 @@ def measure(kind, key, changes):
         else:
             score = np.log(total_variation(law, result.density.prob(test), test))
         has_failed = not result.converged or result.status == jaxj.Status.smoothing_unsettled
-    return Measures(score, int(result.steps), bool(has_failed), result.notes)
+    vertices = len(result.density.values)
+    return Measures(score, int(result.steps), vertices, bool(has_failed), result.notes)
 
 
 def compare(name, defaults, ablated):
@@ -120,7 +139,7 @@ def compare(name, defaults, ablated):
     pairs = list(zip(defaults, ablated, strict=True))
     changes = np.array([after.score - before.score for before, after in pairs])
     awkward = np.exp(changes[kinds == "recorded"])
-    worst = f"{awkward.max():.3g}× ({list(recorded.CASES)[awkward.argmax()]})"
+    worst = f"{awkward.max():.3g}× ({list(AWKWARD)[awkward.argmax()]})"
     row(
         f"`{name}`",
         ABLATIONS[name],
@@ -128,6 +147,7 @@ def compare(name, defaults, ablated):
         f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
         worst if awkward.max() > 1.05 else "",
         f"{sum(each.steps for each in ablated) / sum(each.steps for each in defaults):.2f}×",
+        f"{sum(each.vertices for each in ablated) / sum(each.vertices for each in defaults):.2f}×",
         sum(after.has_failed for after in ablated) or "",
         sum(after.notes != before.notes for before, after in pairs) or "",
     )
@@ -142,9 +162,8 @@ def main():
         defaults = run({})
         failures = sum(each.has_failed for each in defaults)
         print(f"With the defaults, {failures} of {len(CASES)} fits fail to settle.")
-        header(
-            "Constant", "set to", "margin", "error", "worst case", "steps", "unsettled", "misread"
-        )
+        ratios = "error", "worst case", "steps", "vertices"
+        header("Constant", "set to", "margin", *ratios, "unsettled", "misread")
         for name in sys.argv[1:] or ABLATIONS:
             compare(name, defaults, run({name: ABLATIONS[name]}))
 

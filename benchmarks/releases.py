@@ -1,8 +1,9 @@
-"""This checkout beside an earlier commit. They take turns, each in new processes.
+"""This checkout beside an earlier commit. They take turns, each in new processes on one core.
 
 Usage: python -m benchmarks.releases COMMIT [part ...]
 
-The parts are first_fits, warm_fits, traced_fits, many_nodes, default_tol and loose_tol.
+The parts are first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient and
+log_concave. The targets are against eb4b56d.
 """
 
 import os
@@ -13,14 +14,16 @@ import tempfile
 import numpy as np
 from scipy.stats import gmean
 
+from benchmarks.laws import clusters, loss
 from benchmarks.measure import first_and_warm, header, in_new_process, pin_to_one_core, row, timed
 
+SECONDS = "earlier, s", "now, s", "speed-up", "target"
 
-def on_both(folder, function, *arguments, one_core=False):
+
+def on_both(folder, function, *arguments):
     """What `function` returns with the earlier jaxj, and with this one."""
     cores, environment = os.sched_getaffinity(0), dict(os.environ)
-    if one_core:
-        pin_to_one_core()
+    pin_to_one_core()
     sys.path.insert(0, folder)
     earlier = in_new_process(function, *arguments)
     sys.path.remove(folder)
@@ -52,23 +55,41 @@ def time_first_fits():
 
 
 def first_fits(folder):
-    header("`fit` and `log_prob` in the plane", "earlier, s", "now, s", "speed-up", "target")
+    header("`fit` and `log_prob` in the plane", *SECONDS)
     first, further = in_turns(folder, time_first_fits).T
     compare("first table", first, "1×")
     compare("four further tables", further, "1×")
 
 
-def time_fit(n, dim):
+def time_fits(law, options):
     import jaxj
 
-    x = np.random.default_rng(0).normal(size=(n, dim))
-    return first_and_warm(lambda: jaxj.fit(x), 3 if dim > 2 else 9)[2]
+    draw = getattr(np.random.default_rng(0), law)
+    tables = [draw(size=(2000, dim), **options) for dim in (1, 2, 3, 4)]
+    return [first_and_warm(lambda x=x: jaxj.fit(x), 9 // x.shape[1])[2] for x in tables]
 
 
 def warm_fits(folder):
-    header("warm `fit`, normal", "earlier, s", "now, s", "speed-up", "target")
-    for n, dim in (2000, 1), (2000, 2), (200, 3), (2000, 3), (200, 4), (2000, 4):
-        compare(f"d = {dim}, n = {n}", in_turns(folder, time_fit, n, dim), "1×")
+    header("warm `fit`, n = 2000", *SECONDS)
+    for law, options in ("normal", {}), ("gamma", {"shape": 3}):
+        by_dim = in_turns(folder, time_fits, law, options).T
+        ratios = [compare(f"{law}, d = {dim}", each) for dim, each in enumerate(by_dim, 1)]
+        row(f"{law}, geometric mean", "", "", f"{gmean(ratios):.2f}×", "2×")
+
+
+def time_clusters():
+    import jaxj
+
+    law, rng = clusters(), np.random.default_rng(1)
+    x = law.draw(rng, 60_000)
+    result, _, warm = first_and_warm(lambda: jaxj.fit(x), 3)
+    return warm, loss(law, result.density, law.draw(rng, 100_000))
+
+
+def detailed_fit(folder):
+    header("warm `fit`, n = 60,000", *SECONDS, "loss, nats")
+    seconds, losses = in_turns(folder, time_clusters).T
+    compare("250 clusters", seconds, "0.2×", f"{losses[0]:.3f} → {losses[1]:.3f}")
 
 
 def time_compilation(dim):
@@ -82,39 +103,56 @@ def time_compilation(dim):
 
 
 def traced_fits(folder):
-    header("compiling `jit(fit)` on the default mesh", "earlier, s", "now, s", "speed-up", "target")
+    header("compiling `jit(fit)` on the default mesh", *SECONDS)
     for dim in 1, 2:
-        compare(f"d = {dim}", in_turns(folder, time_compilation, dim), "0.5×")
+        compare(f"d = {dim}", in_turns(folder, time_compilation, dim), "1×")
 
 
-def time_log_J(nodes):
+def time_J(counts, devices):
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", devices)
+    import jaxj
+
+    evaluate, exp = jax.jit(jax.vmap(jax.value_and_grad(jaxj.J))), jax.jit(jax.numpy.exp)
+    figures = []
+    for count in counts:
+        y = jax.numpy.asarray(2 * np.random.default_rng(0).normal(size=(2**19 // count, count)))
+        _, first, warm = first_and_warm(lambda y=y: evaluate(y), 15)
+        of_exp = first_and_warm(lambda y=y: exp(y), 15)[2]
+        figures.append([1e9 * warm / len(y), 1e9 * of_exp / len(y), first])
+    return figures
+
+
+def nodes(folder):
+    print("Goal: within 3 times `exp`.")
+    targets = {2: "1×", 3: "2×", 4: "1.3×", 5: "1×", 6: "1×", 8: "1×", 20: "1×", 300: "1×"}
+    for devices in 1, 4:
+        columns = "earlier, ns", "now, ns", "speed-up", "target", "× `exp`", "first call, s"
+        header(f"nodes, with {devices} CPU device{'s' * (devices > 1)}", *columns)
+        figures = in_turns(folder, time_J, list(targets), devices).transpose(1, 2, 0)
+        for (count, target), (warm, of_exp, first) in zip(targets.items(), figures, strict=True):
+            firsts = f"{first[0]:.2f} → {first[1]:.2f}"
+            compare(count, warm, target, f"{warm[1] / of_exp.min():.1f}", firsts)
+
+
+def time_mesh_gradient():
     import jax
 
     import jaxj
 
-    jax.config.update("jax_enable_x64", True)
-    y = jax.numpy.asarray(2 * np.random.default_rng(0).normal(size=(2**20 // nodes, nodes)))
-    evaluate, exp = jax.jit(jax.vmap(jax.value_and_grad(jaxj.log_J))), jax.jit(jax.numpy.exp)
-    _, first, warm = first_and_warm(lambda: evaluate(y), 9)
-    return 1e9 * warm / y.size, warm / first_and_warm(lambda: exp(y), 9)[2], first - warm
+    mesh = jaxj.Mesh.grid([0, 0], [1, 1], 17)
+    values = jax.numpy.asarray(np.random.default_rng(0).normal(size=(256, 17**2)))
+    gradient = jax.jit(jax.vmap(jax.grad(mesh.log_integrate_exp)))
+    return first_and_warm(lambda: gradient(values), 51)[1:]
 
 
-def many_nodes(folder):
-    header("nodes", "earlier, ns", "now, ns", "speed-up", "target", "× `exp`", "compile, s")
-    ratios = {}
-    for nodes in 2, 3, 6, 20, 41, 300:
-        each, over_exp, compiling = on_both(folder, time_log_J, nodes, one_core=True).T
-        extra = f"{over_exp[1]:.0f}", f"{compiling[0]:.1f} → {compiling[1]:.1f}"
-        ratios[nodes] = compare(nodes, each, "", *extra)
-    row(
-        "20, 41 and 300",
-        "",
-        "",
-        f"{gmean([ratios[n] for n in (20, 41, 300)]):.2f}×",
-        "2.5×",
-        "",
-        "",
-    )
+def mesh_gradient(folder):
+    header("∇ `log_integrate_exp`, 256 × 17², float32", *SECONDS)
+    first, warm = in_turns(folder, time_mesh_gradient).T
+    compare("first call", first, "1×")
+    compare("warm", warm, "2.5×")
 
 
 def time_log_concave(x, tol):
@@ -127,34 +165,18 @@ def time_log_concave(x, tol):
     return seconds, float(result.log_likelihood)
 
 
-def compare_log_concave(folder, label, x, tol, target=""):
-    seconds, likelihoods = on_both(folder, time_log_concave, x, tol, one_core=True).T
-    return compare(label, seconds, target, f"{likelihoods[1] - likelihoods[0]:+.0e}")
-
-
-COLUMNS = "earlier, s", "now, s", "speed-up", "target", "likelihood − earlier"
-
-
-def default_tol(folder):
-    from benchmarks.peers import data_sets
-
-    header("`fit_log_concave`, first call", *COLUMNS)
-    for name in "normal_d2_n2000", "normal_d3_n1000":
-        compare_log_concave(folder, name, data_sets()[name], 1e-5, "2×")
-
-
-def loose_tol(folder):
-    header("the same, with `tol=1e-3`", *COLUMNS)
-    for law, options in ("normal", {}), ("gamma", {"shape": 2}):
-        ratios = []
-        for shape in (100_000, 2), (5000, 3), (1000, 4):
-            x = getattr(np.random.default_rng(0), law)(size=shape, **options)
-            ratios.append(compare_log_concave(folder, f"{law}, {shape}", x, 1e-3))
-        row(f"{law}, geometric mean", "", "", f"{gmean(ratios):.2f}×", "5×", "")
+def log_concave(folder):
+    header("`fit_log_concave`, first call", *SECONDS, "likelihood − earlier")
+    cases = [(100_000, 1, 1e-5), (2000, 2, 1e-5), (1000, 3, 1e-5), (200, 4, 1e-5)]
+    for n, dim, tol in [*cases, (100_000, 2, 1e-3), (5000, 3, 1e-3), (1000, 4, 1e-3)]:
+        x = np.random.default_rng(0).normal(size=(n, dim))
+        seconds, likelihoods = in_turns(folder, time_log_concave, x, tol).T
+        gain = f"{likelihoods[1] - likelihoods[0]:+.0e}"
+        compare(f"n = {n}, d = {dim}, tol = {tol}", seconds, "1×", gain)
 
 
 if __name__ == "__main__":
-    parts = first_fits, warm_fits, traced_fits, many_nodes, default_tol, loose_tol
+    parts = first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient, log_concave
     with tempfile.TemporaryDirectory() as earlier:
         source = subprocess.run(
             ["git", "archive", sys.argv[1], "jaxj"], check=True, stdout=subprocess.PIPE
