@@ -20,10 +20,11 @@ from benchmarks.measure import first_and_warm, header, in_new_process, pin_to_on
 SECONDS = "earlier, s", "now, s", "speed-up", "target"
 
 
-def on_both(folder, function, *arguments):
+def on_both(folder, function, *arguments, one_core):
     """What `function` returns with the earlier jaxj, and with this one."""
     cores, environment = os.sched_getaffinity(0), dict(os.environ)
-    pin_to_one_core()
+    if one_core:
+        pin_to_one_core()
     sys.path.insert(0, folder)
     earlier = in_new_process(function, *arguments)
     sys.path.remove(folder)
@@ -34,14 +35,15 @@ def on_both(folder, function, *arguments):
     return np.array([earlier, current])
 
 
-def in_turns(folder, function, *arguments):
+def in_turns(folder, function, *arguments, one_core=True):
     """The least of three turns each, since a busy machine only ever adds time."""
-    return np.min([on_both(folder, function, *arguments) for _ in range(3)], 0)
+    turns = [on_both(folder, function, *arguments, one_core=one_core) for _ in range(3)]
+    return np.min(turns, 0)
 
 
 def compare(label, seconds, target="", *more):
     ratio = seconds[0] / seconds[1]
-    row(label, f"{seconds[0]:.3g}", f"{seconds[1]:.3g}", f"{ratio:.2f}×", target, *more)
+    row(label, *(f"{float(f'{each:.3g}'):g}" for each in seconds), f"{ratio:.2f}×", target, *more)
     return ratio
 
 
@@ -103,9 +105,10 @@ def time_compilation(dim):
 
 
 def traced_fits(folder):
-    header("compiling `jit(fit)` on the default mesh", *SECONDS)
+    """At eb4b56d a traced fit did not adapt its penalty, so there was less to compile."""
+    header("compiling `jit(fit)`, on every core", *SECONDS)
     for dim in 1, 2:
-        compare(f"d = {dim}", in_turns(folder, time_compilation, dim), "1×")
+        compare(f"d = {dim}", in_turns(folder, time_compilation, dim, one_core=False), "0.5×")
 
 
 def time_J(counts, devices):

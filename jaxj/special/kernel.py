@@ -21,6 +21,8 @@ Form: TypeAlias = int | Literal["log"]
 
 PerRow = Float[Array, " rows"]
 
+_FEW_ROWS = 2080  # for which storing the steps does not repay its compilation
+
 # Each shape is traced once, however many rules and callers ask for it. The program is the same.
 _traced_once = functools.partial(jax.jit, static_argnames="form", inline=True)
 
@@ -28,12 +30,13 @@ _traced_once = functools.partial(jax.jit, static_argnames="form", inline=True)
 def _method(nodes: int) -> tuple[ModuleType, int | None]:
     """Also the rows in a block whose temporaries stay in a CPU's cache, unless it has none.
 
+    With several devices XLA hands a block's steps from thread to thread, so they must not be short.
     A power of two would map all the rows of a temporary to the same few cache lines.
     """
     if nodes <= 2:
         return closed_forms, None
     if nodes == 3:
-        return three_nodes, 2080
+        return three_nodes, 8320
     return (fixed_contour, 528) if nodes <= fixed_contour.MAX_NODES else (saddle_contour, 64)
 
 
@@ -50,7 +53,7 @@ def _over_rows(kernel: Callable[[ModuleType, Rows, Store], Any], y: Array) -> An
     method, size = _method(y.shape[-1])
 
     def in_blocks(rows: Rows) -> Any:
-        if size is None or not isinstance(rows.shape[0], int) or len(rows) <= size:
+        if size is None or not isinstance(rows.shape[0], int) or len(rows) <= min(size, _FEW_ROWS):
             return kernel(method, rows, list)
         return fill_blocks(lambda block: kernel(method, block, materialize), rows, size)
 

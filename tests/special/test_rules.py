@@ -76,14 +76,14 @@ def test_a_large_batch_agrees_with_its_rows(n, rng):
 @pytest.mark.slow
 def test_a_batch_whose_last_block_overlaps(n, dtype, rng):
     """In blocks, a conditional keeps XLA's steps apart."""
-    y = rng.normal(size=(4301, n)).astype(dtype)
+    y = rng.normal(size=(17_001, n)).astype(dtype)
     y[0, 0] = np.nan
     program = jax.jit(jax.vmap(jax.value_and_grad(log_J))).lower(y).compile()
     logs, means = map(np.asarray, program(y))
     assert "conditional" in program.as_text()
     assert np.isnan(logs).nonzero()[0].tolist() == [0]
     bound = (32 + 2 * n) * np.finfo(dtype).eps
-    for row in 1, 528, 2080, 4160, 4300:
+    for row in 1, 528, 8320, 16_640, 17_000:
         assert_allclose(logs[row], np.log(float(exact_J(y[row]))), rtol=bound, atol=bound)
         assert_allclose(means[row], exact_mean(y[row].tolist()), rtol=bound)
 
