@@ -220,7 +220,7 @@ def test_eager_calls_keep_rows_sharded(name, has_mesh):
 
 @pytest.mark.parametrize("nodes", [3, 12])
 def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
-    y = rng.normal(size=(5000, nodes)).astype(np.float32)
+    y = rng.normal(size=(20_000, nodes)).astype(np.float32)
     placed = jax.device_put(y, jax.NamedSharding(devices(AxisType.Auto), jax.P("rows")))
     program = jax.jit(jax.vmap(jax.value_and_grad(jaxj.log_J))).lower(placed).compile()
     assert "all-gather" not in program.as_text() and "all-to-all" not in program.as_text()

@@ -92,8 +92,8 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     """A rough mixture, which tells each place's scale and shape. It sees at `most` so many groups.
 
     EM starts with many components and drops the least useful in turn, and BIC picks among the
-    results (after Figueiredo and Jain 2002). A run ends as soon as it leads, since the next will
-    probably replace it. A last run finishes the one that stayed in the lead.
+    results (after Figueiredo and Jain 2002). A run ends once it leads by half a component's price,
+    since the next will probably replace it. A last run finishes the one that stayed in the lead.
     """
     xp = namespace(groups, size)
     groups = groups.thinned(most)
@@ -114,7 +114,7 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
         return _Pruning(
             start=_loops.select(xp, can_drop, fewer, best.responsibilities),
             steps=xp.int32(tuning.EM_STEPS[1]),
-            enough=xp.where(can_drop, score + price * (count - 1), np.inf),
+            enough=xp.where(can_drop, score + price * (count - 0.5), np.inf),
             best=best,
             score=score,
             is_last=~can_drop,
