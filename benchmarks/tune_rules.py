@@ -13,12 +13,12 @@ from scipy.optimize import minimize
 
 from jaxj.special.quadrature.fixed_rules import on_an_arc
 
-GAPS = [*np.geomspace(0.3, 300, 36), 1e3, 1e4, 1e6]
+GAPS = [*np.geomspace(0.01, 300, 120), 1e3, 1e4, 1e6]  # with fewer, errors hide between them
 TRUNCATION_BUDGET = 4.0  # in eps
-ROUNDING_BUDGET = 7.0  # of Σ|term| / |Σ term|
+ROUNDING_BUDGETS = {4: 7, 5: 7, 6: 7, 9: 50}  # likewise, for each number of nodes
 STARTS = {  # an arc, and the largest size to try for each number of nodes
-    np.float32: ([2.8, 10, 9, -3, -3, 0.2], {4: 8, 5: 9, 6: 9, 9: 12}),
-    np.float64: ([3.6, 16, 18, -6, -11, 0.3], {4: 18, 5: 19, 6: 20, 9: 24}),
+    np.float32: ([2.8, 10, 9, -3, -3, 0.2], {4: 8, 5: 9, 6: 9, 9: 13}),
+    np.float64: ([3.6, 16, 18, -6, -11, 0.3], {4: 18, 5: 19, 6: 20, 9: 27}),
 }
 
 
@@ -45,6 +45,13 @@ class Cases(NamedTuple):
         gaps, upper, lower, exact = (each[:, None] for each in self)
         return 1 / (z**upper * (z + gaps) ** lower * exact)
 
+    def conditions(self, points, shift):
+        """By how much rounding grows when that product is expanded in powers of z − μ."""
+        z = points.astype(complex)[None]
+        gaps, upper, lower, _ = (each[:, None] for each in self)
+        reach = shift + abs(z - shift)
+        return (reach / abs(z)) ** upper * ((reach + gaps) / abs(z + gaps)) ** lower
+
 
 def least_squares(matrix, target):
     """By modified Gram–Schmidt, since LAPACK has no long double."""
@@ -61,18 +68,18 @@ def least_squares(matrix, target):
     return solution
 
 
-def best_weights(terms, eps):
-    ridge = np.diag(np.tile(eps * np.sqrt((abs(terms) ** 2).sum(0)), 2))
+def fitted(cases, arc, size, eps):
+    """The best weights on an arc, and each case's truncation and rounding."""
+    points = on_an_arc(arc, size)
+    terms = cases.terms(points)
+    noise = abs(terms) * cases.conditions(points, arc[0])
+    ridge = np.diag(np.tile(eps * np.linalg.norm(terms, axis=0), 2))
     matrix = np.vstack([np.hstack([terms.real, -terms.imag]), ridge])
     target = np.append(np.ones(len(terms)), np.zeros(len(ridge)))
     real, imaginary = least_squares(matrix, target).reshape(2, -1)
-    return real + 1j * imaginary
-
-
-def errors(terms, weights, eps):
-    """Truncation and rounding in each case."""
-    parts = (terms * weights).real
-    return abs(parts.sum(1) - 1) / eps, abs(parts).sum(1)
+    weights = real + 1j * imaginary
+    truncation = abs((terms @ weights).real - 1) / eps
+    return weights, truncation, np.linalg.norm(noise * abs(weights), axis=1)
 
 
 def smallest_rule(nodes, dtype):
@@ -81,20 +88,18 @@ def smallest_rule(nodes, dtype):
     best = None
     for size in range(sizes[nodes], 0, -1):
 
-        def cost(arc, size=size):
-            terms = cases.terms(on_an_arc(arc, size))
-            weights = best_weights(terms, eps)
-            truncation, _ = errors(terms, weights, eps)
-            return float(np.log(np.linalg.norm(2 * truncation + abs(terms * weights).sum(1), 16)))
+        def shares_of_the_budgets(arc, size=size):
+            _, truncation, rounding = fitted(cases, arc, size, eps)
+            return np.append(truncation / TRUNCATION_BUDGET, rounding / ROUNDING_BUDGETS[nodes])
 
-        found = minimize(cost, arc, method="Nelder-Mead", options={"maxfev": 500, "adaptive": True})
+        def cost(arc):
+            return float(np.log(np.linalg.norm(shares_of_the_budgets(arc), 32)))
+
+        found = minimize(cost, arc, method="Nelder-Mead", options={"maxfev": 400, "adaptive": True})
         arc = found.x.round(2).tolist()
-        terms = cases.terms(on_an_arc(arc, size))
-        weights = best_weights(terms, eps)
-        truncation, rounding = (each.max() for each in errors(terms, weights, eps))
-        if truncation > TRUNCATION_BUDGET or rounding > ROUNDING_BUDGET:
+        if shares_of_the_budgets(arc).max() > 1:
             break
-        best = arc, weights
+        best = arc, fitted(cases, arc, size, eps)[0]
     return best
 
 
