@@ -109,7 +109,8 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
         score = estimate.log_likelihood - price * count
         best = _loops.select(xp, score > state.score, estimate, state.best)
         score = xp.fmax(score, state.score)
-        can_drop = count > 1
+        # A smaller mixture would be no more likely than this, and pay for one component at least.
+        can_drop = (count > 1) & (estimate.log_likelihood - price > score)
         fewer = _without_the_least_useful(groups, estimate)
         return _Pruning(
             start=_loops.select(xp, can_drop, fewer, best.responsibilities),
