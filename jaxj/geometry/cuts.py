@@ -13,7 +13,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxj._arrays import AnyArray, namespace
 
@@ -45,6 +45,16 @@ def _paths(corners: int, solid: bool) -> _Paths:
             table.low[below, slot] = low
             table.high[below, slot] = high
     return table
+
+
+@functools.cache
+def _patterns(corners: int) -> tuple[Int[np.ndarray, " patterns"], Int[np.ndarray, "patterns k"]]:
+    """For each pattern of signs, how many corners are below the level, and an order that puts them
+    first. A pattern's number has a bit set for each such corner."""
+    below = (np.arange(2**corners)[:, None] >> np.arange(corners)) & 1
+    orders = np.argsort(-below, axis=1, stable=True)
+    # JAX remembers an array's dtype from its first use, which may have been with x64.
+    return below.sum(1, np.int32), orders.astype(np.int32)
 
 
 def most_pieces(corners: int) -> int:
@@ -88,23 +98,31 @@ def _cut(gaps: Float[AnyArray, "parents k"], below: Bool[Any, "parents k"], soli
     xp = namespace(gaps)
     parents, corners = gaps.shape
     table = _Paths(*map(xp.asarray, _paths(corners, solid)))
-    count = xp.count_nonzero(below, axis=1)
-    exists = table.exists[count]
+    counts, orders = map(xp.asarray, _patterns(corners))
+    pattern = sum(column.astype(np.int32) << bit for bit, column in enumerate(below.T))
+    count = counts[pattern]
+    exists = _rows(table.exists, count)
     parent, slot = np.nonzero(exists if xp is np else np.ones(exists.shape, bool))
-    path = count[parent], slot
+    path = count[parent] * exists.shape[1] + slot
 
-    first = corners * np.arange(parents)[:, None]
-    below_first = (xp.argsort(~below, axis=1, stable=True) + first).ravel()
-    low = below_first[table.low[path] + first[parent]]
-    high = below_first[table.high[path] + first[parent]]
+    below_first = (_rows(orders, pattern) + corners * np.arange(parents)[:, None]).ravel()
+    first = corners * parent[:, None]
+    low = below_first[_rows(table.low, path) + first]
+    high = below_first[_rows(table.high, path) + first]
     start, end = gaps.ravel()[low], gaps.ravel()[high]
-    length = xp.where(high == low, 1, end - start)
-    along = xp.where(high == low, 0, -start / length)
-    remaining = xp.where(high == low, 1, end / length)
+    is_corner = high == low
+    length = xp.where(is_corner, 1, end - start)
+    along = xp.where(is_corner, 0, -start / length)
+    remaining = xp.where(is_corner, 1, end / length)
 
     sizes = xp.ones_like(length[:, 0]) if solid else 1 / length[:, 0]
     for step in range(1, low.shape[1]):
         new_low = low[:, step] != low[:, step - 1]
         sizes = sizes * xp.where(new_low, remaining[:, step], along[:, step])
-    exists = exists[parent, slot]
+    exists = table.exists.ravel()[path]
     return Cut(parent, low, high, along, xp.where(exists, sizes, 0), exists)
+
+
+def _rows(table: Shaped[Any, "*entries k"], index: Int[Any, " n"]) -> Shaped[Any, "n k"]:
+    """NumPy takes short rows several times as fast as it indexes them."""
+    return table.reshape(-1, table.shape[-1]).take(index, 0, mode="clip")
