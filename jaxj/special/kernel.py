@@ -53,8 +53,10 @@ def _over_rows(kernel: Callable[[ModuleType, Rows, Store], Any], y: Array) -> An
     method, size = _method(y.shape[-1])
 
     def in_blocks(rows: Rows) -> Any:
-        if size is None or not isinstance(rows.shape[0], int) or len(rows) <= min(size, _FEW_ROWS):
+        if not isinstance(rows.shape[0], int) or len(rows) <= min(size or _FEW_ROWS, _FEW_ROWS):
             return kernel(method, rows, list)
+        if size is None:
+            return kernel(method, rows, materialize)
         return fill_blocks(lambda block: kernel(method, block, materialize), rows, size)
 
     return over_rows(in_blocks, y, y.ndim - 1)
@@ -65,7 +67,8 @@ def value(y: Float[Array, "*batch n"], form: Form) -> Float[Array, "*batch"]:
     """A multiple of J(y), or log J(y)."""
 
     def kernel(method: ModuleType, rows: Rows, store: Store) -> PerRow:
-        return _finish(method.value(rows, store), form, store)
+        # Storing a closed form repays its compilation only where a gradient uses it again.
+        return _finish(method.value(rows, store), form, list if method is closed_forms else store)
 
     return _over_rows(kernel, y)
 

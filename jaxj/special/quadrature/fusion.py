@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxj._devices import by_platform
 
 Store: TypeAlias = Callable[[list[Array]], list[Array]]
-"""`materialize` inside a loop over blocks. One small block does not repay its compilation."""
+"""`materialize` for a large batch. A small one does not repay its compilation."""
 
 
 def materialize(parts: list[Array]) -> list[Array]:
