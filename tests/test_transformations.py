@@ -218,7 +218,7 @@ def test_eager_calls_keep_rows_sharded(name, has_mesh):
     assert_allclose(result, FUNCTIONS[name](X), rtol=2e-4, atol=2e-5)
 
 
-@pytest.mark.parametrize("nodes", [3, 12])
+@pytest.mark.parametrize("nodes", [2, 3, 12])
 def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
     y = rng.normal(size=(20_000, nodes)).astype(np.float32)
     placed = jax.device_put(y, jax.NamedSharding(devices(AxisType.Auto), jax.P("rows")))

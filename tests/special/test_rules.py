@@ -72,10 +72,10 @@ def test_a_large_batch_agrees_with_its_rows(n, rng):
     assert_allclose(J(y)[::1000], J(y[::1000]), rtol=2e-6)
 
 
-@pytest.mark.parametrize("n", [3, 4, 12])
+@pytest.mark.parametrize("n", [2, 3, 4, 12])
 @pytest.mark.slow
 def test_a_batch_whose_last_block_overlaps(n, dtype, rng):
-    """In blocks, a conditional keeps XLA's steps apart."""
+    """In a large batch a conditional keeps XLA's steps apart, even at two nodes, with no blocks."""
     y = rng.normal(size=(17_001, n)).astype(dtype)
     y[0, 0] = np.nan
     program = jax.jit(jax.vmap(jax.value_and_grad(log_J))).lower(y).compile()
