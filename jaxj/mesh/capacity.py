@@ -11,7 +11,8 @@ from jaxj.mesh.mapping import Mapping, Shape
 from jaxj.mesh.topology import Topology
 
 # Vertices, simplices and bandwidth in one to four dimensions. They hold the first default meshes of
-# the corpus's tables. A refined one takes a double. On a line, wide blocks mean few serial steps.
+# the corpus's tables, and are doubled as often as a refined one needs. On a line, wide blocks mean
+# few serial steps.
 _LEAST = (512, 512, 64), (2048, 4096, 320), (2560, 12288, 832), (3072, 57344, 1536)
 
 
