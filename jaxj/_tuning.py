@@ -121,6 +121,27 @@ Real columns have edges along the axes, but above the plane vertices are too few
 GUIDES = 4000
 """Points that steer the bisection: a few for each vertex."""
 
+# The first mesh on a polygon, the sphere, a surface or a network
+
+COAST_ANGLE = 10
+"""The least angle in a polygon's coarse mesh, in degrees."""
+
+FIRST_CUTS = (150, 60), (2000, 800)
+"""x"""
+
+ROWS_TO_CUT = 2.5
+"""x"""
+
+NEIGHBOURS = 1.0
+CROWDING_EXPONENT = 0.5
+TENSION_CROWDING = 0.0
+FIRST_TENSION = 0.3
+BALANCE_PRIOR = 0.25
+BALANCE_INFORMATION = 0.12
+TL = 0.5
+LD = 1
+UNSEEN_SLOPE = 2
+
 # Refining it
 
 UNSEEN_DETAIL = 4.0

@@ -43,10 +43,18 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Rows, bounds: Bounds | None = None, names: tuple[str, ...] | None = None
+        cls,
+        rows: Rows,
+        bounds: Bounds | None = None,
+        names: tuple[str, ...] | None = None,
+        spans: bool = True,
     ) -> "Sample":
-        """Raises an error that names the first thing wrong with the rows, which are concrete."""
-        checks.check_orientation(rows.x.shape, "x")
+        """Raises an error that names the first thing wrong with the rows, which are concrete.
+
+        On a network or a surface they need not span their space, and then the ellipsoid is a ball.
+        """
+        if spans:
+            checks.check_orientation(rows.x.shape, "x")
         bounds = bounds or Bounds.of(None, False, rows.x.shape[1])
         rows = rows._replace(x=bounds.wrap(rows.x))
         tally = reduce_in_float64(_survey, rows, bounds.limits.astype(rows.x.dtype))
@@ -57,7 +65,8 @@ class Sample(NamedTuple):
         weight_sums.check()
         box = np.stack([-negated_lower, upper])
         weight_sums.check_size()
-        return cls(rows, weight_sums, box, _mean_and_covariance(rows, box), bounds, names)
+        ellipsoid = _mean_and_covariance(rows, box) if spans else _ball(box)
+        return cls(rows, weight_sums, box, ellipsoid, bounds, names)
 
     @property
     def dim(self) -> int:
@@ -133,6 +142,13 @@ def _moments(xp: Any, chunk: Chunk, frame: _Frame) -> Tally:
     return Tally(
         (chunk.weights.sum(dtype=float), weighted.sum(1), (weighted[:, None] * z[None]).sum(2))
     )
+
+
+def _ball(box: Float[np.ndarray, "2 d"]) -> Ellipsoid:
+    width = np.ptp(box, axis=0).max()
+    if width == 0:
+        raise ValueError("x has only one distinct point, so it has no density. Supply more.")
+    return Ellipsoid(box.mean(0), width / 12**0.5 * np.eye(box.shape[1]))
 
 
 def _mean_and_covariance(rows: Rows, box: Float[np.ndarray, "2 d"]) -> Ellipsoid:

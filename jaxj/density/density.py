@@ -30,14 +30,15 @@ from jaxj.density.sampling import points
 from jaxj.density.storage import npz
 from jaxj.mesh import Mesh, boxes
 from jaxj.mesh.location import Location
-from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate
+from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate, require_cartesian, require_flat
 
 
 class Density(MeshLaw):
     """The probability density exp ψ, where ψ is linear on each simplex of a mesh.
 
     Points have shape (..., d). In one dimension a flat array works too. As a leaf of a model, a
-    density trains its values, keeps its mesh, and always integrates to one.
+    density trains its values, keeps its mesh, and always integrates to one. On a network, a surface
+    or the sphere it is per unit of length, area or solid angle, and has no marginals.
 
     Args:
         mesh: The support.
@@ -83,6 +84,7 @@ class Density(MeshLaw):
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "... 1"]:
         """Exact draws with pathwise derivatives, in one dimension. They are quantiles."""
+        require_flat(self.mesh, "rsample")
         if self.mesh.dim != 1:
             raise ValueError(
                 f"rsample needs one dimension, and this density has {self.mesh.dim}. Its draws "
@@ -96,11 +98,13 @@ class Density(MeshLaw):
     @property
     def mean(self) -> Float[Array, "*batch d"]:
         """The exact mean."""
+        require_cartesian(self.mesh, "mean")
         return moments.mean(self.mesh, normalized_values(self))
 
     @property
     def covariance_matrix(self) -> Float[Array, "*batch d d"]:
         """The exact covariance."""
+        require_cartesian(self.mesh, "covariance_matrix")
         return moments.covariance(self.mesh, normalized_values(self))
 
     @property
@@ -114,6 +118,7 @@ class Density(MeshLaw):
 
     def marginal(self, axis: int | Sequence[int]) -> Marginal:
         """The exact law of one coordinate, or the joint law of a tuple of them."""
+        require_flat(self.mesh, "A marginal")
         axes = as_axes(axis, self.mesh.dim)
         return marked_as_normalized(Marginal(self.mesh, normalized_values(self), axes))
 
@@ -123,6 +128,7 @@ class Density(MeshLaw):
         It builds a mesh, so it cannot be traced. Outside the support it raises an error.
         """
         require_one(self, "conditional")
+        require_flat(self.mesh, "A conditional")
         index = as_axis(axis, self.mesh.dim)
         return Density(*slice_through(self.mesh, normalized_values(self), index, value))
 
@@ -140,6 +146,7 @@ class Density(MeshLaw):
             >>> print(f"{square.probability([0.5, None], [None, 0.2]):.2f}")
             0.10
         """
+        require_cartesian(self.mesh, "The probability of a box")
         masses = boxes.integrate_exp(self.mesh, normalized_values(self), lower, upper)
         return entrywise(lambda xp, mass: xp.where(mass > 1, 1, mass), masses)
 
@@ -153,6 +160,7 @@ class Density(MeshLaw):
 
     def characteristic_function(self, t: Float[ArrayLike, "... d"]) -> Complex[Array, "..."]:
         """The exact mean of exp(i t · X), which is the density's Fourier transform."""
+        require_cartesian(self.mesh, "characteristic_function")
         return characteristic_function(
             self.mesh, normalized_values(self), as_points(t, self.mesh.dim, "t")
         )
@@ -170,6 +178,7 @@ class Density(MeshLaw):
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
+        require_flat(self.mesh, "icdf")
         require_line(self.mesh.dim, "icdf")
         shares = as_real(p, "p")
         warn_if_blurred(self, 0)
@@ -198,6 +207,7 @@ class Density(MeshLaw):
         return self._on_line(line.tail, x, question, question=question)
 
     def _on_line(self, query: Any, x: ArrayLike, name: str, **static: Any) -> Float[Array, "..."]:
+        require_flat(self.mesh, name)
         require_line(self.mesh.dim, name)
         offsets = line.as_offsets(self.mesh.mapping, x)
         return query(self.mesh, normalized_values(self), offsets, axes=offsets.ndim, **static)

@@ -14,6 +14,7 @@ from jaxj._fixed import Fixed
 from jaxj.density.law import RealLaw
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_mesh
+from jaxj.mesh.sphere import SphereMesh
 
 Kind = TypeVar("Kind", bound="MeshLaw")
 
@@ -42,6 +43,8 @@ class MeshLaw(RealLaw):
         return self.values.shape[:-1]
 
     def _box(self) -> Float[Any, "2 ..."]:
+        if isinstance(self.mesh, SphereMesh):
+            return jnp.array([[-180, -90], [180, 90]], self.mesh.dtype)
         vertices = held_still(self.mesh.vertices)
         return jnp.stack([vertices.min(-2), vertices.max(-2)])
 

@@ -23,6 +23,7 @@ from jaxj.density.queries.normals import Nodes, Normals
 from jaxj.mesh import boxes
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import require_flat
 from jaxj.mesh.segments import Segments
 
 _BLOCK = 1024
@@ -51,6 +52,7 @@ class SmoothedDensity(RealLaw):
         self, density: Density, kernel_covariance: Float[ArrayLike, "d d"], max_nodes: int = 2**19
     ) -> None:
         mesh = density.mesh
+        require_flat(mesh, "A normal blur")
         if any(mesh.periodic):
             raise ValueError("A periodic density cannot be blurred. Fit it with more smoothing.")
         factor = _checked_factor(np.asarray(kernel_covariance, float), mesh.dim)

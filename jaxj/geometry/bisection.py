@@ -1,18 +1,14 @@
-"""Maubach's bisection of a Kuhn grid, which stays conforming in any dimension.
+"""Refining a mesh by bisection. Any simplex that has a split edge is split in turn, so it stays
+conforming."""
 
-A simplex is split on the edge from its first corner to its k-th, where k counts down from d
-with each generation and then starts again. Any simplex that has a split edge is split in turn.
-"""
-
+import abc
 import copy
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj._arrays import add_up
-from jaxj.geometry.triangulate import kuhn
 
 _BITS = 31
 _SHARE_PER_ROUND = 0.25  # of the vertices that are still to come, since neighbours add their own
@@ -21,32 +17,20 @@ _NEAR_ENOUGH = 0.03  # of the vertices
 PerSimplex = Float[np.ndarray, " simplices"]
 
 
-class Bisection:
-    """A triangulation of a box that can be refined, and the weighted points that it holds.
-
-    Args:
-        knots: Where the first grid cuts each axis.
-        periodic: Whether each axis wraps, so that its two faces must be split alike.
-        points: Points in the box.
-        weights: One for each point.
-    """
+class Bisection(abc.ABC):
+    """A triangulation that can be refined, and the weighted points that it holds."""
 
     def __init__(
         self,
-        knots: Sequence[Float[np.ndarray, " _"]],
-        periodic: Sequence[bool],
-        points: Float[np.ndarray, "n d"],
-        weights: Float[np.ndarray, " n"],
+        vertices: Float[np.ndarray, "vertices d"],
+        simplices: Int[np.ndarray, "simplices corners"],
+        twins: Int[np.ndarray, " vertices"],
     ) -> None:
-        shape = [len(axis) for axis in knots]
-        self.dim = len(knots)
-        self.vertices = np.stack(np.meshgrid(*knots, indexing="ij"), -1).reshape(-1, self.dim)
-        self.simplices = kuhn(shape)
+        self.dim = simplices.shape[1] - 1
+        self.vertices, self.simplices, self.twins = vertices, simplices.astype(int), twins
         self.generations = np.zeros(len(self.simplices), int)
         self.squared_sizes = self._squared_sizes(self.simplices)
-        self.start_again(*_place_in_grid(knots, points), weights)
-        places = np.indices(shape).reshape(self.dim, -1) % np.subtract(shape, periodic)[:, None]
-        self.twins = np.ravel_multi_index(tuple(places), shape)
+        self.start_again(np.zeros(0, int), np.zeros((0, self.dim + 1)), np.zeros(0))
         self._midpoints: dict[int, int] = {}  # by edge
         self._twin_midpoints: dict[int, int] = {}  # by the edge between its ends' twins
 
@@ -102,6 +86,13 @@ class Bisection:
                 share /= 4
         return True
 
+    @abc.abstractmethod
+    def _far_ends(self, chosen: Int[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
+        """Each simplex is split on the edge from its first corner to this one."""
+
+    def _middles(self, first: np.ndarray, second: np.ndarray) -> Float[np.ndarray, "k d"]:
+        return (self.vertices[first] + self.vertices[second]) / 2
+
     def _squared_sizes(self, simplices: Int[np.ndarray, "k corners"]) -> Float[np.ndarray, " k"]:
         corners = self.vertices.take(simplices, 0)
         edges = corners[:, 1:] - corners[:, :1]
@@ -134,8 +125,8 @@ class Bisection:
 
     def _split(self, chosen: Int[np.ndarray, " k"]) -> None:
         """The child that keeps the first corner takes its parent's place."""
+        far = self._far_ends(chosen)
         parents = self.simplices[chosen]
-        far = self.dim - self.generations[chosen] % self.dim
         rows = np.arange(len(chosen))
         midpoints = self._midpoints_of(parents[:, 0], parents[rows, far])
         slots = np.arange(self.dim + 1)
@@ -183,28 +174,9 @@ class Bisection:
         twin_edges = _edge_keys(self.twins[ends[0]], self.twins[ends[1]]).tolist()
         twins = list(map(self._twin_midpoints.setdefault, twin_edges, numbers))
         self.twins = np.append(self.twins, np.array(twins, int))
-        middles = (self.vertices[ends[0]] + self.vertices[ends[1]]) / 2
-        self.vertices = np.vstack([self.vertices, middles])
+        self.vertices = np.vstack([self.vertices, self._middles(*ends)])
         return np.array([self._midpoints[edge] for edge in edges.tolist()])[which]
 
 
 def _edge_keys(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.minimum(first, second) << _BITS | np.maximum(first, second)
-
-
-def _place_in_grid(
-    knots: Sequence[Float[np.ndarray, " _"]], points: Float[np.ndarray, "n d"]
-) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n corners"]]:
-    """A point's simplex in its cell takes the axes in the order of how far along them it is."""
-    dim = len(knots)
-    counts = np.array([len(axis) - 1 for axis in knots])
-    pairs = zip(points.T, knots, strict=True)
-    places = np.column_stack([np.interp(x, axis, np.arange(len(axis))) for x, axis in pairs])
-    cells = np.minimum(places.astype(int), counts - 1)
-    order = np.argsort(cells - places, axis=1)
-    digits = dim ** np.arange(dim)[::-1]
-    orders = np.array(list(itertools.permutations(range(dim)))) @ digits
-    homes = np.ravel_multi_index(tuple(cells.T), counts) * len(orders)
-    along = np.take_along_axis(places - cells, order, 1)
-    barycentric = -np.diff(along, axis=1, prepend=1, append=0)
-    return homes + np.searchsorted(orders, order @ digits), barycentric

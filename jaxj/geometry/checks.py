@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj._inputs import describe_rows
+from jaxj.geometry.facets import row_keys
 from jaxj.geometry.simplices import Measures, is_flat
 
 
@@ -71,10 +72,12 @@ def check_points(points: Float[np.ndarray, "n d"], name: str) -> None:
     check_full_rank(spread, rounding_of(points.mean(0, dtype=float), spread, points.dtype), name)
 
 
-def check_scale(points: Float[np.ndarray, "n d"], dtype: np.dtype) -> None:
-    """Refuse coordinates that the dtype, or their reciprocals in it, cannot hold."""
+def check_scale(points: Float[np.ndarray, "n d"], dtype: np.dtype, spans: bool = True) -> None:
+    """Refuse coordinates that the dtype, or their reciprocals in it, cannot hold. Unless the points
+    must span their space, they may be level along some axes."""
     most = float(np.finfo(dtype).max) / 1e3
-    extremes = abs(points).max(), np.ptp(points, axis=0).min()
+    extents = np.ptp(points, axis=0)
+    extremes = abs(points).max(), extents.min() if spans else extents.max()
     if extremes[0] > most or extremes[1] < 1 / most:
         scale = extremes[0] if extremes[0] > most else extremes[1]
         raise ValueError(
@@ -83,11 +86,21 @@ def check_scale(points: Float[np.ndarray, "n d"], dtype: np.dtype) -> None:
         )
 
 
+def is_embedded(vertices: tuple[int, ...], simplices: tuple[int, ...]) -> bool:
+    """Whether arrays of these shapes are edges in the plane or in space, or triangles in space."""
+    return len(vertices) == len(simplices) == 2 and 2 <= simplices[1] <= vertices[1] <= 3
+
+
 def check_indices(simplices: np.ndarray, vertex_count: int, dim: int) -> None:
-    if simplices.ndim != 2 or simplices.shape[1] != dim + 1 or len(simplices) == 0:
+    fits = simplices.shape[1:] == (dim + 1,) or is_embedded((vertex_count, dim), simplices.shape)
+    if not fits or len(simplices) == 0:
+        others = {
+            2: " A network has rows of 2.",
+            3: " A surface has rows of 3, and a network of 2.",
+        }
         raise ValueError(
             f"simplices must have one or more rows of {dim + 1} vertex indices, for vertices in "
-            f"{dim} dimensions, but has shape {simplices.shape}."
+            f"{dim} dimensions, but has shape {simplices.shape}.{others.get(dim, '')}"
         )
     if simplices.dtype.kind not in "iu":
         raise TypeError(f"simplices must hold integers, not {simplices.dtype}. Use astype(int).")
@@ -104,9 +117,20 @@ def check_not_flat(
 ) -> None:
     flat = is_flat(corners, rounding)
     if flat.any():
+        is_full = corners.shape[1] > corners.shape[2]
         raise ValueError(
             f"The mesh is flat (degenerate, with no volume) in {describe_rows(flat, 'simplices')}. "
-            "Remove those, or build the mesh with Mesh.delaunay."
+            f"Remove those{', or build the mesh with Mesh.delaunay' if is_full else ''}."
+        )
+
+
+def check_no_repeats(simplices: Int[np.ndarray, "simplices corners"]) -> None:
+    is_repeat = np.ones(len(simplices), bool)
+    is_repeat[np.unique(row_keys(np.sort(simplices, 1)), return_index=True)[1]] = False
+    if is_repeat.any():
+        raise ValueError(
+            f"The mesh repeats itself in {describe_rows(is_repeat, 'simplices')}. List each once, "
+            "in one direction: np.unique(np.sort(simplices, axis=1), axis=0)."
         )
 
 

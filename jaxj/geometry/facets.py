@@ -1,7 +1,7 @@
 """Which simplices touch, and how a piecewise linear function bends where they do.
 
 A hinge is an interior facet. It is written as the two corners opposite it, each an index into
-`simplices.flat`.
+`simplices.flat`. At a junction, where more than two simplices share a facet, each pair is a hinge.
 """
 
 from typing import Any, NamedTuple
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxj._arrays import AnyArray, add_up, dot, namespace
 from jaxj.geometry.simplices import barycentric_coordinates
@@ -23,7 +24,9 @@ def renumber(
     return np.flatnonzero(in_use), (np.cumsum(in_use) - 1)[simplices]
 
 
-def find_hinges(simplices: Int[np.ndarray, "simplices corners"]) -> Int[np.ndarray, "hinges 2"]:
+def find_hinges(
+    simplices: Int[np.ndarray, "simplices corners"], allows_junctions: bool = False
+) -> Int[np.ndarray, "hinges 2"]:
     size = simplices.shape[1]
     ranking = np.argsort(simplices, axis=1)
     others = np.array([np.delete(np.arange(size), corner) for corner in range(size)])
@@ -33,13 +36,26 @@ def find_hinges(simplices: Int[np.ndarray, "simplices corners"]) -> Int[np.ndarr
     order = np.argsort(keys)
     shared = np.diff(keys[order]) == 0
     crowded = shared[1:] & shared[:-1]
-    if crowded.any():
+    if crowded.any() and not allows_junctions:
         raise ValueError(
             f"More than two simplices share the facet {facets[order[crowded.argmax()]].tolist()}. "
             "Remove the simplices that repeat or overlap."
         )
-    first, second = opposite[order[:-1][shared]], opposite[order[1:][shared]]
+    keys, opposite = np.append(keys[order], -1), opposite[order]
+    pairs = [np.empty((0, 2), int)]
+    places = np.flatnonzero(shared)
+    while len(places):
+        distance = len(pairs)
+        pairs.append(np.column_stack([opposite[places], opposite[places + distance]]))
+        places = places[keys[places + distance + 1] == keys[places]]
+    first, second = np.vstack(pairs).T
     return np.stack([np.minimum(first, second), np.maximum(first, second)], 1)
+
+
+def components(links: Int[np.ndarray, "links 2"], count: int) -> Int[np.ndarray, " count"]:
+    """For each node of a graph, the number of its connected component."""
+    graph = sparse.coo_array((np.ones(len(links), bool), tuple(links.T)), (count, count))
+    return csgraph.connected_components(graph, directed=False)[1].astype(int)
 
 
 def row_keys(rows: Int[np.ndarray, "n k"]) -> Int[np.ndarray, " n"]:
@@ -96,7 +112,7 @@ class Stencils(NamedTuple):
         hinges: Int[AnyArray, "hinges 2"],
         shifts: Float[AnyArray, "hinges d"] | int = 0,
     ) -> "Stencils":
-        """`shifts` carry each apex across a periodic seam, to beside the first simplex."""
+        """`shifts` carry each apex across a seam or a fold, to beside the first simplex."""
         xp = namespace(points, simplices)
         vertices = hinge_vertices(simplices, hinges)
         first = hinges[:, 0] // simplices.shape[1]

@@ -40,6 +40,14 @@ class Frame(NamedTuple):
         colouring = xp.linalg.inv(whitening.astype(points.dtype))
         return cls(origin, residual, whitening, colouring)
 
+    @classmethod
+    def isotropic(cls, centre: Float[AnyArray, " d"], unit: Any, dtype: np.dtype) -> "Frame":
+        """One that keeps angles, and that `dtype` holds exactly."""
+        identity = namespace(centre).eye(len(centre), dtype=centre.dtype)
+        whitening = (identity / unit).astype(dtype)
+        colouring = identity / whitening[0, 0].astype(centre.dtype)
+        return cls(*split_digits(centre, dtype), whitening, colouring)
+
     def to_local(
         self, x: Float[AnyArray, "... d"]
     ) -> tuple[Float[Any, "... d"], Float[Any, "..."]]:

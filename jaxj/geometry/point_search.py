@@ -71,6 +71,25 @@ class Tree(NamedTuple):
         root = xp.ones_like(z[:, 0], np.intp if xp is np else np.int32)
         return self.simplices[_loops.repeat(xp, leaves.bit_length() - 1, descend, root) - leaves]
 
+    def gaps(self, node: Int[AnyArray, " n"], z: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
+        """How far each point is outside its node's box, along each axis."""
+        box = self.boxes[node]
+        return namespace(box, z).maximum(box[:, 0] - z, box[:, 1] + z)
+
+    def leaf(self, node: Int[AnyArray, " n"]) -> tuple[Int[Any, " n"], Bool[Any, " n"]]:
+        """Each node's simplex if it is a leaf, and whether it is."""
+        place = node - len(self.simplices)
+        return self.simplices[namespace(node).maximum(place, 0)], place >= 0
+
+    def following(self, node: Int[AnyArray, " n"], descends: Bool[AnyArray, " n"]) -> Any:
+        """The next node, depth first, or 0 after the last."""
+        xp = namespace(node)
+        # The trailing ones of a node count the right children that end with it.
+        finished_levels = xp.bitwise_count(node & ~(node + 1)).astype(node.dtype)
+        following = (node + 1) >> finished_levels
+        following = xp.where((node == 0) | (following == 1), 0, following)
+        return xp.where(descends & (node < len(self.simplices)), 2 * node, following)
+
 
 class _Walk(NamedTuple):
     z: Float[Any, "n d"]
@@ -93,7 +112,7 @@ class Locator(NamedTuple):
     """A point z lies `planes[s, i] @ (z, 1)` inside the facet opposite corner i of simplex s."""
 
     tree: Tree
-    planes: Float[Any, "simplices corners corners"]
+    planes: Float[Any, "simplices corners _"]
     neighbours: Int[Any, "simplices corners"]
 
     def find(self, z: Float[AnyArray, "n d"], slack: Float[AnyArray, " n"]) -> Int[Any, " n"]:
@@ -121,7 +140,7 @@ class Locator(NamedTuple):
         rows = xp.take(self.planes, simplex, axis=0, mode="clip")
         depths = [
             sum((rows[:, i, j] * z[:, j] for j in range(dim)), rows[:, i, dim])
-            for i in range(dim + 1)
+            for i in range(rows.shape[1])
         ]
         least = depths[0]
         facet = xp.zeros_like(simplex)
@@ -147,24 +166,13 @@ class Locator(NamedTuple):
         """Look at one node of the tree, depth first."""
         xp = namespace(scan.node)
         node = scan.node
-        leaves = len(self.tree.simplices)
-        box = self.tree.boxes[node]
-        distances = xp.maximum(box[:, 0] - scan.z, box[:, 1] + scan.z)
-        near = (node > 0) & (distances <= scan.reach[:, None]).all(1)
-        is_leaf = node >= leaves
-
-        candidate = self.tree.simplices[xp.maximum(node - leaves, 0)]
+        near = (node > 0) & (self.tree.gaps(node, scan.z) <= scan.reach[:, None]).all(1)
+        candidate, is_leaf = self.tree.leaf(node)
         depth, _ = self._least_depth(candidate, scan.z)
         better = near & is_leaf & (depth >= scan.best_depth)
         inside = better & (depth >= -scan.tolerance)
-
-        # The trailing ones of a node count the right children that end with it.
-        finished_levels = xp.bitwise_count(node & ~(node + 1)).astype(node.dtype)
-        following = (node + 1) >> finished_levels
-        is_over = (node == 0) | (following == 1) | inside
-        following = xp.where(is_over, 0, following)
         return scan._replace(
-            node=xp.where(near & ~is_leaf, 2 * node, following),
+            node=xp.where(inside, 0, self.tree.following(node, near)),
             best=xp.where(better, candidate, scan.best),
             best_depth=xp.where(better, depth, scan.best_depth),
         )

@@ -125,6 +125,8 @@ def is_flat(
     rounding = rounding + 4 * np.finfo(float).eps * lengths.max(1)
     # The determinant is at most the least singular value times ‖edges‖^(d−1), and it
     # clears nearly every simplex far faster than a decomposition would.
-    flat = determinants(corners) <= rounding * lengths.sum(1) ** (edges.shape[-1] - 1)
+    flat = np.ones(len(corners), bool)
+    if edges.shape[1] == edges.shape[2]:
+        flat = determinants(corners) <= rounding * lengths.sum(1) ** (edges.shape[-1] - 1)
     flat[flat] = np.linalg.svd(edges[flat], compute_uv=False)[:, -1] <= rounding[flat]
     return flat

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxj._arrays import cast
-from jaxj.geometry.point_search import Tree
 from jaxj.geometry.simplices import Measures
 from jaxj.mesh.mapping import Mapping, Shape
 from jaxj.mesh.topology import Topology
@@ -41,7 +40,8 @@ class Capacity(NamedTuple):
         counts = len(mapping.topology.rank) + 1, len(mapping.simplices), mapping.topology.bandwidth
         least = _LEAST[min(mapping.dim, len(_LEAST)) - 1]
         vertices, simplices, bandwidth = map(rounded_up, counts, least)
-        return cls(vertices, simplices, simplices * (mapping.dim + 1) // 2, bandwidth)
+        hinges = rounded_up(len(mapping.topology.hinges), simplices * (mapping.dim + 1) // 2)
+        return cls(vertices, simplices, hinges, bandwidth)
 
     @property
     def spare(self) -> int:
@@ -65,11 +65,12 @@ class PaddedMesh(NamedTuple):
         vertices, residual, local = repeat(
             capacity.vertices, shape.vertices, shape.residual, shape.local
         )
-        simplices, neighbours, *measures = repeat(
-            capacity.simplices, mapping.simplices, mapping.topology.neighbours, *shape.measures
+        simplices, neighbours = repeat(
+            capacity.simplices, mapping.simplices, mapping.topology.neighbours
         )
-        tree = Tree.of(mapping.local()[mapping.simplices], least_leaves=capacity.simplices)
-        shape = Shape(vertices, residual, shape.frame, local, Measures(*measures), tree)
-        topology = Topology(neighbours, None, None, None, 0, mapping.topology.periodic)
+        measures = shape.measures and Measures(*repeat(capacity.simplices, *shape.measures))
+        tree = mapping.tree_of(mapping.local()[mapping.simplices], capacity.simplices)
+        shape = Shape(vertices, residual, shape.frame, local, measures, tree)
+        topology = Topology(neighbours, None, None, None, None, 0, mapping.topology.periodic)
         still = np.zeros_like(vertices)
-        return cls(cast(Mapping(simplices, topology, shape, still), mapping.dtype))
+        return cls(cast(type(mapping)(simplices, topology, shape, still), mapping.dtype))

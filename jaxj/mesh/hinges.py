@@ -14,7 +14,7 @@ PerHinge = Float[Any, " hinges"]
 def facet_normals(mapping: Mapping, to_local: Float[Any, "d d"]) -> Float[Any, "hinges d"]:
     """In the coordinates that a matrix takes to local ones. Each is as long as one over the apex's
     height above its facet."""
-    gradients = mapping.gradients().reshape(-1, mapping.dim)[mapping.topology.hinges[:, 1]]
+    gradients = mapping.gradients().reshape(-1, mapping.space_dim)[mapping.topology.hinges[:, 1]]
     return matmul(gradients, to_local.T)
 
 
@@ -23,6 +23,7 @@ class HingeSizes(NamedTuple):
 
     area_over_height: PerHinge  # so |F| times the jump in slope is this times the bend
     volumes: PerHinge  # of F's two simplices together
+    shares: PerHinge | float  # of F's weight, which the pairs at a junction divide
 
     @classmethod
     def of(cls, mapping: Mapping, to_local: Float[Any, "d d"], log_unit: Any) -> "HingeSizes":
@@ -32,11 +33,15 @@ class HingeSizes(NamedTuple):
         normals = facet_normals(mapping, to_local)
         volumes = xp.exp(mapping.log_volumes() - log_unit)
         area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
-        return cls(area_over_height, volumes[near] + volumes[far])
+        return cls(area_over_height, volumes[near] + volumes[far], mapping.hinge_shares())
 
     def curvature_weights(self) -> PerHinge:
         """Of the squared bends."""
-        return self.area_over_height**2 / self.volumes
+        return self.shares * self.area_over_height**2 / self.volumes
+
+    def variation_weights(self) -> PerHinge:
+        """Of the absolute bends."""
+        return self.shares * self.area_over_height
 
 
 def roughness(mapping: Mapping, values: Values) -> Float[Any, "..."]:

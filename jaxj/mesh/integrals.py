@@ -42,7 +42,7 @@ def log_integrate_exp(mapping: Mapping, values: Values) -> Float[Any, "*batch"]:
 
 def normalized(mapping: Mapping, values: Values) -> Float[Any, "*batch vertices"]:
     """The values less the constant that makes ∫ exp ψ one, with twins made equal."""
-    if any(mapping.topology.periodic):
+    if mapping.topology.has_twins:
         values = values[..., mapping.topology.twins]
     values = values - held_still(values[..., mapping.simplices.ravel()].max(-1, keepdims=True))
     return values - log_integrate_exp(mapping, values)[..., None]

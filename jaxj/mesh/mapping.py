@@ -13,6 +13,7 @@ from jaxj._arrays import (
     ArrayLike,
     add_up,
     by_columns,
+    combine,
     dot,
     held_still,
     is_traced,
@@ -27,7 +28,7 @@ from jaxj.geometry import seams
 from jaxj.geometry.facets import Stencils
 from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.point_search import Locator, Tree
-from jaxj.geometry.simplices import Measures, barycentric_coordinates
+from jaxj.geometry.simplices import barycentric_coordinates
 from jaxj.mesh.location import Location
 from jaxj.mesh.topology import Topology
 from jaxj.statistics.ellipsoid import Ellipsoid
@@ -40,7 +41,7 @@ class Shape(NamedTuple):
     residual: Float[Any, "vertices d"]  # what rounding the vertices lost
     frame: Frame
     local: Float[Any, "vertices d"]
-    measures: Measures
+    measures: Any  # `Measures`, unless the mesh is embedded
     tree: Tree
 
 
@@ -49,7 +50,7 @@ class Query(NamedTuple):
     them."""
 
     points: Float[Any, "*batch d"]
-    local: Float[Any, "*batch d"]
+    local: Float[Any, "*batch space"]
     slack: Float[Any, "*batch"]
 
 
@@ -59,6 +60,9 @@ class Mapping(NamedTuple):
     For a concrete mesh it holds NumPy arrays, and computes in float64. For a traced one,
     `motion` is an array of zeros through which derivatives in the vertices reach what was derived
     from them. Those are exact to second order.
+
+    This class serves a mesh that fills its space. Its subclasses serve networks, surfaces and the
+    sphere.
     """
 
     simplices: Int[Any, "simplices corners"]
@@ -66,9 +70,33 @@ class Mapping(NamedTuple):
     shape: Shape
     motion: Float[Any, "vertices d"] | None
 
+    @staticmethod
+    def tree_of(corners: Float[AnyArray, "simplices corners d"], least_leaves: int = 1) -> Tree:
+        return Tree.of(corners, least_leaves)
+
     @property
     def dim(self) -> int:
+        """That of the simplices."""
         return self.simplices.shape[1] - 1
+
+    @property
+    def space_dim(self) -> int:
+        """That of the local coordinates."""
+        return self.shape.vertices.shape[1]
+
+    @property
+    def is_embedded(self) -> bool:
+        return self.dim < self.space_dim
+
+    @property
+    def is_intrinsic(self) -> bool:
+        """Whether its axes share one unit, and points are near each other only along the mesh."""
+        return False
+
+    @property
+    def if_outside(self) -> str:
+        """The error for data that cannot be located, with a slot for their rows."""
+        return "x is outside the mesh in {}. Drop those rows, or use a mesh that holds them."
 
     @property
     def dtype(self) -> np.dtype:
@@ -106,6 +134,9 @@ class Mapping(NamedTuple):
         identity = jnp.eye(self.dim, dtype=strain.dtype)
         return fixed + jnp.log(jnp.linalg.det(identity[None] + strain))
 
+    def volumes(self) -> Float[Any, " simplices"]:
+        return namespace(self).exp(self.log_volumes())
+
     def log_determinants(self) -> Float[Any, " simplices"]:
         """log |D_j|, where |D_j| is d! times the volume."""
         return self.log_volumes() + math.lgamma(self.dim + 1)
@@ -129,6 +160,14 @@ class Mapping(NamedTuple):
     def stencils(self) -> Stencils:
         """The bend across each hinge, in terms of the vertices that stand for their twins."""
         local = self.local()
+        gradients, shifts = self._unfolding(local)
+        stencils = Stencils.of(local, self.simplices, gradients, self.topology.hinges, shifts)
+        return Stencils(
+            by_columns(self.topology.twins[stencils.vertices]), by_columns(stencils.weights)
+        )
+
+    def _unfolding(self, local: Float[AnyArray, "vertices d"]) -> tuple[Any, Any]:
+        """The gradients and the shifts for `Stencils.of`."""
         hinges = self.topology.hinges
         shifts = 0
         if any(self.topology.periodic):
@@ -136,11 +175,26 @@ class Mapping(NamedTuple):
             corners = local[self.simplices]
             facet_sums = (corners.sum(1, keepdims=True) - corners).reshape(-1, self.dim)
             shifts = (facet_sums[hinges[:, 0]] - facet_sums[hinges[:, 1]]) / self.dim
-        gradients = self.shape.measures.gradients()
-        stencils = Stencils.of(local, self.simplices, gradients, hinges, shifts)
-        return Stencils(
-            by_columns(self.topology.twins[stencils.vertices]), by_columns(stencils.weights)
-        )
+        return self.shape.measures.gradients(), shifts
+
+    def hinge_shares(self) -> Any:
+        """Of a penalty's weight. Where m simplices meet, each pair has 1 / (m − 1) of it."""
+        return 1.0
+
+    def stretches(self) -> Any:
+        """How many parts it has, where a network's run between its junctions and ends."""
+        return 1
+
+    def free_slopes(self) -> int:
+        """How many independent functions bend no hinge, beside each piece's constant."""
+        return self.topology.piece_count * self.topology.periodic.count(False)
+
+    def sum_in_pieces(self, amounts: Float[AnyArray, " simplices"]) -> Float[Any, " pieces"]:
+        return add_up(amounts, self.topology.pieces, self.topology.piece_count)
+
+    def mean_log_jacobian(self, moments: Float[AnyArray, "simplices corners corners"]) -> Any:
+        """The mean of what `values_at` adds to a linear function, given barycentric moments."""
+        return 0.0
 
     def to_columns(self) -> Float[Any, "d d"]:
         """From local coordinates to the user's columns, each in units that cannot overflow."""
@@ -164,6 +218,19 @@ class Mapping(NamedTuple):
         offsets = self.vertices() - self.frame.origin[None]
         return offsets if self.motion is None else offsets + self.shape.residual
 
+    def lengths_of(self, widths: Float[AnyArray, "..."]) -> Float[Any, "..."]:
+        """Steps in the user's coordinates, in the units of the vertices."""
+        return widths
+
+    def as_users(self, vertices: Float[AnyArray, "... d"]) -> Float[Any, "..."]:
+        """Vertices as the points that a user would write for them."""
+        return vertices
+
+    def points_at(self, location: Location) -> Float[Any, "n d"]:
+        """The inverse of `locate`."""
+        corners = self.local()[self.simplices[location.simplex]]
+        return self.clip(self.frame.from_local(combine(location.barycentric, corners)))
+
     def clip(self, x: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
         """Undo any rounding that took points of the mesh out of its bounding box."""
         xp = namespace(x, self.shape.vertices)
@@ -181,11 +248,15 @@ class Mapping(NamedTuple):
 
     def query(self, x: ArrayLike) -> Query:
         """A user's points, made ready for `locate`: in float64, if they came from the host."""
-        points = as_points(x, self.dim)
+        points = as_points(x, self.space_dim)
         if any(self.topology.periodic):
             columns = [self.wrap(points[..., axis], axis) for axis in range(self.dim)]
             points = library_of(*columns).stack(columns, -1)
         return Query(points, *self.frame.to_local(points))
+
+    def checked_query(self, x: ArrayLike) -> Query:
+        """The same, with an error for concrete points that no such mesh could hold."""
+        return self.query(x)
 
     def locate(self, query: Query) -> Location:
         """The simplex and barycentric coordinates of a flat batch of points."""

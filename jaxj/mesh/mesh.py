@@ -1,6 +1,6 @@
 """The `Mesh` class."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -20,14 +20,15 @@ from jaxj._arrays import (
     to_device,
     working_dtype,
 )
-from jaxj._inputs import as_real
+from jaxj._inputs import as_real, check_count
 from jaxj._module import Module
-from jaxj.geometry import checks, seams, triangulate
+from jaxj.geometry import checks, seams, sphere, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
-from jaxj.mesh import boxes, hinges, integrals
-from jaxj.mesh.construction import as_table, build_and_check, build_traced, check_memory
+from jaxj.mesh import boxes, exchange, hinges, integrals
+from jaxj.mesh.construction import Builder, as_table, build_and_check, build_traced, check_memory
 from jaxj.mesh.dispatch import on_mesh, on_rows
+from jaxj.mesh.embedded import EmbeddedMapping
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Shape
 from jaxj.mesh.sealed import Sealed
@@ -38,9 +39,17 @@ from jaxj.mesh.topology import Topology
 # a line search is not misled. `vertices` converts a gradient back to the user's units.
 _HANDLE_UNIT = 2.0**-48
 
+_POLYGON_ANGLE = 25  # degrees. A larger least angle takes far more vertices along a coast
+_POLYGON_TRIANGLES = 2000  # at least, which makes about as many vertices as a first default mesh
+
 
 class Mesh(Module):
     """Simplices that meet facet to facet, in any dimension. They need not fill a convex set.
+
+    Edges in the plane or in space are a network, and triangles in space are a surface. Those may
+    have junctions, and their vertices that coincide count as one. Integrals and densities there are
+    per unit of length or area, and a point within 5% of the mesh's diameter from it stands for the
+    nearest point on it.
 
     To move the vertices, build a new mesh. That works under `jit` and `grad` too, where
     the geometry cannot be validated. An optimizer's updates leave a mesh as it is.
@@ -50,7 +59,8 @@ class Mesh(Module):
 
     Args:
         vertices: One point in each row. In one dimension a flat array works too.
-        simplices: The d + 1 vertex indices of each simplex, in either orientation.
+        simplices: The vertex indices of each simplex, in either orientation: d + 1 of them, or 2
+            for a network, or 3 for a surface.
         periodic: Whether each axis, or every axis, wraps around. Its period is the mesh's
             extent, and the vertices on its two faces must match.
         dtype: The dtype to compute in. By default, the one that JAX gives the vertices.
@@ -64,7 +74,7 @@ class Mesh(Module):
         1.000
     """
 
-    simplices: Int[Array, "simplices d+1"]
+    simplices: Int[Array, "simplices corners"]
     _topology: Topology
     _shape: Sealed[Shape]
     _handle: Float[Array, "vertices d"]  # zeros, which carry derivatives in the vertices
@@ -72,7 +82,7 @@ class Mesh(Module):
     def __init__(
         self,
         vertices: Float[ArrayLike, "vertices d"],
-        simplices: Int[ArrayLike, "simplices d+1"],
+        simplices: Int[ArrayLike, "simplices corners"],
         *,
         periodic: bool | Sequence[bool] = False,
         dtype: DTypeLike | None = None,
@@ -82,16 +92,15 @@ class Mesh(Module):
                 "simplices cannot be traced. Close over them as a NumPy array, or build the "
                 "mesh outside jit and pass the mesh in."
             )
-        points = as_table(vertices, "vertices")
-        points = points if is_traced(points) else np.asarray(points)
         indices = np.asarray(simplices)
+        points = as_table(vertices, "vertices", indices.shape)
+        points = points if is_traced(points) else np.asarray(points)
         checks.check_indices(indices, *points.shape)
         check_memory(len(indices), points.shape[1])
         indices = indices.astype(int)
         flags = seams.as_flags(periodic, points.shape[1])
         precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
-        build = build_traced if is_traced(points) else build_and_check
-        topology, shape = build(points, indices, flags, precision)
+        topology, shape = self._builder(points)(points, indices, flags, precision)
         sealed = Sealed.of(cast(shape, precision), precision)
         # The derived arrays are mostly read by NumPy, so they stay as they are.
         self._topology, self._shape = cast((topology, sealed), precision)
@@ -123,6 +132,54 @@ class Mesh(Module):
         check_memory(box.simplex_count, len(box.shape))
         return cls(*box.triangulated(), periodic=periodic)
 
+    @classmethod
+    def polygon(cls, polygon: Any) -> "Mesh":
+        """An even mesh of a polygon, with at least 2,000 triangles, and more along a fine outline.
+
+        No angle is under 25°, but where the outline forces one. It needs the `spatial` extra.
+
+        Args:
+            polygon: A shapely `Polygon` or `MultiPolygon`, anything with `__geo_interface__`, or a
+                row of a GeoDataFrame. It may have holes, and up to 50,000 vertices.
+        """
+        from jaxj.geometry import polygons
+        from jaxj.mesh.polygon import PolygonMesh
+
+        shape = polygons.as_polygon(polygon)
+        return PolygonMesh(*polygons.triangulate(shape, _POLYGON_ANGLE, _POLYGON_TRIANGLES))
+
+    @classmethod
+    def sphere(cls, halvings: int = 4) -> "Mesh":
+        """An even mesh of the sphere: an icosahedron whose edges are halved so many times.
+
+        Its points are longitudes and latitudes in degrees, and its areas are in steradians. There ψ
+        is linear on each flat face, plus 3 log r, where r is the face's distance from the centre
+        in that direction. That term is zero at the vertices, and above −0.004 by default.
+        """
+        from jaxj.mesh.sphere import SphereMesh
+
+        check_count(halvings, "halvings", 0)
+        check_memory(20 * 4.0 ** min(halvings, 100), 2)
+        mesh: Mesh = SphereMesh(*sphere.icosahedron())
+        for _ in range(halvings):
+            mesh = mesh.refine()
+        return mesh
+
+    @classmethod
+    def from_meshio(cls, mesh: Any) -> "Mesh":
+        """The lines, triangles or tetrahedra of a `meshio.Mesh`, whichever are of most dimensions.
+
+        The vertices keep their order. Last coordinates that are all zero are dropped.
+        """
+        return cls(*exchange.from_meshio(mesh))
+
+    def to_meshio(self) -> Any:
+        """A `meshio.Mesh`, with three coordinates for each point. It needs the `spatial` extra.
+
+        It does not record periodic axes, and the sphere becomes a surface through unit vectors.
+        """
+        return exchange.to_meshio(self.mapping.vertices(), np.asarray(self.simplices))
+
     def submesh(self, keep: Bool[ArrayLike, " simplices"] | Int[ArrayLike, " kept"]) -> "Mesh":
         """The simplices picked by a mask or by indices, and the vertices that they use."""
         picks = np.asarray(keep)
@@ -138,16 +195,18 @@ class Mesh(Module):
         vertices = self.mapping.vertices()
         # An axis stays periodic only while the submesh still spans it.
         spans = np.ptp(vertices[used], axis=0) == np.ptp(vertices, axis=0)
-        return Mesh(vertices[used], simplices, periodic=spans & self.periodic, dtype=self.dtype)
+        periodic = spans & self.mapping.topology.periodic
+        return type(self)(vertices[used], simplices, periodic=periodic, dtype=self.dtype)
 
     def refine(self) -> "Mesh":
-        """Halve every edge, which cuts each simplex into 2^d. The old vertices come first."""
-        check_memory(len(self.simplices) * 2**self.dim, self.dim)
+        """Halve every edge, which cuts a k-simplex into 2^k. The old vertices come first."""
+        dim = self.mapping.dim
+        check_memory(len(self.simplices) * 2**dim, dim)
         vertices = self.mapping.vertices()
         order = np.asarray(self._topology.twins)
         edges, simplices = triangulate.subdivide(np.asarray(self.simplices), order)
-        vertices = np.concatenate([vertices, vertices[edges].mean(1)])
-        return Mesh(vertices, simplices, periodic=self.periodic, dtype=self.dtype)
+        vertices = np.concatenate([vertices, self._midpoints(vertices[edges])])
+        return rebuilt(self, vertices, simplices, self.dtype)
 
     @property
     def vertices(self) -> Float[Array, "vertices d"]:
@@ -163,7 +222,7 @@ class Mesh(Module):
     @property
     def dim(self) -> int:
         """The number of coordinates of a point."""
-        return len(self.periodic)
+        return len(self._topology.periodic)
 
     @property
     def dtype(self) -> np.dtype:
@@ -173,7 +232,12 @@ class Mesh(Module):
     @property
     def periodic(self) -> tuple[bool, ...]:
         """Whether each axis wraps around."""
-        return self._topology.periodic
+        return self._topology.periodic[: self.dim]
+
+    @property
+    def pieces(self) -> Int[Array, " simplices"]:
+        """For each simplex, the number of the connected piece that it is in, counting from 0."""
+        return to_device(self._topology.pieces, self.dtype)
 
     @property
     def mapping(self) -> Mapping:
@@ -181,7 +245,8 @@ class Mesh(Module):
         self._check_is_whole()
         parts = self.simplices, self._topology, self._shape.open()
         simplices, topology, shape = jax.tree.map(namespace(self).asarray, parts)
-        return Mapping(simplices, topology, shape, self._motion() if is_traced(self) else None)
+        motion = self._motion() if is_traced(self) else None
+        return self._mapping_type()(simplices, topology, shape, motion)
 
     @property
     def volumes(self) -> Float[Array, " simplices"]:
@@ -190,7 +255,7 @@ class Mesh(Module):
 
     def locate(self, x: Float[ArrayLike, "*batch d"]) -> Location:
         """The simplex of each point (−1 outside), and its barycentric coordinates there."""
-        query = self.mapping.query(x)
+        query = self.mapping.checked_query(x)
         return _locate(self, query, axes=query.slack.ndim)
 
     def interpolate(
@@ -217,6 +282,7 @@ class Mesh(Module):
         heights = as_vertex_values(self, values)
         if lower is None and upper is None:
             return _integrate_exp(self, heights)
+        require_cartesian(self, "The integral over a box")
         return boxes.integrate_exp(self, heights, lower, upper)
 
     def log_integrate_exp(
@@ -231,7 +297,8 @@ class Mesh(Module):
         The volume is that of a facet's two simplices. It is zero where ψ is affine, and on an even
         line it tends to ¼ ∫ ψ″². It is in the mesh's own units, so scale the axes alike: `fit`
         takes it after whitening the data. On a periodic mesh it reads the lower side of each seam,
-        as a `Density` does.
+        as a `Density` does. On a network or a surface, each hinge is first unfolded. Where m
+        simplices meet, each pair of them is a hinge with 1 / (m − 1) of the weight.
 
         Examples:
             >>> print(f"{Mesh.grid(0, 2, 3).roughness([0, 1, 0]):.2f}")
@@ -244,15 +311,31 @@ class Mesh(Module):
             return "Mesh(...)"
         sizes = f"vertices={self._handle.shape[-2]}, simplices={self.simplices.shape[-2]}"
         wraps = f", periodic={self.periodic}" if any(self.periodic) else ""
-        return f"Mesh(dim={self.dim}, {sizes}{wraps})"
+        return f"Mesh({self._label()}, {sizes}{wraps})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Without x64, unpickling rounds JAX's float64 arrays, and so it must round a mesh."""
         vars(self).update(state)
         usable = jax.dtypes.canonicalize_dtype(self.dtype)
         if usable != self.dtype and self.simplices.ndim == 2:
-            rounded = Mesh(self.mapping.vertices(), self.simplices, periodic=self.periodic)
+            rounded = rebuilt(self, self.mapping.vertices(), self.simplices, usable)
             vars(self).update(vars(rounded))
+
+    # What a mesh of the sphere does otherwise.
+
+    def _builder(self, points: Any) -> Builder:
+        return build_traced if is_traced(points) else build_and_check
+
+    def _mapping_type(self) -> type[Mapping]:
+        return EmbeddedMapping if self.simplices.shape[-1] <= self.dim else Mapping
+
+    def _midpoints(self, ends: Float[np.ndarray, "edges 2 d"]) -> Float[np.ndarray, "edges d"]:
+        return ends.mean(1)
+
+    def _label(self) -> str:
+        corners = self.simplices.shape[-1]
+        kind = "" if corners > self.dim else "network, " if corners == 2 else "surface, "
+        return f"{kind}dim={self.dim}"
 
     def _check_is_whole(self) -> None:
         if self.simplices.ndim != 2:
@@ -274,6 +357,34 @@ class Mesh(Module):
         return _HANDLE_UNIT * (self._handle - lax.stop_gradient(self._handle))
 
 
+def rebuilt(mesh: Mesh, vertices: Any, simplices: Any, dtype: DTypeLike) -> Mesh:
+    """A mesh of the same kind. The vertices are as its mapping has them."""
+    return type(mesh)(vertices, simplices, periodic=mesh.mapping.topology.periodic, dtype=dtype)
+
+
+def require_flat(mesh: Mesh, question: str) -> None:
+    """Refuse a question that needs a density per unit of the coordinates' own volume."""
+    if mesh.simplices.shape[-1] <= mesh.dim or not _is_cartesian(mesh):
+        kind = "a network" if mesh.simplices.shape[-1] == 2 else "a surface"
+        raise ValueError(
+            f"{question} has no meaning on {kind if _is_cartesian(mesh) else 'the sphere'}, whose "
+            "density is not one in its coordinates. Use hdr_level, or study draws from sample."
+        )
+
+
+def require_cartesian(mesh: Mesh, question: str) -> None:
+    """Refuse a question that needs coordinates which are linear on each simplex."""
+    if not _is_cartesian(mesh):
+        raise ValueError(
+            f"{question} has no meaning or no exact answer on the sphere, in longitude and "
+            "latitude. Use mode or hdr_level, or study draws from sample."
+        )
+
+
+def _is_cartesian(mesh: Mesh) -> bool:
+    return mesh.dim == mesh._handle.shape[-1]  # noqa: SLF001
+
+
 def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, "*batch vertices"]:
     array = as_real(values, "values")
     count = len(mesh.mapping.topology.twins)
@@ -292,14 +403,14 @@ def evaluate(
     if isinstance(x, Location):
         _check_location(mesh, x)
         return _values_at(mesh, values, x, axes=x.simplex.ndim, outside=outside)
-    query = mesh.mapping.query(x)
+    query = mesh.mapping.checked_query(x)
     return _interpolate(mesh, values, query, axes=query.slack.ndim, outside=outside)
 
 
 def _check_location(mesh: Mesh, location: Location) -> None:
     """It cannot be told from that of another mesh unless it does not fit."""
     simplex, barycentric = location
-    fits = barycentric.shape == (*simplex.shape, mesh.dim + 1)
+    fits = barycentric.shape == (*simplex.shape, mesh.simplices.shape[-1])
     if not fits or (suits_numpy(simplex) and (np.asarray(simplex) >= len(mesh.simplices)).any()):
         raise ValueError("This location is not on this mesh. Get it from this mesh's locate.")
 
@@ -315,21 +426,22 @@ def same_mesh(first: Mesh, second: Mesh) -> bool:
     """Traced meshes can be compared only by shape."""
     a, b = first.mapping, second.mapping
     pairs = (a.vertices(), b.vertices()), (a.simplices, b.simplices)
-    if first.periodic != second.periodic:
+    if first.periodic != second.periodic or type(a) is not type(b):
         return False
     if is_traced(pairs):
         return all(left.shape == right.shape for left, right in pairs)
     return all(np.array_equal(left, right) for left, right in pairs)
 
 
-@on_mesh
-def _volumes(mapping: Mapping) -> Float[AnyArray, " simplices"]:
-    return namespace(mapping).exp(mapping.log_volumes())
+def _method(name: str) -> Callable[..., Any]:
+    """That of whichever kind of mapping it is called with."""
+    return lambda mapping, *arrays, **static: getattr(mapping, name)(*arrays, **static)
 
 
-_locate = on_rows(Mapping.locate)
-_interpolate = on_rows(Mapping.interpolate, takes_batches=True)
-_values_at = on_rows(Mapping.values_at, takes_batches=True)
+_volumes = on_mesh(_method("volumes"))
+_locate = on_rows(_method("locate"))
+_interpolate = on_rows(_method("interpolate"), takes_batches=True)
+_values_at = on_rows(_method("values_at"), takes_batches=True)
 _integrate_exp = on_mesh(integrals.integrate_exp, takes_batches=True)
 _log_integrate_exp = on_mesh(integrals.log_integrate_exp, takes_batches=True)
 _roughness = on_mesh(hinges.roughness, takes_batches=True)

@@ -20,18 +20,24 @@ class Topology:
         neighbours: The simplex across each facet, or −1. None is across a periodic seam.
         hinges: The interior facets, those on a periodic seam included.
         twins: For each vertex, the one that stands for it: itself, or its image on the lower
-            side of each seam.
+            side of each seam. On a network or a surface, the first vertex at the same place.
+        pieces: The number of each simplex's piece. No hinge joins two pieces.
         rank: Each vertex's place in a banded order.
         bandwidth: The most by which the ranks in a simplex or a hinge differ.
         periodic: Whether each axis wraps around.
+        piece_count: How many pieces there are.
+        has_twins: Whether any vertex stands for another.
     """
 
     neighbours: Int[Any, "simplices corners"]
     hinges: Int[Any, "hinges 2"]
     twins: Int[Any, " vertices"]
+    pieces: Int[Any, " simplices"]
     rank: Int[Any, " vertices"]
     bandwidth: int = dataclasses.field(metadata={"static": True})
     periodic: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
+    piece_count: int = dataclasses.field(default=1, metadata={"static": True})
+    has_twins: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(
@@ -40,12 +46,18 @@ class Topology:
         twins: Int[np.ndarray, " vertices"],
         periodic: tuple[bool, ...],
     ) -> "Topology":
-        hinges = facets.find_hinges(simplices)
+        corners = simplices.shape[1]
+        is_embedded = corners <= len(periodic)
+        has_twins = bool((twins != np.arange(len(twins))).any())
+        hinges = facets.find_hinges(simplices, is_embedded)
         neighbours = facets.find_neighbours(simplices, hinges)
         joined = twins[simplices]
-        if any(periodic):
-            hinges = facets.find_hinges(joined)
+        if has_twins:
+            hinges = facets.find_hinges(joined, is_embedded)
+        pieces = facets.components(hinges // corners, len(simplices))
         apexes = joined.ravel()[hinges]
         rank, width = narrow_order([joined, apexes], len(twins))
         # Rounding up lets similar meshes share one compiled fit.
-        return cls(neighbours, hinges, twins, rank, -(-width // 8) * 8, periodic)
+        bandwidth = -(-width // 8) * 8
+        count = int(pieces.max()) + 1
+        return cls(neighbours, hinges, twins, pieces, rank, bandwidth, periodic, count, has_twins)

@@ -41,6 +41,7 @@ def conclude(
     _, weights = problem.likelihood.value_and_gradient(values)
     values = (values - problem.xp.log(masses.sum()))[mapping.topology.twins] - posed.shift
     log_likelihood = exact_likelihood(mapping, data.recorded).value(values)
+    log_likelihood += mapping.mean_log_jacobian(data.recorded)
 
     diagnosis = Diagnosis(*held_still((mapping, posed, masses / masses.sum(), weights)))
     status = diagnosis.why_it_stopped(solution, log_likelihood, stopping.tol)

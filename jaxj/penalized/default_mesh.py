@@ -9,32 +9,27 @@ from jaxtyping import Float
 
 from jaxj import _memory
 from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, is_traced, to_host
+from jaxj._arrays import ArrayLike, to_host
 from jaxj._devices import accelerator_of
-from jaxj._inputs import check_count
-from jaxj._names import column_names
-from jaxj.data.bounds import Bounds
-from jaxj.data.sample import Sample, as_rows
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.penalized import report
 from jaxj.penalized.domain import refinement
-from jaxj.penalized.domain.draft import Draft, fewest_knots
+from jaxj.penalized.domain.draft import Draft
+from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.refinement import Forecast
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
-from jaxj.recording.recording import Recording
-
-_MAX_DIM = 4
 
 
 def default_mesh(
     x: Float[ArrayLike, "n d"],
     *,
     weights: Float[ArrayLike, " n"] | None = None,
+    domain: Any = None,
     bounds: ArrayLike | None = None,
     periodic: bool | Sequence[bool] = False,
     max_vertices: int | None = None,
@@ -47,44 +42,15 @@ def default_mesh(
     Args:
         x: One point in each row.
         weights: As for `fit`.
+        domain: As for `fit`.
         bounds: As for `fit`.
         periodic: As for `fit`.
         max_vertices: As for `fit`.
     """
-    sample = checked_sample(x, weights, bounds, periodic)
-    limit = checked_limit(max_vertices, sample)
+    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices)
     with one_thread(), np.errstate(all="ignore"):
-        recording = Recording.of(sample)
-        return grow(Survey.of(sample, recording, recording.size), limit).fit.density.mesh
-
-
-def checked_sample(
-    x: ArrayLike,
-    weights: ArrayLike | None,
-    bounds: ArrayLike | None,
-    periodic: bool | Sequence[bool],
-) -> Sample:
-    """A sample that a mesh can be built for."""
-    rows = as_rows(x, weights)
-    dim = rows.x.shape[1]
-    if is_traced(rows):
-        raise TypeError(
-            "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
-            "with jaxj.default_mesh(x) for instance, and pass it as mesh."
-        )
-    if dim > _MAX_DIM:
-        raise ValueError(
-            f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
-            "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
-        )
-    return Sample.of(rows, Bounds.of(bounds, periodic, dim), column_names(x))
-
-
-def checked_limit(max_vertices: Any, sample: Sample) -> int:
-    if max_vertices is None:
-        return tuning.MAX_VERTICES[sample.dim - 1]
-    check_count(max_vertices, "max_vertices", int(fewest_knots(sample.bounds.periodic).prod()))
-    return int(max_vertices)
+        recording = plan.recording(None)
+        return grow(plan, Survey.of(plan.sample, recording, recording.size)).fit.density.mesh
 
 
 class Growth(NamedTuple):
@@ -102,7 +68,7 @@ class _Stage(NamedTuple):
     calibration: float
 
 
-def grow(survey: Survey, limit: int, progress: bool = False) -> Growth:
+def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
     """Each mesh is fitted afresh, so the last fit is the one that its mesh would give a user."""
     options = Options.automatic(progress)
 
@@ -111,7 +77,8 @@ def grow(survey: Survey, limit: int, progress: bool = False) -> Growth:
         data = Observations.of_sample(survey.sample, mesh, survey.size, survey.recording)
         return solve(mesh, data, options, accelerator_of(survey.sample.rows))
 
-    draft = Draft.first(survey, limit)
+    limit = plan.limit
+    draft = plan.first_draft(survey)
     stage = _Stage(draft, fit_on(draft), 1.0)
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = draft.is_cut

@@ -47,14 +47,27 @@ class Diagnosis(NamedTuple):
         """If affine functions are free, the optimum has the data's expected mean. Steps can also
         be small because rounding has stalled them."""
         mapping = self.mapping
+        if mapping.is_intrinsic:
+            return self._has_the_masses(tol)
         free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
         coordinates = mapping.local()
         if len(free) < mapping.dim:
             coordinates = matmul(coordinates, mapping.to_columns()[:, free])
         centred = coordinates - matmul(self.weights, coordinates)[None]
         deviations = matmul(self.weights, centred**2) ** 0.5
-        tol = namespace(self).maximum(2 * tol, float(np.finfo(mapping.dtype).eps) ** (1 / 3) / 5)
-        return (abs(matmul(self.masses, centred)) <= tol * deviations).all()
+        return (abs(matmul(self.masses, centred)) <= self._slack(tol) * deviations).all()
+
+    def _has_the_masses(self, tol: Scalar) -> Bool[Any, ""]:
+        """With tension, or on a curved mesh, only each piece's level is free."""
+        mapping = self.mapping
+        simplices = self.posed.problem.simplices
+        degrees = mapping.sum_at_twins(namespace(self).ones(simplices.shape, self.masses.dtype))
+        surplus = (self.masses - self.weights)[simplices] / degrees[simplices]
+        return (abs(mapping.sum_in_pieces(surplus.sum(1))) <= self._slack(tol)).all()
+
+    def _slack(self, tol: Scalar) -> Scalar:
+        least = float(np.finfo(self.mapping.dtype).eps) ** (1 / 3) / 5
+        return namespace(self).maximum(2 * tol, least)
 
     def _kolmogorov_distance(self) -> Scalar:
         """Between the marginals of the fit and the data, both lumped at the vertices and binned

@@ -13,13 +13,14 @@ from jaxj._devices import accelerator_of
 from jaxj._inputs import check_number
 from jaxj._names import column_names, fitted_to
 from jaxj.data.rows import Rows
-from jaxj.data.sample import Sample, as_rows
+from jaxj.data.sample import as_rows
 from jaxj.fitting.result import Fit, check_range
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import check_mesh, same_mesh
 from jaxj.penalized import default_mesh, report
-from jaxj.penalized.domain.draft import blurred_share
+from jaxj.penalized.domain.box import blurred_share
+from jaxj.penalized.domain.plan import Plan, is_cut_by_fit
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
@@ -38,6 +39,7 @@ def fit(
     weights: Float[ArrayLike, " n"] | None = None,
     smoothing: Float[ArrayLike, ""] | str = "auto",
     penalty: str | PenaltyFunction = "curvature",
+    domain: Any = None,
     bounds: ArrayLike | None = None,
     periodic: bool | Sequence[bool] = False,
     max_vertices: int | None = None,
@@ -59,13 +61,17 @@ def fit(
         x: One point in each row, or a flat array in one dimension, or a `Summary`. An array
             that is sharded by rows, or lies on an accelerator, is summed where it is. The solve
             then runs on that accelerator, and otherwise on the CPU.
-        mesh: The support. By default, `default_mesh(x)`.
+        mesh: The support. By default, `default_mesh(x)`. Rows near a network or a surface are
+            moved onto it, and a note says how far. Its long edges are cut as the data need, unless
+            something is traced, or the smoothing or an earlier fit's penalty is given.
         weights: One for each row. Whole numbers are the same as repeated rows.
         smoothing: "auto" to choose it from the data, or a number ≥ 0. With a number, a named
             penalty is not adapted, and rows count as exact unless `resolution` is given.
         penalty: "curvature", "total_variation" for kinks and ridges, the `.penalty` of an
             earlier fit on this mesh, or a smooth convex function `penalty(mesh, values)` of ψ at
             the vertices.
+        domain: Where the default mesh lies. It is "sphere", for longitudes and latitudes in
+            degrees, or a polygon as `Mesh.polygon` takes it. Then x may be a series of points.
         bounds: Known limits for the default mesh: a (lower, upper) pair for each axis, or
             one pair for all, with None where there is no limit.
         periodic: Whether every axis, or each one, wraps around from its upper bound to its lower.
@@ -92,18 +98,17 @@ def fit(
         True 0.4
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
-    _check_sources(x, mesh, weights, bounds, periodic, max_vertices, effective_size)
+    _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
     if isinstance(x, Summary):
         result = _fit_summary(x, None, effective_size, resolution, options)
     elif mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
         result = _fit_summary(summarize_rows(rows, mesh), rows, effective_size, resolution, options)
     else:
         if mesh is None:
-            sample = default_mesh.checked_sample(x, weights, bounds, periodic)
+            plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices)
         else:
-            sample = Sample.of(rows, names=column_names(x))
-        limit = 0 if mesh is not None else default_mesh.checked_limit(max_vertices, sample)
-        result, findings = _fit_sample(sample, mesh, limit, effective_size, resolution, options)
+            plan = Plan.on(mesh, rows, column_names(x), options.may_cut_edges, max_vertices)
+        result, findings = _fit_sample(plan, effective_size, resolution, options)
         return report.with_findings(result, findings)
     return report.with_findings(result, [])
 
@@ -112,6 +117,7 @@ def _check_sources(
     x: Any,
     mesh: Any,
     weights: Any,
+    domain: Any,
     bounds: Any,
     periodic: Any,
     max_vertices: Any,
@@ -120,7 +126,9 @@ def _check_sources(
     if mesh is not None:
         check_mesh(mesh)
     has_mesh = mesh is not None or isinstance(x, Summary)
-    for name, option in ("bounds", bounds), ("max_vertices", max_vertices):
+    is_cut = mesh is not None and is_cut_by_fit(mesh) and not isinstance(x, Summary)
+    shapers = {"domain": domain, "bounds": bounds, "max_vertices": None if is_cut else max_vertices}
+    for name, option in shapers.items():
         if has_mesh and option is not None:
             raise ValueError(
                 f"{name} shapes the default mesh, so it cannot go with a mesh. Drop one."
@@ -163,25 +171,22 @@ def _fit_summary(
 
 
 def _fit_sample(
-    sample: Sample,
-    mesh: Mesh | None,
-    limit: int,
-    effective_size: Any,
-    resolution: Any,
-    options: Options,
+    plan: Plan, effective_size: Any, resolution: Any, options: Options
 ) -> tuple[Fit, list[report.Finding]]:
-    """`limit` is on the vertices of a default mesh."""
+    sample, mesh = plan.sample, plan.mesh
     widths = as_resolution(resolution, sample.dim)
     result = None
     with one_thread(), np.errstate(all="ignore"):
-        recording = Recording.of(sample, widths)
+        recording = plan.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
-        if mesh is None:
-            survey = Survey.of(sample, _for_a_mesh(sample, recording, widths), size)
-            growth = default_mesh.grow(survey, limit, options.progress)
+        findings += report.on_the_moves(plan.moves())
+        if mesh is None or plan.limit:
+            survey = Survey.of(sample, _for_a_mesh(plan, recording, widths), size)
+            growth = default_mesh.grow(plan, survey, options.progress)
             mesh = growth.fit.density.mesh
-            findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
+            if not mesh.mapping.is_embedded:
+                findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
             findings += growth.findings
             if options.is_automatic and survey.recording is recording:
                 result = growth.fit
@@ -197,10 +202,10 @@ def _fit_sample(
 
 
 def _for_a_mesh(
-    sample: Sample, recording: Recording, widths: Float[np.ndarray, " d"] | None
+    plan: Plan, recording: Recording, widths: Float[np.ndarray, " d"] | None
 ) -> Recording:
     """Ties that are stated to be exact keep their cells here, or they would ask for a mesh that
     is infinitely fine."""
-    if widths is None or widths.all():
+    if widths is None or widths.all() or not recording.columns:
         return recording
-    return Recording.of(sample, np.where(widths > 0, widths, np.nan))
+    return plan.recording(np.where(widths > 0, widths, np.nan))

@@ -9,6 +9,7 @@ import optax
 from jaxj._arrays import namespace
 from jaxj._inputs import check_number
 from jaxj.penalized.penalties import Recipe, as_recipe
+from jaxj.penalized.penalties.interface import Named
 from jaxj.penalized.solver.minimize import Stopping
 
 
@@ -56,6 +57,11 @@ class Options(NamedTuple):
         """Whether they are the defaults."""
         given = self.smoothing, self.optimizer, self.tol, self.max_steps
         return self.recipe.is_adaptable and all(option is None for option in given)
+
+    @property
+    def may_cut_edges(self) -> bool:
+        """A given smoothing, or a penalty with arrays of its own, belongs to the mesh as it is."""
+        return self.smoothing is None and isinstance(self.recipe, Named)
 
     @property
     def reads_ties(self) -> bool:

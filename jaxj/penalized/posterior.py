@@ -63,7 +63,7 @@ class Laplace(Uncertainty):
         self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         mesh = fit.density.mesh
-        query = mesh.mapping.query(x)
+        query = mesh.mapping.checked_query(x)
         inputs = _checked(fit)
         with one_thread():
             spread = _spread(mesh, inputs, level=level, simultaneous=simultaneous)
@@ -146,8 +146,9 @@ def _log_evidence(
     mapping: Mapping, inputs: _Inputs, rounding: Rounding | None, log_likelihood: Scalar
 ) -> Scalar:
     if rounding is not None:
-        rounded, _ = rounding.likelihood(mapping, Exact(0 * inputs.values))
-        log_likelihood = rounded.value(inputs.values) / rounded.weights.sum()
+        rounded, moments = rounding.likelihood(mapping, Exact(0 * inputs.values))
+        total = rounded.value(inputs.values) + mapping.mean_log_jacobian(moments)
+        log_likelihood = total / rounded.weights.sum()
     return _integrated(mapping, inputs, log_likelihood)
 
 

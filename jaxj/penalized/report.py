@@ -10,6 +10,7 @@ from jaxj._arrays import is_traced, to_device
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
 from jaxj.fitting.status import Status, equals, explain, gravest
+from jaxj.penalized.likelihood.moves import Moves
 from jaxj.penalized.options import Options
 from jaxj.recording import notes
 from jaxj.recording.recording import Recording
@@ -40,6 +41,16 @@ def on_the_rows(
     for note in notes.curves(sample, recording):
         findings.append(Finding(note, RuntimeWarning if is_automatic else None, Status.on_a_curve))
     return findings
+
+
+def on_the_moves(moves: Moves | None) -> list[Finding]:
+    if moves is None or moves.count == 0:
+        return []
+    note = (
+        f"{moves.count} of {moves.rows} rows lay off the mesh, and were moved onto it: by a "
+        f"distance of {moves.mean:.3g} on average, and of {moves.most:.3g} at most."
+    )
+    return [Finding(note)]
 
 
 def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:

@@ -18,6 +18,7 @@ from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
+from jaxj.mesh.mesh import rebuilt
 from jaxj.penalized.conclusion import as_fit, conclude
 from jaxj.penalized.engines import Accelerator, Engine
 from jaxj.penalized.formulation import formulate
@@ -41,7 +42,7 @@ def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device |
         return result
     # A user's penalty is computed in the mesh's dtype, and this one is too stiff for float32.
     with jax.enable_x64(True):
-        exact = Mesh(mesh.mapping.vertices(), mesh.simplices, periodic=mesh.periodic)
+        exact = rebuilt(mesh, mesh.mapping.vertices(), mesh.simplices, np.float64)
         result = _solve_compiled(exact, data, options)
         result = to_host(result)
     return as_fit(mesh, result.density.values, result)

@@ -37,6 +37,8 @@ def serial_correlation(sample: Sample, recording: Recording) -> list[str]:
         if (steps >= 0).all() or (steps <= 0).all():
             return []  # sorting has destroyed any order that the rows came in
         correlations.append(1 - (steps**2).mean() / ranks.var() / 2)
+    if not correlations:
+        return []
     axis = int(np.argmax(correlations))
     rho = correlations[axis]
     if rho < max(0.5, 4 / len(order) ** 0.5):
@@ -116,7 +118,7 @@ def curves(sample: Sample, recording: Recording) -> list[str]:
     return [
         f"The fit cannot be trusted: {sample.column_name(first)} and {sample.column_name(second)} "
         "lie on a curve, so the rows have no density. Drop one of the two."
-        for first, second in itertools.combinations(range(sample.dim), 2)
+        for first, second in itertools.combinations(range(len(recording.columns)), 2)
         if _is_function(points[:, first], points[:, second])
         or _is_function(points[:, second], points[:, first])
     ]

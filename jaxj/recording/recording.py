@@ -18,7 +18,7 @@ class Recording(NamedTuple):
 
     Attributes:
         sketch: The distinct rows that were read.
-        columns: What each column's values stand for.
+        columns: What each column's values stand for. None are read on a network or a surface.
         cells: Those of the sketch's rows, or None if every row is exact.
         joint_atom: Which row of the sketch is an atom in all its columns at once, if one is.
         size: How many independent observations the rows are worth.
@@ -60,8 +60,32 @@ class Recording(NamedTuple):
         cells = Cells.of_columns(sketch.points, sketch.counts, columns)
         return cls(sketch, columns, cells, joint_atom, size)
 
+    @classmethod
+    def of_places(
+        cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None
+    ) -> "Recording":
+        """On a network or a surface, where ties in a column say nothing: a street may run along an
+        axis. Rows at one place are repeats, unless they are an atom or a `resolution` is given."""
+        sketch = Sketch.of(sample, tuning.SKETCH_ROWS[0])
+        if resolution is not None and resolution.any():
+            nodes = int(np.clip(tuning.MAX_NODES / len(sketch.points), tuning.NODES_PER_ROW, 64))
+            cells = Cells.of_width(sketch.points, resolution, nodes)
+            size = sample.size if sketch.rate == 1 else min(sample.size, sketch.counts.sum())
+            return cls(sketch, (), cells, None, size)
+        if resolution is not None or sketch.counts.max() <= 1:
+            return cls(sketch, (), None, None, sample.size)
+        is_atom = sketch.counts > tuning.ATOM_RATIO * np.median(sketch.counts)
+        size = repeats.kish_size(sketch, np.where(is_atom, 0, sketch.weights))
+        return cls(sketch, (), None, None, min(sample.size, max(size, 2)))
+
     def are_atoms(self) -> Bool[np.ndarray, " points"]:
-        """Whether each row of the sketch is on an atom, of one column or of all at once."""
+        """Whether each row of the sketch is on an atom, of one column or of all at once.
+
+        With no columns read, any place is one that still counts as several rows.
+        """
+        if not self.columns:
+            counts = self.sketch.counts
+            return (self.cells is None) & (counts > 1) & (counts * self.size > 3 * counts.sum())
         in_a_column = np.any([column.is_atom[column.of_point] for column in self.columns], 0)
         return in_a_column | (np.arange(len(in_a_column)) == self.joint_atom)
 

@@ -37,10 +37,7 @@ def effective_size(
     if adjacent >= tuning.PEER_SHARE * tied:
         return sketch.counts.sum() / sketch.rate / _repeats_on_a_lattice(sketch, columns)
 
-    # A sketch holds a row with probability `rate`, but a pair of rows with its square.
-    squares = sketch.squares * weights.sum() / sketch.weights.sum() if sketch.rate < 1 else 0
-    pairs = (tied - adjacent - squares) / sketch.rate
-    kish = sketch.weights.sum() / sketch.rate * weights.sum() / max(squares + pairs, squares)
+    kish = kish_size(sketch, weights, adjacent)
     # A chain's repeats follow each other, and so in effect do those that weights stand for.
     runs = 1 + np.count_nonzero(np.diff(sketch.of_row))
     distinct = np.count_nonzero(counts)
@@ -53,6 +50,14 @@ def effective_size(
     else:
         are_repeats = kish >= tuning.FEW_SHORT_VALUES and are_in_runs
     return kish if are_repeats else np.inf
+
+
+def kish_size(sketch: Sketch, weights: PerPoint, by_chance: float = 0) -> float:
+    """From the ties among these of the sketch's weights, less those that are expected by chance."""
+    # A sketch holds a row with probability `rate`, but a pair of rows with its square.
+    squares = sketch.squares * weights.sum() / sketch.weights.sum() if sketch.rate < 1 else 0
+    pairs = (weights @ weights - by_chance - squares) / sketch.rate
+    return sketch.weights.sum() / sketch.rate * weights.sum() / max(squares + pairs, squares)
 
 
 def are_many(effective: float, size: float) -> bool:

@@ -7,9 +7,10 @@ from jaxtyping import Float
 from jaxj._arrays import AnyArray, held_still, log_sum_exp, matmul, namespace
 from jaxj.density.sampling import barycentric
 from jaxj.mesh.dispatch import on_mesh
-from jaxj.mesh.integrals import log_masses, shares_and_centres
+from jaxj.mesh.integrals import corner_heights, log_masses, shares_and_centres
 from jaxj.mesh.mapping import Mapping
-from jaxj.special.integrals import barycentric_covariance
+from jaxj.mesh.spherical import SphericalMapping
+from jaxj.special.integrals import barycentric_covariance, second_derivatives
 
 Values = Float[AnyArray, " vertices"]
 
@@ -39,7 +40,7 @@ def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
 @on_mesh
 def mode(mapping: Mapping, values: Values) -> Float[Any, " d"]:
     used = mapping.simplices.ravel()
-    return mapping.vertices()[used[held_still(values)[used].argmax()]]
+    return mapping.as_users(mapping.vertices()[used[held_still(values)[used].argmax()]])
 
 
 @on_mesh
@@ -47,4 +48,8 @@ def entropy(mapping: Mapping, values: Values) -> Float[Any, ""]:
     logs = log_masses(mapping, values)
     log_shares = logs - log_sum_exp(logs)
     within = barycentric.entropy(values[mapping.simplices]) + mapping.log_determinants()
-    return matmul(namespace(values).exp(log_shares), within - log_shares)
+    shares = namespace(values).exp(log_shares)
+    if not isinstance(mapping, SphericalMapping):
+        return matmul(shares, within - log_shares)
+    moments = second_derivatives(corner_heights(mapping, values - log_sum_exp(logs)))
+    return matmul(shares, within - log_shares) - mapping.mean_log_jacobian(moments)

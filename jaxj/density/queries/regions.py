@@ -1,14 +1,20 @@
 """The density that bounds a region of given mass."""
 
+import math
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, namespace
+from jaxj._arrays import AnyArray, ArrayLike, is_traced, matmul, namespace
 from jaxj._inputs import as_real
 from jaxj.density.queries.projection import Projection
+from jaxj.geometry import sphere
+from jaxj.geometry.triangulate import subdivide
 from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.integrals import corner_heights
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.spherical import SphericalMapping
 
 
 def as_masses(mass: ArrayLike) -> Float[AnyArray, "*batch"]:
@@ -24,5 +30,29 @@ def hdr_level(
 ) -> Float[Any, " n"]:
     """A quantile of −ψ(X)."""
     xp = namespace(values, mass)
-    depth = Projection.of(mapping, values, -values[:, None]).icdf(mass)
-    return xp.exp(-depth)
+    if isinstance(mapping, SphericalMapping):
+        return xp.exp(-_on_the_sphere(mapping, values).icdf(mass))
+    return xp.exp(-Projection.of(mapping, values, -values[:, None]).icdf(mass))
+
+
+def _on_the_sphere(mapping: SphericalMapping, values: Float[AnyArray, " vertices"]) -> Projection:
+    """Each face is cut into 16, on which the projection's small term is all but linear."""
+    shares = _SIXTEENTHS.astype(values.dtype)
+    heights = matmul(corner_heights(mapping, values), shares.T) - math.log(16)
+    chords = sphere.squared_chords(mapping.local()[mapping.simplices])
+    jacobians = sphere.log_jacobians(chords[:, None], (shares * np.roll(shares, 1, 1))[None])
+    mean_sags = chords.sum(1, keepdims=True) / 8 / 16
+    logs = matmul(values[mapping.simplices], shares.T) + jacobians - mean_sags
+    return Projection(heights.reshape(-1, 3), (-logs.reshape(-1, 3),))
+
+
+def _quartered_twice() -> Float[np.ndarray, "48 3"]:
+    """The barycentric coordinates of the corners of a triangle's sixteenths."""
+    points, triangles = np.eye(3), np.arange(3)[None]
+    for _ in range(2):
+        edges, triangles = subdivide(triangles, np.arange(len(points)))
+        points = np.vstack([points, points[edges].mean(1)])
+    return points[triangles.ravel()]
+
+
+_SIXTEENTHS = _quartered_twice()

@@ -1,19 +1,19 @@
 """Exact draws from densities on a mesh: a simplex by its mass, and then a point within it."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxj._arrays import combine
+from jaxj._arrays import dot, matmul
 from jaxj._compile import always_compiled
 from jaxj._sharding import draw_over_rows
 from jaxj.density.sampling import barycentric
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping
 
 
@@ -29,21 +29,36 @@ def draw(
     simplex_key, point_key = jax.random.split(key)
     shape = sample_shape + values.shape[:-1]
     chances = jax.random.uniform(simplex_key, shape, jnp.result_type(values, mesh.dtype))
-    corners, heights = _choose(mesh, values, chances, axes=len(shape))
+    simplices, heights = _choose(mesh, values, chances, axes=len(shape))
     weights = draw_over_rows(barycentric.sample, point_key, heights)
-    return _place(mesh, (corners, weights), axes=len(shape))
+    return _place(mesh, Location(simplices, weights), axes=len(shape))
 
 
 @on_rows
 def _choose(
     mapping: Mapping, values: Float[Array, " vertices"], chances: Float[Array, " n"]
-) -> tuple[Int[Array, "n corners"], Float[Array, "n corners"]]:
+) -> tuple[Int[Array, " n"], Float[Array, "n corners"]]:
     totals = jnp.cumsum(jax.nn.softmax(integrals.log_masses(mapping, values)))
-    corners = mapping.simplices[jnp.searchsorted(totals, totals[-1] * (1 - chances))]
-    return corners, values[corners]
+    simplices = jnp.searchsorted(totals, totals[-1] * (1 - chances))
+    return simplices, values[mapping.simplices[simplices]]
 
 
 @on_rows
-def _place(mapping: Mapping, rows: tuple[Any, Any]) -> Float[Array, "n d"]:
-    corners, weights = rows
-    return mapping.clip(mapping.frame.from_local(combine(weights, mapping.local()[corners])))
+def _place(mapping: Mapping, location: Location) -> Float[Array, "n d"]:
+    if mapping.dim > 1 and not mapping.is_embedded:
+        location = _off_the_boundary(mapping, location)
+    return mapping.points_at(location)
+
+
+def _off_the_boundary(mapping: Mapping, location: Location) -> Location:
+    """By as much as rounding can move a point, which on a map in float32 is up to a metre."""
+    simplex, weights = location
+    x = mapping.points_at(location)
+    steps = jnp.finfo(x.dtype).eps * (abs(x) / 2 + 2 * abs(x - mapping.frame.origin[None]))
+    slopes = matmul(mapping.shape.measures.gradients(simplex), mapping.frame.whitening.T[None])
+    margins = jnp.minimum(dot(abs(slopes), steps[:, None]), 1 / weights.shape[1])
+    margins = jnp.where(mapping.topology.neighbours[simplex] < 0, margins, 0)
+    spare = jnp.maximum(weights - margins, 0)
+    kept = (1 - margins.sum(1, keepdims=True)) / spare.sum(1, keepdims=True)
+    is_close = (weights < margins).any(1, keepdims=True)
+    return Location(simplex, jnp.where(is_close, margins + kept * spare, weights))

@@ -13,9 +13,13 @@ from jaxj._arrays import to_device, working_dtype
 from jaxj.density.storage.archive import Archive, Damaged, write_atomically
 from jaxj.geometry import checks
 from jaxj.mesh import Mesh
+from jaxj.mesh.polygon import PolygonMesh
+from jaxj.mesh.sphere import SphereMesh
 
 FORMAT = "jaxj.Density"
-VERSION = 2  # which adds `periodic`. A density without a periodic axis is still written as 1
+VERSION = 3  # the newest. Each density is written in the oldest that can hold it
+
+_DOMAINS: dict[str, type[Mesh]] = {"embedded": Mesh, "polygon": PolygonMesh, "sphere": SphereMesh}
 
 FilePath = str | os.PathLike[str]
 
@@ -32,7 +36,10 @@ def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"]) -> None
         "values": values,
     }
     if any(mesh.periodic):
-        record |= {"version": VERSION, "periodic": mesh.periodic}
+        record |= {"version": 2, "periodic": mesh.periodic}
+    if mesh.mapping.is_intrinsic:
+        names = {kind: name for name, kind in _DOMAINS.items()}
+        record |= {"version": 3, "domain": names[type(mesh)]}
     write_atomically(path, record)
 
 
@@ -61,14 +68,17 @@ def _read(file: BinaryIO, path: FilePath) -> tuple[Mesh, Float[Array, " vertices
     vertices = archive.read("vertices", "f", (None, None))
     count, dim = vertices.shape
     values = archive.read("values", "f", (count,))
-    simplices = archive.read("simplices", "iu", (None, dim + 1))
-    periodic = archive.read("periodic", "b", (dim,)).tolist() if version >= 2 else False
+    simplices = archive.read("simplices", "iu", (None, None if version == 3 else dim + 1))
+    periodic = archive.read("periodic", "b", (dim,)).tolist() if version == 2 else False
+    kind = _DOMAINS.get(archive.read("domain", "U", ()).item()) if version == 3 else Mesh
+    if kind is None:
+        raise Damaged("its domain is unknown")
     if precision not in ("float32", "float64") or not np.isfinite(values).all():
         raise Damaged("its precision is unknown, or a value is not finite")
     try:
         checks.check_indices(simplices, count, dim)
         dtype = jax.dtypes.canonicalize_dtype(precision)
-        mesh = Mesh(vertices, simplices, periodic=periodic, dtype=dtype)
+        mesh = kind(vertices, simplices, periodic=periodic, dtype=dtype)
     except ValueError as error:
         raise Damaged(str(error)) from error
     if working_dtype(values).itemsize < values.itemsize:

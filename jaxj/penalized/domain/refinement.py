@@ -95,14 +95,19 @@ def _depths(
     a node of their quadrature would gain. Nor can it beside an atom, where it gains without end."""
     simplices = mapping.simplices
     count = len(simplices)
-    if survey.widths is None:
-        return np.full(count, np.inf)
-    loads = add_up(weights, homes, count)
-    totals = np.column_stack([add_up(weights * each, homes, count) for each in survey.widths.T])
-    # An empty simplex takes after the whole sample.
-    widths = (totals + 1e-6 * totals.sum(0) / loads.sum()) / (loads[:, None] + 1e-6)
-    with np.errstate(divide="ignore"):
-        depths = -mapping.dim * np.log2((widths * fineness(mapping.vertices()[simplices])).max(1))
+    depths = np.full(count, np.inf)
+    if survey.widths is not None:
+        loads = add_up(weights, homes, count)
+        totals = np.column_stack([add_up(weights * each, homes, count) for each in survey.widths.T])
+        # An empty simplex takes after the whole sample.
+        widths = (totals + 1e-6 * totals.sum(0) / loads.sum()) / (loads[:, None] + 1e-6)
+        per_length = fineness(mapping.vertices()[simplices])
+        if mapping.is_embedded:  # a simplex may be level along an axis
+            per_length = np.where(per_length > 0, per_length, np.inf).min(1, keepdims=True)
+        with np.errstate(divide="ignore"):
+            depths = -mapping.dim * np.log2((mapping.lengths_of(widths) * per_length).max(1))
+    if survey.is_atom is None:
+        return depths
     touches_atom = np.zeros(len(mapping.topology.twins), bool)
     touches_atom[simplices[homes[survey.is_atom]]] = True
     return np.where(touches_atom[simplices].any(1), 0, depths)

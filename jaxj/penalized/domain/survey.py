@@ -33,7 +33,8 @@ class Survey(NamedTuple):
         shares = sketch.weights / sketch.weights.sum()
         cells = recording.cells
         if cells is None:
-            return cls(sample, recording, size, Groups(shares, sketch.points))
+            is_atom = None if recording.columns else recording.are_atoms()
+            return cls(sample, recording, size, Groups(shares, sketch.points), None, is_atom)
         nodes = sample.bounds.wrap(cells.nodes())
         lower, upper = sample.bounds.limits
         rule = cells.rule(((lower <= nodes) & (nodes <= upper)).all(1))

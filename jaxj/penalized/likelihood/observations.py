@@ -11,6 +11,7 @@ from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import require_flat
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
 from jaxj.penalized.likelihood.rounded import Rounded
 from jaxj.penalized.likelihood.summary import PerSimplex, Summary, moments_of, summarize_rows
@@ -88,6 +89,7 @@ class Observations(NamedTuple):
     def of_width_in_sums(self, mesh: Mesh, widths: Float[Any, " d"]) -> "Observations":
         """The same for a summary. Where a simplex is finer than the rounding, its rows tie, and so
         lie at their mean. Elsewhere the mesh cannot resolve the ties, and they stay exact."""
+        require_flat(mesh, "The resolution of a summary")
         mapping = mesh.mapping
         xp = namespace(self, mapping, widths)
         groups, _ = by_simplex(mapping, self.recorded)
@@ -108,6 +110,12 @@ class Observations(NamedTuple):
         shares = cells.weights_among(rows) / summary.total_weight
         matched = summarize_rows(Rows(cells.rows, shares), summary.mesh).sums.moments
         return self._replace(exact=self.exact - matched, rounding=Rounding(cells, shares))
+
+    def with_more(self, moments: PerSimplex) -> "Observations":
+        """With some exact rows that were not recorded, and add nothing to the size."""
+        total = 1 + moments.sum()
+        rounding = self.rounding and self.rounding._replace(shares=self.rounding.shares / total)
+        return self._replace(exact=(self.exact + moments) / total, rounding=rounding)
 
     def likelihood(self, mapping: Mapping) -> tuple[Likelihood, PerSimplex]:
         """Also returns the data's moments, with each rounded row spread evenly over its cell."""

@@ -98,8 +98,7 @@ def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
     counts, moments, weights = tally.sums
     moments = moments[: len(mesh.simplices)]
     if not is_traced(counts):
-        outside = "x is outside the mesh in {}. Drop those rows, or use a mesh that holds them."
-        faults.raise_first(counts, tally.maxima, len(rows.x), outside)
+        faults.raise_first(counts, tally.maxima, len(rows.x), mesh.mapping.if_outside)
     return Summary(mesh, Sums(moments, weights, counts.sum()))
 
 

@@ -45,11 +45,15 @@ class AdaptedCurvature(Curvature):
         )
 
     def widened(self, smoothing: Scalar) -> "AdaptedCurvature":
-        is_line = self.stencils.vertices.shape[1] == 3
-        variances = (tuning.LINE_ALLOWANCE if is_line else 1) / self.weights
-        variances += tuning.UNSEEN_BENDING * smoothing / self.plain_weights
-        return dataclasses.replace(self, weights=1 / variances)
+        weights = widened_weights(self, self.plain_weights, smoothing)
+        return dataclasses.replace(self, weights=weights)
 
     def alternative_means(self, mapping: Mapping) -> Bends:
         assert self.reference is not None
         return self.reference.alternatives(mapping, self.stencils, self.coefficients)
+
+
+def widened_weights(penalty: Curvature, plain_weights: PerHinge, smoothing: Scalar) -> PerHinge:
+    is_line = penalty.stencils.vertices.shape[1] == 3
+    variances = (tuning.LINE_ALLOWANCE if is_line else 1) / penalty.weights
+    return 1 / (variances + tuning.UNSEEN_BENDING * smoothing / plain_weights)

@@ -27,7 +27,9 @@ class Setting(NamedTuple):
 
     @property
     def shift(self) -> Scalar:
-        return self.ellipsoid.log_scale + self.mesh.mapping.frame.log_scale
+        mapping = self.mesh.mapping
+        log_cube = self.ellipsoid.log_scale + mapping.frame.log_scale
+        return log_cube * (mapping.dim / mapping.space_dim)
 
     def hinge_sizes(self) -> HingeSizes:
         """In whitened coordinates."""
@@ -41,6 +43,7 @@ class Stiffness(NamedTuple):
     terms: Callable[[], Float[Any, "terms k k"]]  # one for each row of `Penalty.couplings`
     diagonal: Callable[[], Vector]  # or an estimate of it
     per_hinge: Float[Any, " hinges"] | None = None  # if it is that of ½ Σ per_hinge · bend²
+    on_simplices: Float[Any, "simplices k k"] | None = None  # terms that those two leave out
 
 
 class Recipe(abc.ABC):

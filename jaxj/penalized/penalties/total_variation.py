@@ -31,7 +31,7 @@ class TotalVariation(HingePenalty):
 
     @classmethod
     def of(cls, setting: Setting) -> "TotalVariation":
-        weights = setting.hinge_sizes().area_over_height
+        weights = setting.hinge_sizes().variation_weights()
         sharp = namespace(weights).zeros((), weights.dtype)
         return cls(setting.mesh.mapping.stencils(), weights, sharp)
 

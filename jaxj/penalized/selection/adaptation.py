@@ -1,10 +1,12 @@
 """Adapting the curvature penalty to a sample: its metric, its local weights and its prior mean."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import columns_of, matmul, namespace
+from jaxj._arrays import columns_of, matmul, namespace, share_out
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge, facet_normals
 from jaxj.mesh.mapping import Mapping
@@ -13,7 +15,7 @@ from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, Reference, at_hinges, is_normal
 from jaxj.penalized.selection import prior_mean
-from jaxj.penalized.selection.local_weights import Field, PerSimplex
+from jaxj.penalized.selection.local_weights import Field
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
 
@@ -58,8 +60,7 @@ class Adaptation(NamedTuple):
             (at_hinges(mapping, responsibilities) * log_factors).sum(0)
         )
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
-        field = Field(len(problem.simplices) / len(problem.unused))
-        return cls(plain, weights, reference, shapes, field)
+        return cls(plain, weights, reference, shapes, Field.of(problem))
 
     def padded(self, capacity: Capacity) -> "Adaptation":
         """A search does not need the reference."""
@@ -75,7 +76,7 @@ class Adaptation(NamedTuple):
         xp = namespace(self)
         stencils = self.plain.stencils
         weights = self.weights * xp.exp(parameters.log_weights[stencils.vertices].mean(1))
-        weights += 1 / (smoothing * size * tuning.WIDEST_BEND**2)
+        weights = with_least_weight(weights, smoothing, size)
         mean = matmul(parameters.coefficients, self.shapes)
         return AdaptedCurvature(
             stencils, weights, mean, self.plain.weights, self.reference, parameters.coefficients
@@ -85,12 +86,12 @@ class Adaptation(NamedTuple):
         self,
         parameters: Parameters,
         hessian: Hessian,
-        leverages: PerSimplex,
+        covariances: Float[Any, "simplices corners corners"],
         degrees_of_freedom: Scalar,
         size: Scalar,
         damping: Scalar,
     ) -> "Step":
-        """Toward more evidence, from a rough fit with these parameters."""
+        """Toward more evidence, from a rough fit with these parameters and its inverse Hessian."""
         problem, values = hessian.problem, hessian.values
         xp = problem.xp
         penalty = problem.penalty
@@ -100,8 +101,10 @@ class Adaptation(NamedTuple):
         energies: PerHinge = size * problem.smoothing * penalty.weights * residuals**2
 
         def move() -> tuple[Vector, Scalar]:
+            leverages = hessian.leverages(covariances)
+            at_vertices = share_out(energies, penalty.couplings(), len(values))
             return self.field.scoring_step(
-                parameters.log_weights, problem, leverages, energies, degrees_of_freedom
+                parameters.log_weights, problem, leverages, at_vertices, degrees_of_freedom
             )
 
         def stay() -> tuple[Vector, Scalar]:
@@ -115,6 +118,10 @@ class Adaptation(NamedTuple):
         start = xp.where(is_safe, followed, values)
         moved = Parameters(parameters.log_weights + damping * rise, coefficients)
         return Step(moved, start, energies.sum(), damping * xp.maximum(length, abs(changes).max()))
+
+
+def with_least_weight(weights: PerHinge, smoothing: Scalar, size: Scalar) -> PerHinge:
+    return weights + 1 / (smoothing * size * tuning.WIDEST_BEND**2)
 
 
 class Step(NamedTuple):

@@ -1,6 +1,5 @@
 """The one method of selection, from a formulated problem to the penalty that was chosen for it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +12,9 @@ from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.penalties.reference import Reference
-from jaxj.penalized.selection import plain_smoothing, search
+from jaxj.penalized.selection import intrinsic, plain_smoothing, search
 from jaxj.penalized.selection.adaptation import Adaptation
+from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.solver.minimize import Solution, Stopping
 
 
@@ -41,12 +41,13 @@ def choose(
     start = posed.start
     adaptation = None
     if adapts and plain.layout is not None and len(mapping.topology.hinges):
-        reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
-        adaptation = Adaptation.of(mapping, plain, reference)
-        guess = reference.mixture.student_log_density(reference.vertices(mapping))
+        adaptation, guess = _piloted(mapping, posed, size)
         guess -= guess.max()
         start = xp.where(posed.has_solution, guess - xp.log(plain.mass_bound(guess)), np.nan)
-    nullity = 1 + mapping.topology.periodic.count(False) * plain.penalty.frees_affine_functions
+    nullity = 1
+    if plain.penalty.frees_affine_functions:
+        has_tension = isinstance(adaptation, IntrinsicAdaptation)
+        nullity = mapping.topology.piece_count + (0 if has_tension else mapping.free_slopes())
     _, weights = plain.likelihood.value_and_gradient(start)
     least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.finest)
     smoothings = search.Smoothings(*plain.penalty.first_and_most_smoothing(size, start), least)
@@ -61,7 +62,18 @@ def choose(
     # one that would suit the plain penalty.
     smoothing = xp.maximum(plain_smoothing.estimate(plain, found.solution.values, size), least)
     assert isinstance(chosen.penalty, Curvature)
-    weights = chosen.penalty.weights * (chosen.smoothing / smoothing)
-    penalty = dataclasses.replace(chosen.penalty, weights=weights)
+    penalty = chosen.penalty.scaled(chosen.smoothing / smoothing)
     path = path._replace(smoothing=smoothing * (path.smoothing / chosen.smoothing))
     return found.solution, Choice(smoothing, penalty, path, found.has_settled)
+
+
+def _piloted(
+    mapping: Mapping, posed: Formulation, size: Scalar
+) -> tuple[Adaptation | IntrinsicAdaptation, Vector]:
+    """Also returns the pilot's φ, up to a constant."""
+    if mapping.is_intrinsic:
+        pilot = intrinsic.pilot(posed.problem, posed.loads, size)
+        return IntrinsicAdaptation.of(mapping, posed, pilot, size), pilot
+    reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
+    pilot = reference.mixture.student_log_density(reference.vertices(mapping))
+    return Adaptation.of(mapping, posed.problem, reference), pilot

@@ -7,6 +7,12 @@ from jaxj.penalized.solver.hessian import Hessian
 VAGUENESS = 1e-3  # observations' worth of information in the prior, beside the penalty's own
 
 
+def prior_precision(posterior: Hessian, size: Scalar) -> Hessian:
+    """Over `VAGUENESS`, for the prior of `log_evidence`."""
+    problem = posterior.problem.with_smoothing(size * posterior.problem.smoothing / VAGUENESS)
+    return Hessian.of(problem, posterior.values, posterior.masses)
+
+
 def log_evidence(posterior: Hessian, log_likelihood: Scalar, size: Scalar) -> Scalar:
     """log ∫ likelihood × prior, for a quadratic penalty R.
 
@@ -19,7 +25,7 @@ def log_evidence(posterior: Hessian, log_likelihood: Scalar, size: Scalar) -> Sc
     """
     problem, values = posterior.problem, posterior.values
     weight = size * problem.smoothing
-    prior = Hessian.of(problem.with_smoothing(weight / VAGUENESS), values, posterior.masses)
+    prior = prior_precision(posterior, size)
     assert posterior.factor is not None and prior.factor is not None
     # A prior mean need not be the bends of any function, so the least energy can be above zero.
     force = weight * problem.penalty.gradient(values)

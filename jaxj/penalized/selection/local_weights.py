@@ -12,7 +12,6 @@ from jaxtyping import Float
 
 from jaxj import _tuning as tuning
 from jaxj._arrays import dot, matmul, share_out
-from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.problem import Problem
 
@@ -24,12 +23,16 @@ class Field(NamedTuple):
 
     per_vertex: Scalar | float
 
+    @classmethod
+    def of(cls, problem: Problem) -> "Field":
+        return cls(len(problem.simplices) / len(problem.unused))
+
     def scoring_step(
         self,
         log_weights: Vector,
         problem: Problem,
         leverages: PerSimplex,
-        energies: PerHinge,
+        energies: Vector,
         total: Scalar,
     ) -> tuple[Vector, Scalar]:
         """A step toward more evidence, and its typical length.
@@ -40,12 +43,11 @@ class Field(NamedTuple):
         count = len(log_weights)
         shares = share_out(leverages, problem.simplices, count)
         shares /= shares.sum()
-        energy = share_out(energies, problem.penalty.couplings(), count)
-        energy /= energy.sum()
+        energy = energies / energies.sum()
         score = total * (shares - energy) / 2
         information = tuning.FIELD_INFORMATION * total * (shares + energy) / 4
 
-        terms = _laplacian(leverages, problem.simplices.shape[1], self.per_vertex)
+        terms = self.laplacian(leverages, problem.simplices.shape[1])
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
         diagonal = information + problem.unused.astype(float) + 1e-9
         assert problem.layout is not None
@@ -57,12 +59,9 @@ class Field(NamedTuple):
         step -= matmul(shares, step)
         return step, matmul(shares, step**2) ** 0.5
 
-
-def _laplacian(
-    leverages: PerSimplex, corners: int, per_vertex: Scalar | float
-) -> Float[Any, "simplices k k"]:
-    """Its terms, when a simplex's volume is the degrees of freedom in it."""
-    dim = corners - 1
-    lengths = (leverages * per_vertex + 1e-4) ** (1 / dim)
-    conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
-    return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]
+    def laplacian(self, leverages: PerSimplex, corners: int) -> Float[Any, "simplices k k"]:
+        """Its terms, when a simplex's volume is the degrees of freedom in it."""
+        dim = corners - 1
+        lengths = (leverages * self.per_vertex + 1e-4) ** (1 / dim)
+        conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / self.per_vertex / dim**2
+        return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]

@@ -21,6 +21,7 @@ from jaxj._compile import always_compiled
 from jaxj.fitting.result import SmoothingPath
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
+from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
 from jaxj.penalized.solver.problem import Problem
@@ -45,7 +46,7 @@ class Task(NamedTuple):
     """
 
     problem: Problem
-    adaptation: Adaptation | None
+    adaptation: Adaptation | IntrinsicAdaptation | None
     size: Scalar
     nullity: Scalar
     smoothings: Smoothings
@@ -142,7 +143,8 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     problem = hessian.problem
     xp = problem.xp
     values = search.solution.values
-    leverages = hessian.leverages()
+    inverse = None if task.adaptation is None else hessian.inverse_on_simplices()
+    leverages = hessian.leverages(inverse)
     penalized = xp.maximum(leverages.sum() - task.nullity, 1e-3)
     rounds = search.rounds.astype(values.dtype)
     # Later steps shrink, as in stochastic approximation, so that no cycle lasts.
@@ -156,7 +158,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         # Until the overall weight is about right, local ones would only chase it.
         local_damping = xp.where(rounds > 0, damping, 0)
         step = task.adaptation.step(
-            search.parameters, hessian, leverages, penalized, task.size, local_damping
+            search.parameters, hessian, inverse, penalized, task.size, local_damping
         )
     excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)

@@ -80,14 +80,16 @@ class Hessian(NamedTuple):
         inverse: Any = self.factor.selected_inverse()
         return layout.storage.read(inverse, layout.simplices)
 
-    def leverages(self) -> Float[Any, " simplices"]:
-        """Each simplex's part of the degrees of freedom, tr(H⁻¹ M).
+    def leverages(self, inverse: PerSimplex | None = None) -> Float[Any, " simplices"]:
+        """Each simplex's part of the degrees of freedom, tr(H⁻¹ M). `inverse` is
+        `inverse_on_simplices`, if that is at hand.
 
         Without a factor, they are Hutchinson's (1989) estimates, of which only the sum is good.
         """
         xp = self.problem.xp
         if self.factor is not None:
-            products = xp.where(self.masses != 0, self.inverse_on_simplices() * self.masses, 0)
+            inverse = self.inverse_on_simplices() if inverse is None else inverse
+            products = xp.where(self.masses != 0, inverse * self.masses, 0)
             return products.sum((1, 2)).clip(0)
         scale = self.diagonal() ** 0.5
         simplices = self.problem.simplices

@@ -46,6 +46,8 @@ class Layout(NamedTuple):
             penalty = self.storage.assemble(stiffness.terms(), self.penalty)
         else:
             penalty = self.penalty @ stiffness.per_hinge
+        if stiffness.on_simplices is not None:
+            masses = masses + smoothing * stiffness.on_simplices
         return self.storage.assemble(masses, self.simplices) + smoothing * penalty
 
 

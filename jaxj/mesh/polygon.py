@@ -1,0 +1,29 @@
+"""A mesh of a polygon, as `Mesh.polygon` and `fit(x, domain=polygon)` make it."""
+
+from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import Mesh
+
+
+class PolygonMapping(Mapping):
+    __slots__ = ()
+
+    @property
+    def is_intrinsic(self) -> bool:
+        return True
+
+    @property
+    def if_outside(self) -> str:
+        return (
+            "x is outside the polygon in {}. Check that both are in the same coordinates, with x "
+            "before y. Drop those rows, or take them in with polygon.buffer(distance)."
+        )
+
+
+class PolygonMesh(Mesh):
+    """A flat mesh whose two axes are in one unit, and whose boundary is a wall."""
+
+    def _mapping_type(self) -> type[Mapping]:
+        return PolygonMapping
+
+    def _label(self) -> str:
+        return "polygon"

@@ -1,0 +1,168 @@
+"""The first default mesh: a graded grid over a box, bisected where the data are."""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import working_dtype
+from jaxj.geometry.bisection import Bisection
+from jaxj.geometry.splitting import Maubach
+from jaxj.mesh import Mesh
+from jaxj.penalized.domain.axis import Axis, Grading
+from jaxj.penalized.domain.draft import Draft
+from jaxj.penalized.domain.survey import Clusters, Survey
+from jaxj.statistics.ellipsoid import Ellipsoid
+from jaxj.statistics.uniformity import is_independent, is_uniform
+
+_LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
+
+
+def first_draft(survey: Survey, limit: int) -> Draft:
+    """Its grid is in a frame's whitened coordinates."""
+    sample = survey.sample
+    shares, spread, _ = survey.points
+    clusters = Clusters.of(survey) if sample.dim > 1 else None
+    periodic = sample.bounds.periodic
+    # Rounding a bound to the data's dtype may have let a row just past it.
+    given = sample.bounds.limits
+    limits = np.array([np.minimum(given[0], sample.box[0]), np.maximum(given[1], sample.box[1])])
+    limits = np.where(periodic, given, limits)
+    bounded = np.isfinite(limits)
+
+    frame = _frame(survey, clusters, bounded.any(0))
+    z = frame.whiten(spread)
+    axes = [Axis.of(column, shares) for column in z.T]
+    extent = np.vstack([sample.extent(frame), z.min(0), z.max(0)])
+    extremes = np.column_stack([extent.min(0), extent.max(0)])
+    pairs = zip(axes, extremes, strict=True)
+    ends = np.column_stack([axis.reach(each, survey.size, sample.dim) for axis, each in pairs])
+    ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
+
+    dtype = working_dtype(sample.rows.x)
+    grading, budget = _plan(survey, clusters, dtype)
+    is_idle = _idle_axes(z, shares, survey.size, ends) & ~np.array(periodic)
+    wanted = _first_grid(axes, ends, periodic, is_idle, grading, min(budget, limit))
+    knots = _thinned(wanted, periodic, limit)
+    points, weights = (
+        (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
+    )
+    points = frame.whiten(points)
+    inside = ((ends[0] <= points) & (points <= ends[1])).all(1)
+    grid = Maubach(knots, periodic, points[inside], weights[inside])
+    is_whole = grid.refine(Bisection.moments_of_inertia, _LEAST_SIZE, budget, limit)
+
+    def as_mesh(grid: Bisection) -> Mesh:
+        vertices = frame.centre + grid.vertices @ frame.colouring
+        for side, axis in np.argwhere(bounded):
+            vertices[grid.vertices[:, axis] == ends[side, axis], axis] = limits[side, axis]
+        return Mesh(vertices, grid.simplices, periodic=periodic, dtype=dtype)
+
+    return Draft(grid, as_mesh, _LEAST_SIZE, not is_whole or knots is not wanted)
+
+
+def fewest_knots(periodic: tuple[bool, ...]) -> Int[np.ndarray, " d"]:
+    """Along each axis. No simplex may span half a period."""
+    return np.where(periodic, 5, 2)
+
+
+def _finest_spacing(dtype: np.dtype) -> float:
+    return max(16 * float(np.finfo(dtype).eps), 1e-11)
+
+
+def blurred_share(mesh: Mesh, survey: Survey) -> float:
+    """Of the rows, in clusters that are too narrow for the dtype so far from the mesh's origin."""
+    shares, points, _ = survey.points
+    count = int(np.clip(len(shares) / tuning.TAIL_ROWS, 1, tuning.PROBES + 1))
+    blurred = []
+    for column, origin in zip(points.T, mesh.mapping.frame.origin, strict=True):
+        middles, lengths = Axis.of(column, shares).spans(count)
+        widths = count * lengths  # about that of the cluster which each span is in
+        is_narrow = widths < _finest_spacing(mesh.dtype) * abs(middles - origin)
+        blurred.append(np.mean(is_narrow & (widths > 0)))  # no dtype blurs an exact tie
+    return float(max(blurred))
+
+
+def _plan(survey: Survey, clusters: Clusters | None, dtype: np.dtype) -> tuple[Grading, int]:
+    """How to cut the first grid, and how many vertices bisection may bring it to."""
+    dim = survey.sample.dim
+    size = round(survey.size, 3)
+    least, most = tuning.SCALE_RANGE
+    scale = min((size / tuning.FULL_SIZE) ** 0.25, most)  # a bandwidth shrinks about as this grows
+    probes = min(tuning.PROBES, int(size / (3 * tuning.TAIL_ROWS)))
+    grading = Grading(tuning.KNOTS[dim - 1], probes, tuning.GROWTH[dim - 1], _finest_spacing(dtype))
+    if clusters is None:
+        quantiles = min(grading.quantiles * scale, max(2, size / 3))  # a span needs a few rows
+        return grading._replace(quantiles=int(quantiles)), 0
+    scale *= len(clusters.pilot.shares) ** tuning.CLUSTER_EXPONENT
+    return grading, int(tuning.VERTICES[dim - 2] * np.clip(scale, least, 1))
+
+
+def _frame(survey: Survey, clusters: Clusters | None, bounded: Bool[np.ndarray, " d"]) -> Ellipsoid:
+    """Real columns have edges and ridges along the axes, so the grid follows them if it can.
+
+    A thin cloud needs a sheared grid. Even then, a column with a bound or an atom stays an axis.
+    """
+    if clusters is None:
+        median = Axis.of(survey.points.means[:, 0], survey.points.shares).quantiles(0.5)
+        return survey.sample.ellipsoid._replace(centre=median)
+    cluster = clusters.typical()
+    correlations = cluster.colouring / np.linalg.norm(cluster.colouring, axis=0)
+    is_round = np.linalg.det(correlations) ** 2 > tuning.ROUNDNESS[len(bounded) > 2]
+    has_atom = [column.is_atom.any() for column in survey.recording.columns]
+    frame = cluster.aligned(bounded | has_atom | is_round)
+    # Nothing is sheared along a periodic axis, or its two faces would not match.
+    wraps = np.array(survey.sample.bounds.periodic)
+    unsheared = np.diag(frame.colouring.diagonal())
+    return frame._replace(colouring=np.where(wraps[:, None], unsheared, frame.colouring))
+
+
+def _idle_axes(
+    z: Float[np.ndarray, "n d"],
+    shares: Float[np.ndarray, " n"],
+    size: float,
+    ends: Float[np.ndarray, "2 d"],
+) -> Bool[np.ndarray, " d"]:
+    """Those along which the density does not seem to change. They leave the vertices to others."""
+    if z.shape[1] == 1:
+        return np.zeros(1, bool)
+    points = ((2 * z - ends.sum(0)) / np.ptp(ends, axis=0)).T
+    size = min(size, len(shares))
+    flags = enumerate(is_uniform(points, shares, size))
+    return np.array([flag and is_independent(points, shares, size, axis) for axis, flag in flags])
+
+
+def _first_grid(
+    axes: list[Axis],
+    ends: Float[np.ndarray, "2 d"],
+    periodic: tuple[bool, ...],
+    is_idle: Bool[np.ndarray, " d"],
+    grading: Grading,
+    vertices: int,
+) -> list[Float[np.ndarray, " _"]]:
+    """Coarse enough to leave most of the vertices to the bisection."""
+    least_cells = fewest_knots(periodic) - 1 if len(axes) > 1 else tuning.KNOTS[:1]
+    longest = np.ptp(ends, axis=0) / least_cells
+    while True:
+        knots = [
+            ends[:, index]
+            if is_idle[index]
+            else axis.knots(ends[:, index], grading, longest[index])
+            for index, axis in enumerate(axes)
+        ]
+        count = np.prod([len(each) for each in knots])
+        if len(axes) == 1 or count <= tuning.GRID_SHARE * vertices or grading.growth > 1e4:
+            return knots
+        grading = grading._replace(growth=1.5 * grading.growth)
+
+
+def _thinned(
+    knots: list[Float[np.ndarray, " _"]], periodic: tuple[bool, ...], limit: int
+) -> list[Float[np.ndarray, " _"]]:
+    """These very knots, unless they make more than `limit` vertices."""
+    counts = np.array([len(each) for each in knots])
+    if counts.prod() <= limit:
+        return knots
+    while counts.prod() > limit:
+        counts[(counts - fewest_knots(periodic)).argmax()] -= 1
+    graded = [each[[0, -1]] if wraps else each for each, wraps in zip(knots, periodic, strict=True)]
+    return [np.quantile(each, np.linspace(0, 1, n)) for each, n in zip(graded, counts, strict=True)]

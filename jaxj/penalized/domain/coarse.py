@@ -1,0 +1,81 @@
+"""The first mesh on a polygon, the sphere, a surface or a network: a coarse one, cut by bisection
+where it is long or holds many rows."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import matmul
+from jaxj.geometry import sphere
+from jaxj.geometry.bisection import Bisection, PerSimplex
+from jaxj.geometry.splitting import LongestArc, LongestEdge
+from jaxj.mesh import Mesh
+from jaxj.mesh.mesh import rebuilt
+from jaxj.mesh.polygon import PolygonMesh
+from jaxj.mesh.sphere import SphereMesh
+from jaxj.penalized.domain.draft import Draft
+from jaxj.penalized.domain.survey import Survey
+
+_LEAST_SIZE = 2e-6  # of a simplex, over the mesh's extent, which float32 still resolves
+_SPHERE_HALVINGS = 3  # the projection's term then ripples by about 1%
+
+
+def mesh_of(domain: Any, dtype: np.dtype) -> Mesh:
+    """About the coarsest that covers what a user passed as `domain`."""
+    if isinstance(domain, Mesh):
+        raise TypeError('domain takes a polygon or "sphere". Pass a Mesh as mesh.')
+    if isinstance(domain, str):
+        if domain != "sphere":
+            raise ValueError(f'domain must be "sphere" or a polygon, not {domain!r}.')
+        mesh = Mesh.sphere(_SPHERE_HALVINGS)
+        return rebuilt(mesh, mesh.mapping.vertices(), mesh.simplices, dtype)
+    from jaxj.geometry import polygons
+
+    triangulation = polygons.triangulate(polygons.as_polygon(domain), tuning.COAST_ANGLE)
+    return PolygonMesh(*triangulation, dtype=dtype)
+
+
+def turned_to(mesh: SphereMesh, survey: Survey) -> Mesh:
+    """With its axes on the data's, so that turning the data turns the fit and changes no more."""
+    shares, degrees, _ = survey.points
+    points = sphere.directions(degrees)
+    axes = np.linalg.eigh(points.T @ (shares[:, None] * points))[1]
+    axes *= np.where(shares @ (points @ axes) ** 3 < 0, -1, 1)
+    return rebuilt(mesh, matmul(mesh.mapping.vertices(), axes.T), mesh.simplices, mesh.dtype)
+
+
+def first_draft(coarse: Mesh, survey: Survey, limit: int) -> Draft:
+    """The cuts meet thresholds and no budget, so a mesh that is fine enough stays as it is."""
+    mapping = coarse.mapping
+    vertices = mapping.vertices()
+    kind = LongestArc if isinstance(coarse, SphereMesh) else LongestEdge
+    grid = kind(vertices, mapping.topology.twins[mapping.simplices], np.arange(len(vertices)))
+    volumes = mapping.volumes()
+    most_load, most_volume = _thresholds(survey.size, mapping.dim)
+    homes, barycentric = mapping.locate(mapping.query(survey.points.means))
+    # No cut could part the rows at one point, so they never ask for one by themselves.
+    weights = np.where(homes >= 0, np.minimum(survey.points.shares / most_load, 0.5), 0)
+    grid.start_again(homes.clip(0), barycentric, weights)
+
+    def excess(grid: Bisection) -> PerSimplex:
+        sizes = (volumes / volumes.sum())[grid.ancestors] * 0.5**grid.generations
+        ratios = np.maximum(grid.loads(), sizes / most_volume)
+        return np.where(ratios > 1 + 1e-6, ratios, 0)
+
+    def as_mesh(grid: Bisection) -> Mesh:
+        if len(grid.vertices) == len(vertices):
+            return coarse
+        return rebuilt(coarse, grid.vertices, grid.simplices, coarse.dtype)
+
+    least_size = _LEAST_SIZE * np.ptp(vertices, axis=0).max()
+    is_whole = grid.refine(excess, least_size, np.inf, limit)
+    return Draft(grid, as_mesh, least_size, not is_whole)
+
+
+def _thresholds(size: float, dim: int) -> tuple[float, float]:
+    """The greatest shares of the rows and of the volume that a simplex may keep."""
+    least, most = tuning.SCALE_RANGE
+    scale = np.clip((round(size, 3) / tuning.FULL_SIZE) ** 0.25, least, most if dim == 1 else 1)
+    by_rows, by_volume = scale * np.array(tuning.FIRST_CUTS[dim - 1])
+    return max(1 / by_rows, tuning.ROWS_TO_CUT / size), 1 / by_volume

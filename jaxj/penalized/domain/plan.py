@@ -1,0 +1,129 @@
+"""Concrete rows that were checked against their domain, and how their mesh is to be made."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import ArrayLike, is_traced, working_dtype
+from jaxj._inputs import check_count
+from jaxj._names import column_names
+from jaxj.data.bounds import Bounds
+from jaxj.data.rows import Rows
+from jaxj.data.sample import Sample, as_rows
+from jaxj.mesh import Mesh
+from jaxj.mesh.sphere import SphereMesh
+from jaxj.penalized.domain import box, coarse
+from jaxj.penalized.domain.draft import Draft
+from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.likelihood.moves import Moves
+from jaxj.penalized.likelihood.summary import summarize_rows
+from jaxj.recording.recording import Recording
+
+_MAX_DIM = 4
+
+
+class Plan(NamedTuple):
+    """A sample, and the mesh to start from.
+
+    Attributes:
+        sample: The rows.
+        mesh: The user's, or a domain's coarse one, or None for a box around the data.
+        limit: On the vertices as the mesh grows, or zero if it is to stay as it is.
+    """
+
+    sample: Sample
+    mesh: Mesh | None
+    limit: int
+
+    @classmethod
+    def of(
+        cls,
+        x: ArrayLike,
+        weights: ArrayLike | None,
+        domain: Any,
+        bounds: ArrayLike | None,
+        periodic: bool | Sequence[bool],
+        max_vertices: Any,
+    ) -> "Plan":
+        """For a default mesh."""
+        rows = as_rows(x, weights)
+        dim = rows.x.shape[1]
+        if is_traced(rows):
+            raise TypeError(
+                "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
+                "with jaxj.default_mesh(x) for instance, and pass it as mesh."
+            )
+        if domain is not None:
+            _check_suits_a_domain(x, dim, domain, bounds, periodic)
+            mesh = coarse.mesh_of(domain, working_dtype(rows.x))
+            summarize_rows(rows, mesh)  # which refuses rows outside it
+            return cls(Sample.of(rows, names=column_names(x)), mesh, _limit_on(mesh, max_vertices))
+        if dim > _MAX_DIM:
+            raise ValueError(
+                f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
+                "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
+            )
+        sample = Sample.of(rows, Bounds.of(bounds, periodic, dim), column_names(x))
+        fewest = int(box.fewest_knots(sample.bounds.periodic).prod())
+        return cls(sample, None, _limit(max_vertices, dim, fewest))
+
+    @classmethod
+    def on(
+        cls, mesh: Mesh, rows: Rows, names: tuple[str, ...] | None, may_cut: bool, max_vertices: Any
+    ) -> "Plan":
+        """For a user's mesh."""
+        if not is_cut_by_fit(mesh):
+            return cls(Sample.of(rows, names=names), mesh, 0)
+        sample = Sample.of(rows, names=names, spans=False)
+        limit = _limit_on(mesh, max_vertices)
+        return cls(sample, mesh, limit if may_cut and not is_traced(mesh) else 0)
+
+    def recording(self, widths: Float[np.ndarray, " d"] | None) -> Recording:
+        has_columns = self.mesh is None or not is_cut_by_fit(self.mesh)
+        return (Recording.of if has_columns else Recording.of_places)(self.sample, widths)
+
+    def moves(self) -> Moves | None:
+        if self.mesh is None or not is_cut_by_fit(self.mesh) or is_traced(self.mesh):
+            return None
+        return Moves.of(self.sample.rows, self.mesh)
+
+    def first_draft(self, survey: Survey) -> Draft:
+        mesh = self.mesh
+        if mesh is None:
+            return box.first_draft(survey, self.limit)
+        if isinstance(mesh, SphereMesh):
+            mesh = coarse.turned_to(mesh, survey)
+        return coarse.first_draft(mesh, survey, self.limit)
+
+
+def is_cut_by_fit(mesh: Mesh) -> bool:
+    """A network or a surface gives a shape, and its edges are often longer than the detail."""
+    return mesh.simplices.shape[-1] <= mesh.dim
+
+
+def _limit(max_vertices: Any, dim: int, fewest: int) -> int:
+    if max_vertices is None:
+        return max(tuning.MAX_VERTICES[dim - 1], fewest)
+    check_count(max_vertices, "max_vertices", fewest)
+    return int(max_vertices)
+
+
+def _limit_on(mesh: Mesh, max_vertices: Any) -> int:
+    mapping = mesh.mapping
+    return _limit(max_vertices, mapping.dim, len(mapping.topology.twins))
+
+
+def _check_suits_a_domain(x: Any, dim: int, domain: Any, bounds: Any, periodic: Any) -> None:
+    if bounds is not None or np.any(periodic):
+        raise ValueError("A domain has its own edges, so it cannot go with bounds or periodic.")
+    if dim != 2:
+        wanted = "longitude and latitude in degrees" if isinstance(domain, str) else "x and y"
+        raise ValueError(f"On this domain x needs two columns, {wanted}, but it has {dim}.")
+    of_points, of_domain = getattr(x, "crs", None), getattr(domain, "crs", None)
+    if of_points is not None and of_domain is not None and of_points != of_domain:
+        raise ValueError(
+            f"x is in {of_points}, but the domain is in {of_domain}. Use x.to_crs(domain.crs)."
+        )

@@ -1,0 +1,157 @@
+"""Adapting the penalty on a polygon, the sphere, a surface or a network.
+
+Normal laws would reach across walls and gaps, so there is no pilot mixture and no prior mean. All
+that is used is measured along the mesh: local weights, and the balance of tension and curvature.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _loops
+from jaxj import _tuning as tuning
+from jaxj._arrays import namespace, share_out
+from jaxj.mesh.capacity import Capacity, padded
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.formulation import Formulation
+from jaxj.penalized.penalties.curvature import Curvature
+from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.penalties.tension import Slopes, Tension
+from jaxj.penalized.selection import evidence
+from jaxj.penalized.selection.adaptation import Parameters, Step, with_least_weight
+from jaxj.penalized.selection.local_weights import Field, PerSimplex
+from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.problem import Problem
+
+
+def pilot(problem: Problem, loads: PerSimplex, size: Scalar) -> Vector:
+    """A rough φ, like a nearest-neighbour estimate. `loads` are shares of the sample.
+
+    It is one over the volume for each row, averaged by a diffusion that stops after a fixed number
+    of rows. So it does not depend on how fine the mesh is.
+    """
+    count = len(problem.unused)
+    neighbourhoods = loads * size / tuning.NEIGHBOURS
+    terms = Field.of(problem).laplacian(neighbourhoods, problem.simplices.shape[1])
+    masses = share_out(neighbourhoods, problem.simplices, count)
+    volumes = share_out(problem.volumes, problem.simplices, count)
+    assert problem.layout is not None
+    storage, positions, _ = problem.layout
+    matrix: Any = storage.assemble(terms / tuning.FIELD_PRECISION, positions)
+    factor = storage.factorize(matrix, masses + problem.unused.astype(float) + 1e-9)
+    spacings = factor.solve(volumes) * neighbourhoods.sum()
+    return -problem.xp.log(problem.xp.where(problem.unused, 1, spacings))
+
+
+class IntrinsicAdaptation(NamedTuple):
+    """It has the methods of `Adaptation`. Its two coefficients are the logs of factors on the
+    weights and on the tensions of `start`."""
+
+    start: Tension
+    field: Field
+
+    @classmethod
+    def of(
+        cls, mapping: Mapping, posed: Formulation, rough: Vector, size: Scalar
+    ) -> "IntrinsicAdaptation":
+        """The penalty starts lighter where the `rough` φ is higher."""
+        problem = posed.problem
+        xp, plain = problem.xp, problem.penalty
+        assert isinstance(plain, Curvature)
+        crowding = rough + xp.log(problem.volumes.sum())
+        log_factors = -tuning.CROWDING_EXPONENT * crowding
+        weights = plain.weights * xp.exp(log_factors[plain.stencils.vertices].mean(1))
+        slopes = Slopes.of(mapping, posed.ellipsoid.colouring, problem.volumes, problem.simplices)
+        tensions = (
+            tuning.FIRST_TENSION
+            * size**0.5
+            * xp.exp(tuning.TENSION_CROWDING * log_factors[problem.simplices].mean(1))
+        )
+        start = Tension(plain.stencils, weights, plain.weights, slopes, tensions)
+        return cls(start, Field.of(problem))
+
+    def padded(self, capacity: Capacity) -> "IntrinsicAdaptation":
+        return self._replace(start=self.start.padded(capacity))
+
+    def first(self, vertices: int) -> Parameters:
+        xp = namespace(self)
+        return Parameters(xp.zeros(vertices), xp.zeros(2))
+
+    def penalty(self, parameters: Parameters, smoothing: Scalar, size: Scalar) -> Tension:
+        xp = namespace(self)
+        start = self.start
+        logs, (of_weights, of_tensions) = parameters
+        weights = start.weights * xp.exp(logs[start.stencils.vertices].mean(1) + of_weights)
+        tensions = start.tensions * xp.exp(logs[start.slopes.simplices].mean(1) + of_tensions)
+        weights = with_least_weight(weights, smoothing, size)
+        return Tension(start.stencils, weights, start.plain_weights, start.slopes, tensions)
+
+    def step(
+        self,
+        parameters: Parameters,
+        hessian: Hessian,
+        covariances: Float[Any, "simplices corners corners"],
+        degrees_of_freedom: Scalar,
+        size: Scalar,
+        damping: Scalar,
+    ) -> Step:
+        """Toward more evidence, from a rough fit with these parameters."""
+        problem, values = hessian.problem, hessian.values
+        xp, penalty = problem.xp, problem.penalty
+        assert isinstance(penalty, Tension)
+        weight = size * problem.smoothing
+        bending = weight * penalty.weights * penalty.residuals(values) ** 2
+        stretching = weight * penalty.tensions * penalty.slopes.squares(values)
+        energies = share_out(bending, penalty.couplings(), len(values))
+        energies += share_out(stretching, problem.simplices, len(values))
+
+        def move() -> tuple[Parameters, Scalar]:
+            leverages = hessian.leverages(covariances)
+            rise, length = self.field.scoring_step(
+                parameters.log_weights, problem, leverages, energies, degrees_of_freedom
+            )
+            share = _tension_share(hessian, covariances, degrees_of_freedom, size)
+            shifts = _rebalancing(share, stretching.sum() / energies.sum(), degrees_of_freedom)
+            shift_length = (share * shifts[1] ** 2 + (1 - share) * shifts[0] ** 2) ** 0.5
+            return Parameters(rise, shifts), xp.maximum(length, tuning.TL * shift_length)
+
+        def stay() -> tuple[Parameters, Scalar]:
+            return self.first(len(values)), xp.zeros_like(damping)
+
+        rises, length = _loops.cond(
+            xp, (damping > 0) & (degrees_of_freedom > tuning.LD), move, stay
+        )
+        pairs = zip(parameters, rises, strict=True)
+        moved = Parameters(*(old + damping * rise for old, rise in pairs))
+        return Step(moved, values, energies.sum(), damping * length)
+
+
+def _tension_share(
+    hessian: Hessian, covariances: Float[Any, "simplices k k"], total: Scalar, size: Scalar
+) -> Scalar:
+    """Of the degrees of freedom: by how much the data lower the expected energy of the tension
+    (Wood and Fasiolo 2017)."""
+    problem = hessian.problem
+    penalty = problem.penalty
+    assert isinstance(penalty, Tension)
+    prior = evidence.prior_precision(hessian, size)
+    before = prior.inverse_on_simplices() * prior.problem.smoothing
+    after = covariances * problem.smoothing
+    terms = penalty.slopes.terms(penalty.tensions)
+    degrees = problem.xp.where(terms != 0, terms * (before - after), 0).sum()
+    return problem.xp.nan_to_num(degrees / total, nan=0.5).clip(1e-3, 1 - 1e-3)
+
+
+def _rebalancing(share: Scalar, energy_share: Scalar, total: Scalar) -> Float[Any, " 2"]:
+    """A scoring step in the logs of the two factors, which keeps their mean.
+
+    The evidence is stationary where the tension has the same share of the energy as of the degrees
+    of freedom. That share has a weak beta prior, which keeps both terms in play.
+    """
+    xp = namespace(share)
+    prior = tuning.BALANCE_PRIOR
+    score = total * (share - energy_share) / 2 + prior * (1 - 2 * share)
+    information = share * (1 - share) * (tuning.BALANCE_INFORMATION * total + 2 * prior)
+    step = xp.clip(score / information, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
+    return step * xp.stack([-share, 1 - share])
