@@ -10,10 +10,12 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
 from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy, widened
+from jaxj._geodata import coordinates
 
 
 def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
     """A real or complex array. Host data stays on the host, so that float64 keeps its digits."""
+    x = coordinates(x)
     if isinstance(x, np.ma.MaskedArray):
         x = np.where(x.mask, np.nan, x.data)
     if isinstance(x, Array):

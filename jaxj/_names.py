@@ -3,6 +3,8 @@
 import weakref
 from typing import Any, TypeVar
 
+from jaxj._geodata import holds_geometries
+
 Law = TypeVar("Law")
 
 # Names are kept beside a law and not in it. As static data they would make two densities on one
@@ -12,6 +14,8 @@ _FITTED_TO: "weakref.WeakKeyDictionary[Any, tuple[str, ...]]" = weakref.WeakKeyD
 
 def column_names(x: Any) -> tuple[str, ...] | None:
     """Those of a DataFrame, or the name of a Series."""
+    if holds_geometries(x):
+        return None
     if hasattr(x, "columns"):
         names = list(x.columns)
     else:

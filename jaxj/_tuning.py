@@ -126,16 +126,13 @@ GUIDES = 4000
 COAST_ANGLE = 10
 """The least angle in a polygon's coarse mesh, in degrees."""
 
-FIRST_CUTS = (150, 60), (2000, 800)
+FIRST_CUTS = (150, 60), (3000, 2400)
 """x"""
 
 ROWS_TO_CUT = 2.5
 """x"""
 
-NEIGHBOURS = 1.0
-CROWDING_EXPONENT = 0.5
-TENSION_CROWDING = 0.0
-FIRST_TENSION = 0.3
+FIRST_TENSION = 0.1
 BALANCE_PRIOR = 0.25
 BALANCE_INFORMATION = 0.12
 TL = 0.5

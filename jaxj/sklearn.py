@@ -15,6 +15,7 @@ from jaxj.density import Density
 from jaxj.fitting.result import Fit
 from jaxj.log_concave.estimator import fit_log_concave
 from jaxj.mesh import Mesh
+from jaxj.mesh.kinds import measure_of
 from jaxj.penalized.estimator import fit
 from jaxj.penalized.penalties import PenaltyFunction
 from jaxj.statistics.ellipsoid import Ellipsoid
@@ -52,11 +53,14 @@ class _Estimator(DensityMixin, BaseEstimator):
 
         One held-out row at −inf would tie every candidate in a model search. Such a row
         scores as under a Cauchy law with the data's centre and spread, and with the weight of
-        one more row. Rows outside `bounds` stay at −inf. `density_.log_prob` has no stand-in.
+        one more row. Rows outside `bounds` or a `domain`, or off a network or a surface, stay at
+        −inf. `density_.log_prob` has no stand-in.
         """
         check_is_fitted(self)
         x = validate_data(self, X, dtype=np.float64, reset=False)
         logs = np.asarray(self.density_.log_prob(x), float)
+        if self.density_.mesh.mapping.is_intrinsic:
+            return logs
         cauchy = stats.multivariate_t(np.zeros(x.shape[1]), df=1)
         fallback = cauchy.logpdf(self._ellipsoid.whiten(x)) - self._ellipsoid.log_scale
         fallback -= np.log1p(np.asarray(self.result_.effective_size, float))
@@ -75,6 +79,8 @@ class _Estimator(DensityMixin, BaseEstimator):
         key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
         # Drawn around the data's centre, so that float32 keeps the digits of a large offset.
         mesh = self.density_.mesh
+        if measure_of(mesh) == "sphere":
+            return np.asarray(self.density_.sample(key, n_samples), float)
         centre = self._ellipsoid.centre
         vertices = mesh.mapping.vertices()
         centred = Mesh(vertices - centre, mesh.simplices, dtype=mesh.dtype)
@@ -91,6 +97,7 @@ class PenalizedDensity(_Estimator):
         smoothing: float | str = "auto",
         penalty: str | PenaltyFunction = "curvature",
         mesh: Mesh | None = None,
+        domain: Any = None,
         bounds: ArrayLike | None = None,
         periodic: bool | Sequence[bool] = False,
         max_vertices: int | None = None,
@@ -102,6 +109,7 @@ class PenalizedDensity(_Estimator):
         self.smoothing = smoothing
         self.penalty = penalty
         self.mesh = mesh
+        self.domain = domain
         self.bounds = bounds
         self.periodic = periodic
         self.max_vertices = max_vertices

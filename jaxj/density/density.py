@@ -29,8 +29,9 @@ from jaxj.density.queries.conditional import slice_through
 from jaxj.density.sampling import points
 from jaxj.density.storage import npz
 from jaxj.mesh import Mesh, boxes
+from jaxj.mesh.kinds import require_cartesian, require_flat
 from jaxj.mesh.location import Location
-from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate, require_cartesian, require_flat
+from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate
 
 
 class Density(MeshLaw):

@@ -18,6 +18,7 @@ from jaxj.density.mixing import Mixed, log_softmax, mix, side_by_side
 from jaxj.density.queries import approximate_levels, regions
 from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
+from jaxj.mesh.kinds import measure_of, require_cartesian, require_flat
 
 
 class Mixture(Mixed):
@@ -44,6 +45,11 @@ class Mixture(Mixed):
         shares = as_real(proportions, "proportions")
         if len({component.mesh.dim for component in self.components}) != 1:
             raise ValueError("components must be one or more densities, all of one dimension.")
+        if len({measure_of(component.mesh) for component in self.components}) != 1:
+            raise ValueError(
+                "components must all be per unit of the same thing: length, area, volume or solid "
+                "angle. Fit them on meshes of one kind."
+            )
         usable = is_traced(shares) or (np.isfinite(shares) & (shares > 0)).all()
         if shares.shape[-1:] != (len(self.components),) or not usable:
             raise ValueError(
@@ -128,6 +134,7 @@ class Mixture(Mixed):
         three. It cannot be traced.
         """
         require_one(self, "hdr_level of a mixture")
+        require_cartesian(self.components[0].mesh, "hdr_level of a mixture")
         shares = regions.as_masses(mass)
         levels = approximate_levels.of_mixture(
             self.components, self.proportions, self.log_prob, shares
@@ -136,6 +143,7 @@ class Mixture(Mixed):
 
     def marginal(self, axis: int | Sequence[int]) -> "MixedMarginal":
         """The exact law of one coordinate, or the joint law of a tuple of them."""
+        require_flat(self.components[0].mesh, "A marginal")
         return MixedMarginal(self, as_axes(axis, self.components[0].mesh.dim))
 
     def conditional(self, axis: int, value: float) -> "Mixture":
@@ -156,6 +164,7 @@ class Mixture(Mixed):
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension."""
+        require_flat(self.components[0].mesh, "icdf")
         require_line(self.components[0].mesh.dim, "icdf")
         return self.marginal(0).icdf(p)
 

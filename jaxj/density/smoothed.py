@@ -22,8 +22,8 @@ from jaxj.density.queries import approximate_levels, blurred_line, line, regions
 from jaxj.density.queries.normals import Nodes, Normals
 from jaxj.mesh import boxes
 from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh.kinds import require_flat
 from jaxj.mesh.mapping import Mapping
-from jaxj.mesh.mesh import require_flat
 from jaxj.mesh.segments import Segments
 
 _BLOCK = 1024

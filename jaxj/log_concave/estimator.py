@@ -17,6 +17,7 @@ from jaxj.log_concave.band import LocalPivot
 from jaxj.log_concave.envelope import Envelope
 from jaxj.log_concave.solver import active_set, rounds
 from jaxj.log_concave.solver.cloud import Cloud, Outcome, checked_sample
+from jaxj.mesh.kinds import require_flat
 
 _MAX_DIM = 8
 
@@ -126,6 +127,7 @@ def _density_of(fit: Fit | Density, name: str, dim: int) -> Density:
     density = fit.density if isinstance(fit, Fit) else fit
     if not isinstance(density, Density):
         raise TypeError(f"{name} must be a fit or a Density, not {type(fit).__name__}.")
+    require_flat(density.mesh, "A log-concave fit")
     if density.mesh.dim != dim or density.values.ndim != 1 or not np.isfinite(density.values).all():
         raise ValueError(
             f"{name} must be one finite density in {dim} dimensions, as x is, not {density}."

@@ -62,7 +62,7 @@ class EmbeddedMapping(Mapping):
         return namespace(self).maximum(ends / 2, self.topology.piece_count)
 
     def free_slopes(self) -> int:
-        """A junction, a loop or a dome leaves none. A path or a sheet has some, which go uncounted."""
+        """A junction, a loop or a dome leaves none. Those of a path or a sheet go uncounted."""
         return 0
 
     def _locate_block(self, query: Query, local: Float[AnyArray, "vertices d"]) -> Location:

@@ -1,7 +1,7 @@
 """The `Mesh` class."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -29,6 +29,7 @@ from jaxj.mesh import boxes, exchange, hinges, integrals
 from jaxj.mesh.construction import Builder, as_table, build_and_check, build_traced, check_memory
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.embedded import EmbeddedMapping
+from jaxj.mesh.kinds import is_network_or_surface, measure_of, require_cartesian
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Shape
 from jaxj.mesh.sealed import Sealed
@@ -73,6 +74,8 @@ class Mesh(Module):
         >>> print(f"{mesh.integrate_exp([0, 0, 0, 0]):.3f}")
         1.000
     """
+
+    _is_sphere: ClassVar[bool] = False
 
     simplices: Int[Array, "simplices corners"]
     _topology: Topology
@@ -321,20 +324,19 @@ class Mesh(Module):
             rounded = rebuilt(self, self.mapping.vertices(), self.simplices, usable)
             vars(self).update(vars(rounded))
 
-    # What a mesh of the sphere does otherwise.
+    # What a mesh of a polygon or of the sphere does otherwise.
 
     def _builder(self, points: Any) -> Builder:
         return build_traced if is_traced(points) else build_and_check
 
     def _mapping_type(self) -> type[Mapping]:
-        return EmbeddedMapping if self.simplices.shape[-1] <= self.dim else Mapping
+        return EmbeddedMapping if is_network_or_surface(self) else Mapping
 
     def _midpoints(self, ends: Float[np.ndarray, "edges 2 d"]) -> Float[np.ndarray, "edges d"]:
         return ends.mean(1)
 
     def _label(self) -> str:
-        corners = self.simplices.shape[-1]
-        kind = "" if corners > self.dim else "network, " if corners == 2 else "surface, "
+        kind = f"{measure_of(self)}, " if is_network_or_surface(self) else ""
         return f"{kind}dim={self.dim}"
 
     def _check_is_whole(self) -> None:
@@ -360,29 +362,6 @@ class Mesh(Module):
 def rebuilt(mesh: Mesh, vertices: Any, simplices: Any, dtype: DTypeLike) -> Mesh:
     """A mesh of the same kind. The vertices are as its mapping has them."""
     return type(mesh)(vertices, simplices, periodic=mesh.mapping.topology.periodic, dtype=dtype)
-
-
-def require_flat(mesh: Mesh, question: str) -> None:
-    """Refuse a question that needs a density per unit of the coordinates' own volume."""
-    if mesh.simplices.shape[-1] <= mesh.dim or not _is_cartesian(mesh):
-        kind = "a network" if mesh.simplices.shape[-1] == 2 else "a surface"
-        raise ValueError(
-            f"{question} has no meaning on {kind if _is_cartesian(mesh) else 'the sphere'}, whose "
-            "density is not one in its coordinates. Use hdr_level, or study draws from sample."
-        )
-
-
-def require_cartesian(mesh: Mesh, question: str) -> None:
-    """Refuse a question that needs coordinates which are linear on each simplex."""
-    if not _is_cartesian(mesh):
-        raise ValueError(
-            f"{question} has no meaning or no exact answer on the sphere, in longitude and "
-            "latitude. Use mode or hdr_level, or study draws from sample."
-        )
-
-
-def _is_cartesian(mesh: Mesh) -> bool:
-    return mesh.dim == mesh._handle.shape[-1]  # noqa: SLF001
 
 
 def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, "*batch vertices"]:

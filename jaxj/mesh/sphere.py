@@ -1,6 +1,6 @@
 """A mesh of the sphere, as `Mesh.sphere` and `fit(x, domain="sphere")` make it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -16,6 +16,8 @@ from jaxj.mesh.spherical import SphericalMapping
 
 class SphereMesh(Mesh):
     """It is built from unit vectors, and its points are longitudes and latitudes in degrees."""
+
+    _is_sphere: ClassVar[bool] = True
 
     @property
     def vertices(self) -> Float[Array, "vertices 2"]:

@@ -17,10 +17,11 @@ from jaxj.data.sample import as_rows
 from jaxj.fitting.result import Fit, check_range
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
+from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.mesh import check_mesh, same_mesh
 from jaxj.penalized import default_mesh, report
 from jaxj.penalized.domain.box import blurred_share
-from jaxj.penalized.domain.plan import Plan, is_cut_by_fit
+from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
@@ -126,7 +127,7 @@ def _check_sources(
     if mesh is not None:
         check_mesh(mesh)
     has_mesh = mesh is not None or isinstance(x, Summary)
-    is_cut = mesh is not None and is_cut_by_fit(mesh) and not isinstance(x, Summary)
+    is_cut = mesh is not None and is_network_or_surface(mesh) and not isinstance(x, Summary)
     shapers = {"domain": domain, "bounds": bounds, "max_vertices": None if is_cut else max_vertices}
     for name, option in shapers.items():
         if has_mesh and option is not None:

@@ -30,7 +30,6 @@ class Formulation(NamedTuple):
         ellipsoid: The whitened coordinates, in the mesh's local ones.
         problem: The problem.
         groups: The data in each simplex, in local coordinates.
-        loads: Each simplex's share of them.
         start: Values to start from, which are NaN if there is no solution.
         shift: φ − ψ.
         tie_gap: The distance between ties that nobody has read, in deviations, or zero.
@@ -43,7 +42,6 @@ class Formulation(NamedTuple):
     ellipsoid: Ellipsoid
     problem: Problem
     groups: Groups
-    loads: Float[Any, " simplices"]
     start: Vector
     shift: Scalar
     tie_gap: Scalar
@@ -97,8 +95,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing, pattern)
 
     # A point on a facet gives the opposite corner a weight that is only rounding.
-    loads = moments.sum((1, 2))
-    nearby = xp.broadcast_to(loads[:, None], problem.simplices.shape)
+    nearby = xp.broadcast_to(moments.sum((1, 2))[:, None], problem.simplices.shape)
     noise = 32 * float(np.finfo(mesh.dtype).eps) * problem.sum_at_vertices(nearby)
     is_starved = (mapping.sum_at_twins(moments.sum(2)) <= noise) & ~problem.unused
     is_starved &= smoothing == 0
@@ -115,7 +112,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
         units = mapping.lengths_of(data.rounding.cells.units)
         finest = tuning.FINEST_DETAIL * (units / in_columns.deviations[: len(units)]).min()
     faults = is_usable, is_starved, is_deserted
-    return Formulation(ellipsoid, problem, groups, loads, start, shift, gap, finest, *faults)
+    return Formulation(ellipsoid, problem, groups, start, shift, gap, finest, *faults)
 
 
 class _Look(NamedTuple):

@@ -14,6 +14,7 @@ from scipy.interpolate import RectBivariateSpline
 from jaxj._arrays import ArrayLike
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
+from jaxj.mesh.kinds import require_flat
 from jaxj.plot.density import graded, marginal_curve
 from jaxj.plot.subject import MASSES, Subject, checked_masses, percentages, rising, shades
 
@@ -44,6 +45,7 @@ def plot_corner(
     shares = checked_masses(masses)
     law = subject.density
     dim = law.mesh.dim
+    require_flat(law.mesh, "A corner plot")
     if dim == 1:
         raise ValueError("A corner plot needs two or more dimensions. Use plot_density.")
     if figure is None:

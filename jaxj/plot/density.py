@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import pyplot, ticker
+from matplotlib import pyplot
 from matplotlib.axes import Axes
-from matplotlib.tri import Triangulation
 
 from jaxj._arrays import ArrayLike
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
-from jaxj.plot.subject import MASSES, Subject, checked_masses, percentages, rising, shades
+from jaxj.plot.levels import DEPTH, Levels
+from jaxj.plot.maps import draw_contours, draw_map
+from jaxj.plot.subject import MASSES, Subject, checked_masses
 
-_DEPTH = 9  # how far below its peak a log-density is still in view
 _MASS_IN_VIEW = 0.997
 _CURVE_POINTS = 2000
 
@@ -37,6 +37,9 @@ def plot_density(
     The view covers the data and all but the faintest part of the density. A DataFrame's column
     names label the axes.
 
+    A density on a polygon, the sphere, a surface or a network is drawn as a map. For the sphere,
+    `ax` may have one of matplotlib's geographic projections, such as "mollweide".
+
     Args:
         density: A `Density`, or a `Fit`, whose 95% band is drawn too in one dimension.
         ax: Where to draw. By default, a new figure.
@@ -44,25 +47,27 @@ def plot_density(
         mesh: Show the mesh too, in one or two dimensions, and widen the view to all of it.
         log: Draw the log-density. Its contours are then evenly spaced, and fill the support.
         masses: The probability inside each contour.
-        **style: Passed to matplotlib's `plot` or `tricontourf`. `levels` asks for contours by
-            density in place of mass.
+        **style: Passed to matplotlib's `plot` or `tricontourf`, or to the collection that draws a
+            network or a surface. `levels` asks for contours by density in place of mass.
     """
     subject = Subject.of(density, data)
     shares = checked_masses(masses)
     law = subject.density
     dim = law.mesh.dim
+    if law.mesh.mapping.is_intrinsic:
+        return draw_map(ax, subject, Levels.of(law, shares, log, style), mesh, style)
     if ax is None:
         _, ax = pyplot.subplots(layout="constrained")
     values = np.asarray(law.values, float)
     if mesh and dim <= 2:
         floor = values.min() - 1
     elif log:
-        floor = values.max() - _DEPTH
+        floor = values.max() - DEPTH
     else:
         floor = float(np.log(law.hdr_level(max(_MASS_IN_VIEW, shares[0])))) - 1e-3
     view = subject.view(floor)
     if dim == 2:
-        _contours(ax, subject, shares, mesh, log, style)
+        draw_contours(ax, subject, Levels.of(law, shares, log, style), mesh, style)
         ax.set(xlim=view[:, 0], ylim=view[:, 1])
     else:
         _curves(ax, subject, view, mesh, log, style)
@@ -137,44 +142,3 @@ def marginal_curve(
 ) -> tuple[Curve, Curve]:
     t = graded(density, axis, ends, 150)
     return t, np.asarray(density.marginal(axis).log_prob(t), float)
-
-
-def _contours(
-    ax: Axes, subject: Subject, masses: Curve, mesh: bool, log: bool, style: dict[str, Any]
-) -> None:
-    """Contours of ψ are straight on each triangle, so they are drawn exactly, and relabelled."""
-    law = subject.density
-    mapping = law.mesh.mapping
-    x, y = mapping.vertices().T
-    triangles = Triangulation(x, y, mapping.simplices)
-    values = np.asarray(law.values, float)
-    used = values[mapping.simplices]
-    if log or "levels" in style:
-        levels, labels = _levels_by_value(used, style.pop("levels", 10), log)
-        ticks = levels[1:]
-        title = "log-density" if log else "density"
-    else:
-        ticks = rising(np.log(np.asarray(law.hdr_level(masses), float)))
-        levels = np.append(ticks, used.max() + 1e-3)
-        labels = percentages(masses)
-        title = "mass inside the contour"
-    style.setdefault("colors", shades(len(levels) - 1, style.pop("cmap", "Blues")))
-    bands = ax.tricontourf(triangles, values, levels=levels, **style)
-    ax.figure.colorbar(bands, ax=ax, label=title).set_ticks(ticks.tolist(), labels=labels)
-    if mesh:
-        ax.triplot(triangles, color="0.3", linewidth=0.3, alpha=0.6)
-    subject.scatter(ax, [0, 1])
-
-
-def _levels_by_value(values: np.ndarray, marks: Any, log: bool) -> tuple[Curve, list[str]]:
-    """`marks` are densities, or log-densities, or how many of them there should be."""
-    top = values.max() + 1e-6
-    bottom = values.min()
-    if np.ndim(marks) == 0:
-        span = (max(min(bottom, top - 1), top - _DEPTH), top) if log else (0, np.exp(top))
-        marks = ticker.MaxNLocator(marks).tick_values(*span)
-    marks = np.asarray(marks, float)
-    levels = marks.copy() if log else np.log(np.maximum(marks, np.finfo(float).tiny))
-    # The lowest band takes in everything beneath it, so that the support shows.
-    levels[0] = min(levels[0], bottom - 1)
-    return levels, [f"{mark:.4g}" for mark in marks[1:]]

@@ -40,7 +40,7 @@ class Subject(NamedTuple):
         density = already_normalized(mesh, normalized_values(density))
         points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
         points = np.array(points, float).reshape(-1, mesh.dim)
-        points = mesh.mapping.query(points).points
+        points = mesh.mapping.checked_query(points).points
         return cls(density, fit, points, column_names(data) or (fit.names if fit else None))
 
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
@@ -62,8 +62,8 @@ class Subject(NamedTuple):
     def scatter(self, ax: Axes, columns: Sequence[int]) -> None:
         if len(self.points):
             size = np.clip(1200 / len(self.points), 0.5, 8)
-            x, y = self.points[:, columns].T
-            ax.scatter(x, y, size, color="darkorange", linewidths=0)
+            look: dict[str, Any] = {"s": size, "color": "darkorange", "linewidths": 0}
+            ax.scatter(*self.points[:, columns].T, **look)
 
 
 def checked_masses(masses: Sequence[float]) -> Float[np.ndarray, " k"]:

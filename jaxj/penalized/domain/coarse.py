@@ -1,6 +1,7 @@
 """The first mesh on a polygon, the sphere, a surface or a network: a coarse one, cut by bisection
 where it is long or holds many rows."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,8 @@ _LEAST_SIZE = 2e-6  # of a simplex, over the mesh's extent, which float32 still 
 _SPHERE_HALVINGS = 3  # the projection's term then ripples by about 1%
 
 
-def mesh_of(domain: Any, dtype: np.dtype) -> Mesh:
-    """About the coarsest that covers what a user passed as `domain`."""
+def mesh_of(domain: Any, rows: int, dtype: np.dtype) -> Mesh:
+    """An even one, of what a user passed as `domain`."""
     if isinstance(domain, Mesh):
         raise TypeError('domain takes a polygon or "sphere". Pass a Mesh as mesh.')
     if isinstance(domain, str):
@@ -32,7 +33,9 @@ def mesh_of(domain: Any, dtype: np.dtype) -> Mesh:
         return rebuilt(mesh, mesh.mapping.vertices(), mesh.simplices, dtype)
     from jaxj.geometry import polygons
 
-    triangulation = polygons.triangulate(polygons.as_polygon(domain), tuning.COAST_ANGLE)
+    # Bisection would take more vertices for the same sizes, by its closure along a coast.
+    count = math.ceil(1 / _thresholds(rows, 2)[1])
+    triangulation = polygons.triangulate(polygons.as_polygon(domain), tuning.COAST_ANGLE, count)
     return PolygonMesh(*triangulation, dtype=dtype)
 
 

@@ -14,6 +14,7 @@ from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample, as_rows
 from jaxj.mesh import Mesh
+from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.sphere import SphereMesh
 from jaxj.penalized.domain import box, coarse
 from jaxj.penalized.domain.draft import Draft
@@ -58,7 +59,7 @@ class Plan(NamedTuple):
             )
         if domain is not None:
             _check_suits_a_domain(x, dim, domain, bounds, periodic)
-            mesh = coarse.mesh_of(domain, working_dtype(rows.x))
+            mesh = coarse.mesh_of(domain, len(rows.x), working_dtype(rows.x))
             summarize_rows(rows, mesh)  # which refuses rows outside it
             return cls(Sample.of(rows, names=column_names(x)), mesh, _limit_on(mesh, max_vertices))
         if dim > _MAX_DIM:
@@ -75,18 +76,18 @@ class Plan(NamedTuple):
         cls, mesh: Mesh, rows: Rows, names: tuple[str, ...] | None, may_cut: bool, max_vertices: Any
     ) -> "Plan":
         """For a user's mesh."""
-        if not is_cut_by_fit(mesh):
+        if not is_network_or_surface(mesh):
             return cls(Sample.of(rows, names=names), mesh, 0)
         sample = Sample.of(rows, names=names, spans=False)
         limit = _limit_on(mesh, max_vertices)
         return cls(sample, mesh, limit if may_cut and not is_traced(mesh) else 0)
 
     def recording(self, widths: Float[np.ndarray, " d"] | None) -> Recording:
-        has_columns = self.mesh is None or not is_cut_by_fit(self.mesh)
+        has_columns = self.mesh is None or not is_network_or_surface(self.mesh)
         return (Recording.of if has_columns else Recording.of_places)(self.sample, widths)
 
     def moves(self) -> Moves | None:
-        if self.mesh is None or not is_cut_by_fit(self.mesh) or is_traced(self.mesh):
+        if self.mesh is None or not is_network_or_surface(self.mesh) or is_traced(self.mesh):
             return None
         return Moves.of(self.sample.rows, self.mesh)
 
@@ -97,11 +98,6 @@ class Plan(NamedTuple):
         if isinstance(mesh, SphereMesh):
             mesh = coarse.turned_to(mesh, survey)
         return coarse.first_draft(mesh, survey, self.limit)
-
-
-def is_cut_by_fit(mesh: Mesh) -> bool:
-    """A network or a surface gives a shape, and its edges are often longer than the detail."""
-    return mesh.simplices.shape[-1] <= mesh.dim
 
 
 def _limit(max_vertices: Any, dim: int, fewest: int) -> int:

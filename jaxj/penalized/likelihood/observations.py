@@ -10,8 +10,8 @@ from jaxj._arrays import combine, matmul, namespace
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.mesh import Mesh
+from jaxj.mesh.kinds import require_flat
 from jaxj.mesh.mapping import Mapping
-from jaxj.mesh.mesh import require_flat
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
 from jaxj.penalized.likelihood.rounded import Rounded
 from jaxj.penalized.likelihood.summary import PerSimplex, Summary, moments_of, summarize_rows

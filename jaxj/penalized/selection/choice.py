@@ -12,7 +12,7 @@ from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.penalties.reference import Reference
-from jaxj.penalized.selection import intrinsic, plain_smoothing, search
+from jaxj.penalized.selection import plain_smoothing, search
 from jaxj.penalized.selection.adaptation import Adaptation
 from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.solver.minimize import Solution, Stopping
@@ -39,9 +39,14 @@ def choose(
     plain = posed.problem
     xp = plain.xp
     start = posed.start
-    adaptation = None
-    if adapts and plain.layout is not None and len(mapping.topology.hinges):
-        adaptation, guess = _piloted(mapping, posed, size)
+    adaptation: Adaptation | IntrinsicAdaptation | None = None
+    adapts = adapts and plain.layout is not None and len(mapping.topology.hinges) > 0
+    if adapts and mapping.is_intrinsic:
+        adaptation = IntrinsicAdaptation.of(mapping, posed, size)
+    elif adapts:
+        reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
+        adaptation = Adaptation.of(mapping, plain, reference)
+        guess = reference.mixture.student_log_density(reference.vertices(mapping))
         guess -= guess.max()
         start = xp.where(posed.has_solution, guess - xp.log(plain.mass_bound(guess)), np.nan)
     nullity = 1
@@ -65,15 +70,3 @@ def choose(
     penalty = chosen.penalty.scaled(chosen.smoothing / smoothing)
     path = path._replace(smoothing=smoothing * (path.smoothing / chosen.smoothing))
     return found.solution, Choice(smoothing, penalty, path, found.has_settled)
-
-
-def _piloted(
-    mapping: Mapping, posed: Formulation, size: Scalar
-) -> tuple[Adaptation | IntrinsicAdaptation, Vector]:
-    """Also returns the pilot's φ, up to a constant."""
-    if mapping.is_intrinsic:
-        pilot = intrinsic.pilot(posed.problem, posed.loads, size)
-        return IntrinsicAdaptation.of(mapping, posed, pilot, size), pilot
-    reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
-    pilot = reference.mixture.student_log_density(reference.vertices(mapping))
-    return Adaptation.of(mapping, posed.problem, reference), pilot

@@ -6,42 +6,21 @@ that is used is measured along the mesh: local weights, and the balance of tensi
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
 from jaxj._arrays import namespace, share_out
-from jaxj.mesh.capacity import Capacity, padded
+from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
-from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.penalties.tension import Slopes, Tension
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.adaptation import Parameters, Step, with_least_weight
-from jaxj.penalized.selection.local_weights import Field, PerSimplex
+from jaxj.penalized.selection.local_weights import Field
 from jaxj.penalized.solver.hessian import Hessian
-from jaxj.penalized.solver.problem import Problem
-
-
-def pilot(problem: Problem, loads: PerSimplex, size: Scalar) -> Vector:
-    """A rough φ, like a nearest-neighbour estimate. `loads` are shares of the sample.
-
-    It is one over the volume for each row, averaged by a diffusion that stops after a fixed number
-    of rows. So it does not depend on how fine the mesh is.
-    """
-    count = len(problem.unused)
-    neighbourhoods = loads * size / tuning.NEIGHBOURS
-    terms = Field.of(problem).laplacian(neighbourhoods, problem.simplices.shape[1])
-    masses = share_out(neighbourhoods, problem.simplices, count)
-    volumes = share_out(problem.volumes, problem.simplices, count)
-    assert problem.layout is not None
-    storage, positions, _ = problem.layout
-    matrix: Any = storage.assemble(terms / tuning.FIELD_PRECISION, positions)
-    factor = storage.factorize(matrix, masses + problem.unused.astype(float) + 1e-9)
-    spacings = factor.solve(volumes) * neighbourhoods.sum()
-    return -problem.xp.log(problem.xp.where(problem.unused, 1, spacings))
 
 
 class IntrinsicAdaptation(NamedTuple):
@@ -52,23 +31,14 @@ class IntrinsicAdaptation(NamedTuple):
     field: Field
 
     @classmethod
-    def of(
-        cls, mapping: Mapping, posed: Formulation, rough: Vector, size: Scalar
-    ) -> "IntrinsicAdaptation":
-        """The penalty starts lighter where the `rough` φ is higher."""
+    def of(cls, mapping: Mapping, posed: Formulation, size: Scalar) -> "IntrinsicAdaptation":
         problem = posed.problem
-        xp, plain = problem.xp, problem.penalty
+        plain = problem.penalty
         assert isinstance(plain, Curvature)
-        crowding = rough + xp.log(problem.volumes.sum())
-        log_factors = -tuning.CROWDING_EXPONENT * crowding
-        weights = plain.weights * xp.exp(log_factors[plain.stencils.vertices].mean(1))
         slopes = Slopes.of(mapping, posed.ellipsoid.colouring, problem.volumes, problem.simplices)
-        tensions = (
-            tuning.FIRST_TENSION
-            * size**0.5
-            * xp.exp(tuning.TENSION_CROWDING * log_factors[problem.simplices].mean(1))
-        )
-        start = Tension(plain.stencils, weights, plain.weights, slopes, tensions)
+        # At the first weight, a fit resolves wavenumbers whose square grows as √n.
+        tensions = tuning.FIRST_TENSION * size**0.5 * problem.xp.ones_like(problem.sizes)
+        start = Tension(plain.stencils, plain.weights, plain.weights, slopes, tensions)
         return cls(start, Field.of(problem))
 
     def padded(self, capacity: Capacity) -> "IntrinsicAdaptation":

@@ -47,7 +47,7 @@ class Field(NamedTuple):
         score = total * (shares - energy) / 2
         information = tuning.FIELD_INFORMATION * total * (shares + energy) / 4
 
-        terms = self.laplacian(leverages, problem.simplices.shape[1])
+        terms = _laplacian(leverages, problem.simplices.shape[1], self.per_vertex)
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
         diagonal = information + problem.unused.astype(float) + 1e-9
         assert problem.layout is not None
@@ -59,9 +59,12 @@ class Field(NamedTuple):
         step -= matmul(shares, step)
         return step, matmul(shares, step**2) ** 0.5
 
-    def laplacian(self, leverages: PerSimplex, corners: int) -> Float[Any, "simplices k k"]:
-        """Its terms, when a simplex's volume is the degrees of freedom in it."""
-        dim = corners - 1
-        lengths = (leverages * self.per_vertex + 1e-4) ** (1 / dim)
-        conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / self.per_vertex / dim**2
-        return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]
+
+def _laplacian(
+    leverages: PerSimplex, corners: int, per_vertex: Scalar | float
+) -> Float[Any, "simplices k k"]:
+    """Its terms, when a simplex's volume is the degrees of freedom in it."""
+    dim = corners - 1
+    lengths = (leverages * per_vertex + 1e-4) ** (1 / dim)
+    conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
+    return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]

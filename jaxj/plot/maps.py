@@ -1,0 +1,150 @@
+"""Maps of a density on a polygon, the sphere, a surface or a network."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.projections.geo import GeoAxes
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d import Axes3D
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from jaxj.geometry import sphere
+from jaxj.geometry.triangulate import subdivide
+from jaxj.mesh.sphere import SphereMesh
+from jaxj.plot.levels import Levels
+from jaxj.plot.subject import Subject
+
+_LEAST_PIECES = 8000  # of one colour each, into which edges and triangles in space are cut
+_GRID_STEP = 2  # degrees between the points that fill a map of the sphere, beside the vertices
+_LINES: dict[str, Any] = {"color": "0.3", "linewidth": 0.3, "alpha": 0.6}
+_BAR = {"shrink": 0.7}
+
+
+def draw_map(
+    ax: Axes | None, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]
+) -> Axes:
+    mapping = subject.density.mesh.mapping
+    is_solid = subject.density.mesh.dim == 3
+    if ax is None:
+        projection = "3d" if is_solid else None
+        _, ax = pyplot.subplots(layout="constrained", subplot_kw={"projection": projection})
+    if is_solid != isinstance(ax, Axes3D):
+        wanted = 'with projection="3d"' if is_solid else "that are flat"
+        raise ValueError(f"This density needs axes {wanted}. Pass such axes, or none.")
+    if isinstance(subject.density.mesh, SphereMesh):
+        _world(ax, subject, levels, mesh, style)
+    elif mapping.is_embedded:
+        _pieces(ax, subject, levels, mesh, style)
+    else:
+        _polygon(ax, subject, levels, mesh, style)
+    if subject.names:
+        ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), subject.names, strict=False)))
+    return ax
+
+
+def draw_contours(
+    ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any], **bar: Any
+) -> None:
+    """Contours of ψ are straight on each triangle, so they are drawn exactly, and relabelled."""
+    law = subject.density
+    mapping = law.mesh.mapping
+    x, y = mapping.vertices().T
+    triangles = Triangulation(x, y, mapping.simplices)
+    values = np.asarray(law.values, float)
+    bands = ax.tricontourf(triangles, values, levels=levels.edges, colors=levels.colours, **style)
+    levels.add_bar(ax, bands, **bar)
+    if mesh:
+        ax.triplot(triangles, **_LINES)
+    subject.scatter(ax, [0, 1])
+
+
+def _polygon(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
+    draw_contours(ax, subject, levels, mesh, style, **_BAR)
+    mapping = subject.density.mesh.mapping
+    shore = _sides(mapping.simplices)[mapping.topology.neighbours < 0]
+    ax.add_collection(LineCollection(list(mapping.vertices()[shore]), color="0.2", linewidth=0.8))
+    ax.use_sticky_edges = False
+    ax.margins(0.02)
+    ax.set_aspect("equal")
+
+
+def _sides(triangles: Int[np.ndarray, "n 3"]) -> Int[np.ndarray, "n 3 2"]:
+    """The ends of the one opposite each corner."""
+    return triangles[:, [[1, 2], [2, 0], [0, 1]]]
+
+
+def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
+    """A network or a surface, in small pieces that each have the colour of their centre."""
+    mapping = subject.density.mesh.mapping
+    vertices, simplices = mapping.vertices(), mapping.simplices
+    lifted = np.column_stack([vertices, np.asarray(subject.density.values, float)])
+    while len(simplices) < _LEAST_PIECES:
+        edges, simplices = subdivide(simplices, np.arange(len(lifted)))
+        lifted = np.vstack([lifted, lifted[edges].mean(1)])
+    logs = lifted[simplices, -1].mean(1)
+    order = logs.argsort()  # so that the densest streets lie on top
+    corners = lifted[simplices[order], :-1]
+    look = levels.colouring(below="0.88") | {"array": logs[order]}
+    if mapping.dim == 2:
+        look |= {"linewidth": 0, "antialiased": False}
+        ax.add_collection3d(drawn := Poly3DCollection(corners, **look | style))
+    elif mapping.space_dim == 3:
+        ax.add_collection3d(drawn := Line3DCollection(corners, **look | {"linewidth": 3} | style))
+    else:
+        look |= {"linewidth": 3, "capstyle": "round", "zorder": 0.9}
+        ax.add_collection(drawn := LineCollection(list(corners), **look | style))
+    ends = np.array([vertices.min(0), vertices.max(0)])
+    ends += 0.03 * np.ptp(ends, axis=0).max() * np.array([[-1], [1]])
+    ax.set(**dict(zip(("xlim", "ylim", "zlim"), ends.T, strict=False)))
+    ax.set_aspect("equal")
+    levels.add_bar(ax, drawn, **_BAR)
+    if mesh and mapping.dim == 2:
+        sides = vertices[_sides(mapping.simplices).reshape(-1, 2)]
+        ax.add_collection3d(Line3DCollection(sides, **_LINES))
+    elif mesh:
+        ax.plot(*vertices.T, ".", color="0.3", markersize=2)
+    subject.scatter(ax, range(mapping.space_dim))
+
+
+def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
+    """By longitude and latitude, or in the projection of geographic axes, such as Mollweide's."""
+    law = subject.density
+    mapping = law.mesh.mapping
+    is_projected = isinstance(ax, GeoAxes)
+    vertices = sphere.degrees_of(mapping.vertices())
+    is_dense = np.asarray(law.values) >= levels.edges[0]
+    near_dense = np.unique(mapping.simplices[is_dense[mapping.simplices].any(1)])
+    shown = np.vstack([vertices[near_dense], subject.points])
+    spans = [np.ptp(_east_of(west, shown)[:, 0]) for west in (-180, 0)]
+    west = 0 if spans[1] < spans[0] / 2 and not is_projected else -180  # as around the Pacific
+
+    def placed(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+        return np.radians(points) if is_projected else points
+
+    ticks = np.arange(0, 360 + _GRID_STEP, _GRID_STEP)
+    grid = np.stack(np.meshgrid(west + ticks, ticks[ticks <= 180] - 90), -1).reshape(-1, 2)
+    points = np.unique(np.vstack([grid, _east_of(west, vertices)]), axis=0)
+    logs = np.maximum(np.asarray(law.log_prob(points), float), np.min(law.values) - 1)
+    x, y = placed(points).T
+    bands = ax.tricontourf(x, y, logs, levels=levels.edges, colors=levels.colours, **style)
+    levels.add_bar(ax, bands, shrink=0.5)
+    if mesh:
+        sides = _east_of(west, vertices)[_sides(mapping.simplices).reshape(-1, 2)]
+        sides = sides[np.ptp(sides[..., 0], axis=1) < 180]
+        ax.add_collection(LineCollection([placed(side) for side in sides], **_LINES))
+    subject._replace(points=placed(_east_of(west, subject.points))).scatter(ax, [0, 1])
+    if not is_projected:
+        shown = _east_of(west, shown)
+        margins = 0.05 * np.ptp(shown, axis=0)
+        view = np.clip([shown.min(0) - margins, shown.max(0) + margins], grid[0], grid[-1])
+        ax.set(xlim=view[:, 0], ylim=view[:, 1], xlabel="longitude", ylabel="latitude")
+        ax.set_aspect(1 / max(np.cos(np.radians(view[:, 1].mean())), 0.2))
+
+
+def _east_of(west: float, points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+    """The same points, with longitudes within a turn from `west`."""
+    return np.column_stack([west + (points[:, 0] - west) % 360, points[:, 1]])
