@@ -123,21 +123,17 @@ GUIDES = 4000
 
 # The first mesh on a polygon, the sphere, a surface or a network
 
-COAST_ANGLE = 10
-"""The least angle in a polygon's coarse mesh, in degrees."""
+COAST_ANGLE = 5
+"""The least angle in a polygon's first mesh, in degrees. Along a fine coast, a larger one takes many
+vertices and gains nothing."""
 
-FIRST_CUTS = (150, 60), (3000, 2400)
-"""x"""
+FIRST_CUTS = (150, 60), (2000, 1600)
+"""For edges and for triangles, in a sample of the full size, a simplex is cut if it has more than
+one in so many of the rows, and of the volume. A mesh that is fine only at the rows follows their
+noise."""
 
 ROWS_TO_CUT = 2.5
-"""x"""
-
-FIRST_TENSION = 0.1
-BALANCE_PRIOR = 0.25
-BALANCE_INFORMATION = 0.12
-TL = 0.5
-LD = 1
-UNSEEN_SLOPE = 2
+"""It must also hold more rows than this, or single rows would get needles."""
 
 # Refining it
 
@@ -222,6 +218,18 @@ UNIFORM_DEGREE = 8
 """Of the polynomials in which a column must look flat to pass for uniform. With fewer, a row of
 clusters can pass, and loses its prior mean."""
 
+# The penalty with tension
+
+FIRST_TENSION = 0.1
+"""Times √n and the weight. A search from a far stiffer tension ends before it has slackened."""
+
+BALANCE_INFORMATION = 0.12
+"""In each degree of freedom, on the balance of tension and curvature, over p (1 − p), where p is
+the tension's share. It is small because the two damp much the same functions."""
+
+BALANCE_PRIOR = 0.25
+"""The exponent of a beta prior on that share. A stronger one keeps tension in smooth laws."""
+
 # The search
 
 FIRST_WEIGHT = 0.3
@@ -265,6 +273,10 @@ UNSEEN_BENDING = 60
 """Over n, the prior variance of the slope's change in one deviation that a band always allows for.
 It costs about one degree of freedom, so the data cannot rule it out. Without it, a logistic sample
 that passes for normal gets the narrow bands of a normal fit."""
+
+UNSEEN_SLOPE = 2
+"""The same for the slope itself, where there is tension. Without it, a gentle trend that passes for
+uniform gets a band of no width."""
 
 LINE_ALLOWANCE = 1.8
 """On a line, bands multiply the prior's variance by this. There few degrees of freedom stand behind

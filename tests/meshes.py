@@ -53,3 +53,56 @@ def total_variation(first, second, draws):
     """About the distance between two densities, from rough draws of either."""
     logs = [np.asarray(law.log_prob(draws), float) for law in (first, second)]
     return abs(np.tanh((logs[0] - logs[1]) / 2)).mean()
+
+
+def torus(around=16, across=8):
+    """Of radii 2 and 1."""
+    u, v = 2 * np.pi * np.indices((around, across)).reshape(2, -1) / [[around], [across]]
+    radius = 2 + np.cos(v)
+    vertices = np.column_stack([radius * np.cos(u), radius * np.sin(u), np.sin(v)])
+    index = np.arange(len(u)).reshape(around, across)
+    far = np.roll(index, (-1, -1), (0, 1))
+    halves = [np.stack([index, np.roll(index, -1, axis), far], -1) for axis in (0, 1)]
+    return Mesh(vertices, np.reshape(halves, (-1, 3)))
+
+
+def path(vertices):
+    steps = np.arange(len(vertices) - 1)
+    return Mesh(vertices, np.column_stack([steps, steps + 1]))
+
+
+def star():
+    """Three arms of length one."""
+    return Mesh([[0, 0], [1, 0], [-0.6, 0.8], [0, -1]], [[0, 1], [2, 0], [0, 3]])
+
+
+def arrays(mesh):
+    return mesh.mapping.vertices(), np.asarray(mesh.simplices)
+
+
+def uniform_draws(mesh, rng, n):
+    """On a network or a surface, without jaxj's geometry."""
+    vertices, simplices = arrays(mesh)
+    edges = vertices[simplices[:, 1:]] - vertices[simplices[:, :1]]
+    sizes = np.linalg.det(edges @ edges.mT) ** 0.5
+    corners = vertices[rng.choice(simplices, n, p=sizes / sizes.sum())]
+    return np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(simplices.shape[1]), n), corners)
+
+
+def directions(degrees):
+    longitude, latitude = np.radians(np.moveaxis(np.asarray(degrees, float), -1, 0))
+    radius = np.cos(latitude)
+    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], -1)
+
+
+def degrees(points):
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
+def spiral(n):
+    """Points that cover the sphere evenly, in degrees."""
+    k = np.arange(n) + 0.5
+    return np.column_stack(
+        [k * 360 / 1.618033988749895 % 360, np.degrees(np.arcsin(1 - 2 * k / n))]
+    )

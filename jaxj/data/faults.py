@@ -25,4 +25,4 @@ def find(xp: Any, chunk: Chunk, outside: Bool[Any, " rows"]) -> Tally:
 def raise_first(counts: np.ndarray, negated_firsts: np.ndarray, n: int, outside: str) -> None:
     for count, first, message in zip(counts, -negated_firsts, (*_MESSAGES, outside), strict=True):
         if count:
-            raise ValueError(message.format(f"{count:.0f} of {n} rows, first at row {first:.0f}"))
+            raise ValueError(message.format(f"{count:.0f} of {n} rows, first at row {int(first)}"))

@@ -29,7 +29,7 @@ def from_meshio(source: Any) -> Arrays:
             f"This mesh has {min(others)!r} cells, and jaxj takes only {_CELL_TYPES}. Cut them "
             "into simplices of the first order, in the tool that made it."
         )
-    points = np.asarray(source.points)
+    points = np.asarray(source.points, float)
     while points.shape[1] > dim and not points[:, -1].any():  # most formats pad to three
         points = points[:, :-1]
     return points, np.vstack([block.data for block in blocks]).astype(int)

@@ -397,7 +397,8 @@ def _check_location(mesh: Mesh, location: Location) -> None:
 def check_mesh(mesh: Any) -> None:
     if not isinstance(mesh, Mesh):
         raise TypeError(
-            f"mesh must be a jaxj.Mesh, not {type(mesh).__name__}. Pass other arguments by name."
+            f"mesh must be a jaxj.Mesh, not {type(mesh).__name__}. Pass other arguments by name, "
+            "such as domain= for a polygon."
         )
 
 

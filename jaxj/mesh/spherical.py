@@ -106,7 +106,7 @@ class SphericalMapping(EmbeddedMapping):
         return linear + with_rank(logs, linear.ndim).astype(linear.dtype)
 
     def mean_log_jacobian(self, moments: Float[AnyArray, "simplices 3 3"]) -> Any:
-        """Within a face, the logarithm is of the mean. That is right to order (edge)⁴ / 500."""
+        """Within a face, the logarithm is of the mean. The error is about edge⁴ / 200."""
         xp = namespace(self, moments)
         shares = moments.sum((1, 2))
         products = xp.roll(moments, 1, 2).diagonal(axis1=1, axis2=2)

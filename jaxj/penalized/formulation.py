@@ -63,13 +63,7 @@ class Formulation(NamedTuple):
                 "On this mesh the data are empty, invalid, or collinear to within rounding. Supply "
                 "distinct points that span every dimension, or a mesh that is closer around them."
             )
-        if (mask := np.asarray(self.is_deserted)).any():
-            raise ValueError(
-                f"The mesh is in disconnected pieces, and some hold no data: "
-                f"{describe_rows(mask, 'simplices')}. Join them to the rest, or drop them: with "
-                "held = mesh.pieces[mesh.locate(x).simplex], use "
-                "mesh.submesh(np.isin(mesh.pieces, held))."
-            )
+        pieces.check_none(np.asarray(self.is_deserted))
         if (mask := np.asarray(self.is_starved)).any():
             raise ValueError(
                 f"With smoothing=0 the likelihood has no maximum: there is no data near "
@@ -81,8 +75,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     mapping = mesh.mapping
     xp = namespace(mapping)
     pattern = pattern_for(mapping) if xp is np else None  # first, since it may refuse the mesh
-    is_deserted = pieces.are_empty(mapping, data.recorded)[mapping.topology.pieces]
-    is_deserted &= mapping.is_embedded
+    is_deserted = pieces.deserted(mapping, data.recorded)
     if mapping.topology.piece_count > 1:
         imagined = pieces.imagined_rows(mapping, *held_still((data.recorded, data.size)))
         data = data.with_more(xp.where(smoothing > 0, imagined, 0))

@@ -19,6 +19,7 @@ from jaxj.mesh.sphere import SphereMesh
 from jaxj.penalized.domain import box, coarse
 from jaxj.penalized.domain.draft import Draft
 from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.moves import Moves
 from jaxj.penalized.likelihood.summary import summarize_rows
 from jaxj.recording.recording import Recording
@@ -79,6 +80,9 @@ class Plan(NamedTuple):
         if not is_network_or_surface(mesh):
             return cls(Sample.of(rows, names=names), mesh, 0)
         sample = Sample.of(rows, names=names, spans=False)
+        if not is_traced(mesh) and mesh.mapping.topology.piece_count > 1:  # before any is cut
+            moments = summarize_rows(rows, mesh).sums.moments
+            pieces.check_none(pieces.deserted(mesh.mapping, moments))
         limit = _limit_on(mesh, max_vertices)
         return cls(sample, mesh, limit if may_cut and not is_traced(mesh) else 0)
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxj._arrays import namespace
+from jaxj._inputs import describe_rows
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Scalar
 from jaxj.penalized.likelihood.summary import PerSimplex
@@ -36,5 +37,18 @@ def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSim
     return shares[:, None, None] * uniform.astype(shares.dtype)[None]
 
 
-def are_empty(mapping: Mapping, moments: PerSimplex) -> Bool[Any, " pieces"]:
-    return mapping.sum_in_pieces(moments.sum((1, 2))) == 0
+def deserted(mapping: Mapping, moments: PerSimplex) -> Bool[Any, " simplices"]:
+    """Those in the empty pieces of a network or a surface, where a gap is likelier to be a fault in
+    the mesh than an island."""
+    is_empty = mapping.sum_in_pieces(moments.sum((1, 2))) == 0
+    return is_empty[mapping.topology.pieces] & mapping.is_embedded
+
+
+def check_none(is_deserted: Bool[np.ndarray, " simplices"]) -> None:
+    if is_deserted.any():
+        raise ValueError(
+            "The mesh is in disconnected pieces, and some have no data: "
+            f"{describe_rows(is_deserted, 'simplices')}. Join them to the rest, or drop them: with "
+            "held = mesh.pieces[mesh.locate(x).simplex], use "
+            "mesh.submesh(np.isin(mesh.pieces, held))."
+        )

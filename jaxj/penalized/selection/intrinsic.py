@@ -83,15 +83,12 @@ class IntrinsicAdaptation(NamedTuple):
             )
             share = _tension_share(hessian, covariances, degrees_of_freedom, size)
             shifts = _rebalancing(share, stretching.sum() / energies.sum(), degrees_of_freedom)
-            shift_length = (share * shifts[1] ** 2 + (1 - share) * shifts[0] ** 2) ** 0.5
-            return Parameters(rise, shifts), xp.maximum(length, tuning.TL * shift_length)
+            return Parameters(rise, shifts), length
 
         def stay() -> tuple[Parameters, Scalar]:
             return self.first(len(values)), xp.zeros_like(damping)
 
-        rises, length = _loops.cond(
-            xp, (damping > 0) & (degrees_of_freedom > tuning.LD), move, stay
-        )
+        rises, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
         pairs = zip(parameters, rises, strict=True)
         moved = Parameters(*(old + damping * rise for old, rise in pairs))
         return Step(moved, values, energies.sum(), damping * length)
