@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import namespace, share_out
+from jaxj._arrays import matmul, namespace, share_out
 from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
@@ -19,7 +19,7 @@ from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.penalties.tension import Slopes, Tension
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.adaptation import Parameters, Step, with_least_weight
-from jaxj.penalized.selection.local_weights import Field
+from jaxj.penalized.selection.local_weights import Field, PerSimplex
 from jaxj.penalized.solver.hessian import Hessian
 
 
@@ -76,8 +76,11 @@ class IntrinsicAdaptation(NamedTuple):
         energies = share_out(bending, penalty.couplings(), len(values))
         energies += share_out(stretching, problem.simplices, len(values))
 
+        leverages = hessian.leverages(covariances)
+        energy = energies.sum() + _drift(hessian, leverages)
+        energy = xp.clip(energy, energies.sum() / 2, 2 * energies.sum())
+
         def move() -> tuple[Parameters, Scalar]:
-            leverages = hessian.leverages(covariances)
             rise, length = self.field.scoring_step(
                 parameters.log_weights, problem, leverages, energies, degrees_of_freedom
             )
@@ -91,7 +94,19 @@ class IntrinsicAdaptation(NamedTuple):
         rises, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
         pairs = zip(parameters, rises, strict=True)
         moved = Parameters(*(old + damping * rise for old, rise in pairs))
-        return Step(moved, values, energies.sum(), damping * length)
+        return Step(moved, values, energy, damping * length)
+
+
+def _drift(hessian: Hessian, leverages: PerSimplex) -> Scalar:
+    """The rise in log det H with the log weight that comes from the fit's own change.
+
+    The usual balance leaves it out, and then smooths too much where clusters of a few rows lie
+    between voids, as point patterns do. It enters the evidence's slope as the energy does.
+    """
+    problem, values = hessian.problem, hessian.values
+    assert hessian.factor is not None
+    change = -hessian.factor.solve(problem.smoothing * problem.penalty.gradient(values))
+    return matmul(share_out(leverages, problem.simplices, len(values)), change)
 
 
 def _tension_share(
