@@ -3,7 +3,8 @@
 Usage: python -m benchmarks.ablation [CONSTANT ...]
 
 It runs on every second table of the corpus in one and two dimensions, on its smaller ones in four,
-on the known laws in one and two, on those of `recorded.py`, and on a few with much detail.
+on the known laws in one and two, on those of `recorded.py`, on a few with much detail, and
+on those of `domain_laws.py`.
 """
 
 import sys
@@ -14,6 +15,7 @@ import numpy as np
 
 import jaxj
 from benchmarks import corpus, recorded
+from benchmarks.domain_laws import known_laws
 from benchmarks.laws import GENTLE, LAWS, MARRON_WAND, clusters, normals, total_variation
 from benchmarks.measure import header, on_every_core, row
 from jaxj import _tuning as tuning
@@ -54,6 +56,9 @@ ABLATIONS = {
     "CLUSTER_EXPONENT": 0,
     "ROUNDNESS": (0, 0),
     "GUIDES": 100,
+    "COAST_ANGLE": 25,
+    "FIRST_CUTS": ((20, 4), (2000, 100)),
+    "ROWS_TO_CUT": 50,
     "UNSEEN_DETAIL": 1,
     "MOST_LOSS": np.inf,
     "LOSS_EXPONENT": 4,
@@ -77,6 +82,9 @@ ABLATIONS = {
     "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
     "UNIFORM_DEGREE": 2,
+    "FIRST_TENSION": 1e3,
+    "BALANCE_INFORMATION": 1e3,
+    "BALANCE_PRIOR": 10,
     "FIRST_WEIGHT": 300,
     "FINEST_DETAIL": 0,
     "MAX_WEIGHT": 1,
@@ -103,6 +111,7 @@ CASES = [
     *(("table", item) for item in corpus.TABLES.query("d == 4 and n < 1100").index),
     *(("law", index) for index in range(len(KNOWN))),
     *(("recorded", name) for name in AWKWARD),
+    *(("domain", index) for index in range(len(known_laws()))),
 ]
 
 
@@ -117,16 +126,22 @@ class Measures(NamedTuple):
 def measure(kind, key, changes):
     vars(tuning).update(DEFAULTS | changes)
     rng = np.random.default_rng(7)
+    options = {}
     if kind == "table":
         x, test = corpus.train_and_test(key)
+    elif kind == "domain":
+        law = known_laws()[key]
+        x, test, options = law.draw(rng, 500), law.draw(rng, 4000), law.options
     else:
         law, record = AWKWARD[key] if kind == "recorded" else recorded.as_drawn(KNOWN[key], 1500)
         x, test = record(rng), law.draw(rng, 4000)
     with warnings.catch_warnings(action="ignore"):
-        result = jaxj.fit(x)
+        result = jaxj.fit(x, **options)
         if kind == "table":
             over_best = corpus.guarded_score(result.density, x, test) - corpus.peers(key).max()
             score = np.clip(over_best, -0.5, 0.5)
+        elif kind == "domain":
+            score = np.log(abs(result.density.log_prob(test) - law.log_prob(test)).mean())
         else:
             score = np.log(total_variation(law, result.density.prob(test), test))
         has_failed = not result.converged or result.status == jaxj.Status.smoothing_unsettled
@@ -145,6 +160,7 @@ def compare(name, defaults, ablated):
         ABLATIONS[name],
         f"{changes[kinds == 'table'].mean():+.3f}",
         f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
+        f"{np.exp(changes[kinds == 'domain'].mean()):.2f}×",
         worst if awkward.max() > 1.05 else "",
         f"{sum(each.steps for each in ablated) / sum(each.steps for each in defaults):.2f}×",
         f"{sum(each.vertices for each in ablated) / sum(each.vertices for each in defaults):.2f}×",
@@ -162,7 +178,7 @@ def main():
         defaults = run({})
         failures = sum(each.has_failed for each in defaults)
         print(f"With the defaults, {failures} of {len(CASES)} fits fail to settle.")
-        ratios = "error", "worst case", "steps", "vertices"
+        ratios = "error", "on domains", "worst case", "steps", "vertices"
         header("Constant", "set to", "margin", *ratios, "unsettled", "misread")
         for name in sys.argv[1:] or ABLATIONS:
             compare(name, defaults, run({name: ABLATIONS[name]}))

@@ -1,5 +1,6 @@
 """Known laws on polygons, the sphere, a surface and networks, with draws that do not use jaxj."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -97,6 +98,19 @@ def hot_spots(x):
     return np.log(0.05 + np.exp(bump([0.3, 0.3], 0.1)(x)) + 4 * np.exp(bump([0.7, 0.7], 0.03)(x)))
 
 
+def clumps(x):
+    centres = np.random.default_rng(1).uniform(0.15, 0.85, (15, 2))
+    return np.log(1e-3 + sum(np.exp(bump(centre, 0.025)(x)) for centre in centres))
+
+
+def coast(vertices=2325):
+    angles = np.linspace(0, 2 * np.pi, vertices, endpoint=False)
+    radii = 1 + 0.1 * np.sin(7 * angles) + 0.03 * np.sin(61 * angles)
+    radii += 0.004 * np.random.default_rng(0).normal(size=vertices)
+    return shapely.Polygon(radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)]))
+
+
+@functools.cache
 def known_laws():
     horseshoe = shapely.box(0, -1, 3, 1) - shapely.box(1, -0.02, 3, 0.02)
     lake = shapely.Point(0.5, 0.5).buffer(0.5) - shapely.Point(0.6, 0.35).buffer(0.1)
@@ -104,8 +118,11 @@ def known_laws():
     return [
         on_polygon("horseshoe", horseshoe, lambda x: np.sign(x[:, 1]) * (x[:, 0] - 1).clip(0)),
         on_polygon("lake, uniform", lake, lambda x: 0 * x[:, 0]),
+        on_polygon("fine coast, slight trend", coast(), lambda x: 0.15 * x[:, 0]),
+        on_polygon("lake, clumps", lake, clumps),
         on_polygon("lake, normal", lake, bump([0.4, 0.5], 0.12)),
         on_polygon("lake, hot spots", lake, hot_spots),
+        on_sphere("sphere, slight trend", ([0, 0], 0.15)),
         on_sphere("sphere, one mode", ([180, 30], 5)),
         on_sphere("sphere, three scales", ([0, 90], 3), ([100, -20], 100), ([-60, 10], 10**4)),
         on_sphere("sphere, a city", ([2.35, 48.85], 10**6)),

@@ -41,7 +41,7 @@ def _geometries(x: Any) -> np.ndarray | None:
     if hasattr(type(x), "geometry") and hasattr(x, "crs"):
         x = x.geometry
     if isinstance(x, list | tuple):
-        is_plausible = any(isinstance(entry, shapely.Geometry) for entry in x[:1] + x[-1:])
+        is_plausible = any(isinstance(entry, shapely.Geometry) for entry in [*x[:1], *x[-1:]])
     else:
         is_plausible = getattr(getattr(x, "dtype", None), "kind", None) == "O"
     if not (is_plausible or isinstance(x, shapely.Geometry)):

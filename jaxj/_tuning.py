@@ -124,8 +124,8 @@ GUIDES = 4000
 # The first mesh on a polygon, the sphere, a surface or a network
 
 COAST_ANGLE = 5
-"""The least angle in a polygon's first mesh, in degrees. Along a fine coast, a larger one takes many
-vertices and gains nothing."""
+"""The least angle in a polygon's first mesh, in degrees. Along a fine coast, a larger one takes
+many vertices and gains nothing."""
 
 FIRST_CUTS = (150, 60), (2000, 1600)
 """For edges and for triangles, in a sample of the full size, a simplex is cut if it has more than
@@ -133,7 +133,7 @@ one in so many of the rows, and of the volume. A mesh that is fine only at the r
 noise."""
 
 ROWS_TO_CUT = 2.5
-"""It must also hold more rows than this, or single rows would get needles."""
+"""It must also hold more rows than this. Fewer only cost vertices, and many more lose clusters."""
 
 # Refining it
 

@@ -14,7 +14,7 @@ from jaxj.data.sample import Sample, as_rows
 from jaxj.log_concave.solver import adam
 from jaxj.penalized import engines
 from jaxj.special import integrals
-from tests.meshes import table, tilted_box
+from tests.meshes import star, table, tilted_box
 
 
 @pytest.fixture
@@ -147,6 +147,16 @@ def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, rn
         assert_same_fit(x, accelerator, penalty=result.penalty, **options)
 
 
+@pytest.mark.slow
+def test_a_network_in_pieces_agrees_with_the_host(accelerator, solves, rng):
+    vertices = [[0, 0], [1, 0], [2, 0], [1, 1], [0, 2], [1, 2]]
+    mesh = Mesh(vertices, [[0, 1], [1, 2], [1, 3], [4, 5]])
+    x = np.column_stack([2 * rng.beta(2, 5, 300), 0.02 * rng.normal(size=300)]).astype(np.float32)
+    x[:3] = [0.3, 2], [0.5, 2], [0.6, 2]
+    assert_same_fit(x, accelerator, mesh=mesh)
+    assert solves == [{accelerator}]
+
+
 @pytest.mark.parametrize("where", ["accelerator", "sharded"])
 def test_the_sums_that_lay_out_the_mesh_are_the_hosts(where, accelerator, rng):
     """With float32's rounding, one table in twenty would get another mesh."""
@@ -197,12 +207,14 @@ def test_a_large_question_stays_on_the_device_and_takes_its_branches(accelerator
 
 def test_a_training_step_lowers_for_cuda_with_no_callback(rng):
     line, plane = Mesh.grid(0, 1, 9), Mesh.grid([0, 0], [1, 1], 3)
+    globe = Density(Mesh.sphere(0), np.arange(12.0))
 
     def loss(values, x):
         hazards = line.integrate_exp(values, lower=0, upper=x[:, 0])
         tails = Density(line, values).log_sf(x[:, 1])
+        curved = Density(star(), values[:, :4]).log_prob(x) + globe.log_prob(x)
         return (
-            Density(plane, values).log_prob(x) + plane.roughness(values) + hazards + tails
+            Density(plane, values).log_prob(x) + plane.roughness(values) + hazards + tails + curved
         ).sum()
 
     arguments = rng.normal(size=(256, 9)).astype("f"), rng.random((256, 2)).astype("f")

@@ -8,6 +8,7 @@ import jaxtyping
 import numpy as np
 import pytest
 
+from jaxj import Mesh
 from jaxj.__main__ import main
 from jaxj._arrays import share_out
 
@@ -24,7 +25,7 @@ def test_import_loads_no_extra_and_changes_no_setting():
         before = dict(jax.config.values)
         import jaxj
         assert before.items() <= jax.config.values.items()
-        assert not {"matplotlib", "sklearn", "numpyro"} & set(sys.modules)
+        assert not {"matplotlib", "sklearn", "numpyro", "shapely", "meshio"} & set(sys.modules)
         assert callable(jaxj.plot.plot_density)
     """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
@@ -36,6 +37,14 @@ def test_a_missing_extra_says_what_to_install(extra, dependency, monkeypatch):
     monkeypatch.delitem(sys.modules, f"jaxj.{extra}", raising=False)
     with pytest.raises(ImportError, match=rf"jaxj\[{extra}\]"):
         importlib.import_module(f"jaxj.{extra}")
+
+
+def test_a_polygon_without_its_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pythoncdt", None)
+    monkeypatch.delitem(sys.modules, "jaxj.geometry.polygons", raising=False)
+    monkeypatch.delattr("jaxj.geometry.polygons", raising=False)
+    with pytest.raises(ImportError, match=r"jaxj\[spatial\]"):
+        Mesh.polygon({"type": "Polygon", "coordinates": [[(0, 0), (1, 0), (0, 1)]]})
 
 
 def test_the_demonstration_fits_and_plots(tmp_path, monkeypatch, capsys):

@@ -1,13 +1,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxj import Density, Mesh, fit
 from jaxj.plot import plot_corner, plot_density
-from tests.meshes import tilted_box, with_hole
+from tests.meshes import star, tilted_box, torus, with_hole
 
 
 @pytest.fixture(autouse=True)
@@ -76,3 +77,51 @@ def test_marginals_integrate_to_one():
     assert_allclose(areas, [1, 1, 1], atol=0.02)
     with pytest.raises(TypeError, match=r"\.density"):
         plot_density(ax)
+
+
+def blueness(ax, *points):
+    """Of the pixels at some points, from 0 for white."""
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba(), int)[::-1]
+    columns, rows = ax.transData.transform(points).astype(int).T
+    return 255 - pixels[rows, columns, 0]
+
+
+def test_a_map_of_a_polygon_leaves_its_holes_blank():
+    mesh = Mesh.polygon(shapely.box(0, 0, 3, 2) - shapely.box(2.2, 0.5, 2.7, 1.5))
+    ax = plot_density(Density(mesh, mesh.vertices[:, 0]), data=shapely.points([[1, 0.2]]))
+    west, hole, east = blueness(ax, (0.8, 1), (2.45, 1), (2.9, 1))
+    assert east > west > hole == 0 and ax.get_aspect() == 1
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_map_of_a_network_colours_its_edges(log):
+    ax = plot_density(Density(star(), [0, 3, 0, 0]), log=log)
+    tip, root, off = blueness(ax, (0.97, 0), (0.1, 0), (0.5, 0.5))
+    assert tip > root > off == 0
+
+
+@pytest.mark.parametrize("projection", [None, "mollweide"])
+def test_a_map_of_the_sphere_shows_a_mode_on_the_date_line_whole(projection):
+    mesh = Mesh.sphere(3)
+    law = Density(mesh, -40 * mesh.mapping.vertices()[:, 0])
+    ax = pyplot.figure().add_subplot(projection=projection)
+    plot_density(law, ax, mesh=projection is None)
+    if projection is None:
+        assert 130 < ax.get_xlim()[0] < 160 and 200 < ax.get_xlim()[1] < 230
+    else:
+        west, middle, east = blueness(ax, *np.radians([(-176, -4), (15, -40), (176, -4)]))
+        assert west == east > 200 and middle == 0
+
+
+def test_a_surface_is_drawn_in_space():
+    mesh = torus()
+    law = Density(mesh, mesh.vertices[:, 2])
+    ax = plot_density(law, mesh=True, data=np.asarray(mesh.vertices[:5]))
+    ax.figure.canvas.draw()
+    heights = ax.collections[0].get_array()
+    assert_allclose([heights.min(), heights.max()], np.sort(law.values)[[0, -1]], atol=0.05)
+    with pytest.raises(ValueError, match='projection="3d"'):
+        plot_density(law, pyplot.subplots()[1])
+    with pytest.raises(ValueError, match="no meaning on a surface"):
+        plot_corner(law)

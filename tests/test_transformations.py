@@ -22,6 +22,8 @@ PLANE, LINE = tilted_box([1.0, -2.0], 3), tilted_box([3.0])
 MIXTURE = jaxj.Mixture([PLANE, tilted_box([0.0, 1.0], 2)], [1, 2])
 BLURRED_LINE = jaxj.SmoothedDensity(LINE, [[0.1]])
 BLURRED_PLANE = jaxj.SmoothedDensity(PLANE, 0.3 * np.eye(2))
+SHEET = jaxj.Density(jaxj.Mesh([[-1, -1, 0], [4, -1, 0], [-1, 4, 0.1]], [[0, 1, 2]]), [0, 3, -2])
+GLOBE = jaxj.Density(jaxj.Mesh.sphere(0), np.arange(12) / 3)
 CLASSES = ContinuousCategorical([1.0, -1.0])
 FIT = jaxj.fit(X, PLANE.mesh, smoothing=0.1)
 
@@ -41,6 +43,9 @@ BY_ROW = {
     "locate": lambda x: PLANE.mesh.locate(x).barycentric,
     "interpolate": lambda x: PLANE.mesh.interpolate(PLANE.values, x),
     "log_prob": PLANE.log_prob,
+    "embedded": lambda x: (
+        SHEET.log_prob(jnp.concatenate([x, x[..., :1] / 9], -1)) + GLOBE.log_prob(9 * x + 5)
+    ),
     "cdf": lambda x: LINE.cdf(x[..., :1]) + LINE.integrated_cdf(x[..., 1:]),
     "icdf": LINE.icdf,
     "marginal": lambda x: PLANE.marginal(0).prob(x) + PLANE.marginal(1).cdf(x),

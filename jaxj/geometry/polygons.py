@@ -86,7 +86,7 @@ def triangulate(
     lower, upper = np.reshape(polygon.bounds, (2, 2))
     extent = (upper - lower).max()
     outline, edges = _outline(polygon, _SAME_PLACE * extent)
-    mesher = pythoncdt.Triangulation(
+    mesher: Any = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
     mesher.insert_vertices((outline - lower) / extent)

@@ -92,7 +92,7 @@ def _isotropic_frame(corners: Float[AnyArray, "simplices corners d"], dtype: np.
     """Its unit is the mesh's radius about its centroid, which no cut or rigid motion changes."""
     xp = namespace(corners)
     offsets = corners - corners[:1, :1]
-    extent = abs(offsets).max()
+    extent = xp.abs(offsets).max()
     volumes = embedded.volumes(offsets / extent)
     centroid = matmul(volumes, offsets.mean(1)) / volumes.sum()
     arms = (offsets - centroid[None, None]) / extent

@@ -169,7 +169,7 @@ class Mapping(NamedTuple):
     def _unfolding(self, local: Float[AnyArray, "vertices d"]) -> tuple[Any, Any]:
         """The gradients and the shifts for `Stencils.of`."""
         hinges = self.topology.hinges
-        shifts = 0
+        shifts: Any = 0
         if any(self.topology.periodic):
             # Seen from its two simplices, a facet on a seam lies a whole period apart.
             corners = local[self.simplices]

@@ -22,7 +22,7 @@ from jaxj._arrays import (
 )
 from jaxj._inputs import as_real, check_count
 from jaxj._module import Module
-from jaxj.geometry import checks, seams, sphere, triangulate
+from jaxj.geometry import checks, seams, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
 from jaxj.mesh import boxes, exchange, hinges, integrals
@@ -145,11 +145,9 @@ class Mesh(Module):
             polygon: A shapely `Polygon` or `MultiPolygon`, anything with `__geo_interface__`, or a
                 row of a GeoDataFrame. It may have holes, and up to 50,000 vertices.
         """
-        from jaxj.geometry import polygons
         from jaxj.mesh.polygon import PolygonMesh
 
-        shape = polygons.as_polygon(polygon)
-        return PolygonMesh(*polygons.triangulate(shape, _POLYGON_ANGLE, _POLYGON_TRIANGLES))
+        return PolygonMesh.of(polygon, _POLYGON_ANGLE, _POLYGON_TRIANGLES)
 
     @classmethod
     def sphere(cls, halvings: int = 4) -> "Mesh":
@@ -163,10 +161,7 @@ class Mesh(Module):
 
         check_count(halvings, "halvings", 0)
         check_memory(20 * 4.0 ** min(halvings, 100), 2)
-        mesh: Mesh = SphereMesh(*sphere.icosahedron())
-        for _ in range(halvings):
-            mesh = mesh.refine()
-        return mesh
+        return SphereMesh.even(halvings)
 
     @classmethod
     def from_meshio(cls, mesh: Any) -> "Mesh":

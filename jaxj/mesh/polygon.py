@@ -1,5 +1,9 @@
 """A mesh of a polygon, as `Mesh.polygon` and `fit(x, domain=polygon)` make it."""
 
+from typing import Any
+
+from jax.typing import DTypeLike
+
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import Mesh
 
@@ -21,6 +25,16 @@ class PolygonMapping(Mapping):
 
 class PolygonMesh(Mesh):
     """A flat mesh whose two axes are in one unit, and whose boundary is a wall."""
+
+    @classmethod
+    def of(
+        cls, source: Any, least_angle: float, least_triangles: int, dtype: DTypeLike | None = None
+    ) -> Mesh:
+        from jaxj.geometry import polygons  # which needs the spatial extra
+
+        polygon = polygons.as_polygon(source)
+        kind: type[Mesh] = cls
+        return kind(*polygons.triangulate(polygon, least_angle, least_triangles), dtype=dtype)
 
     def _mapping_type(self) -> type[Mapping]:
         return PolygonMapping

@@ -4,10 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from jaxj._arrays import held_still, is_traced, to_device
 from jaxj.geometry import sphere
+from jaxj.geometry.triangulate import subdivide
 from jaxj.mesh.construction import Builder, build_spherical
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import Mesh
@@ -18,6 +20,15 @@ class SphereMesh(Mesh):
     """It is built from unit vectors, and its points are longitudes and latitudes in degrees."""
 
     _is_sphere: ClassVar[bool] = True
+
+    @classmethod
+    def even(cls, halvings: int, dtype: DTypeLike | None = None) -> Mesh:
+        vertices, triangles = sphere.icosahedron()
+        for _ in range(halvings):
+            edges, triangles = subdivide(triangles, np.arange(len(vertices)))
+            vertices = np.vstack([vertices, sphere.normalized(vertices[edges].mean(1))])
+        kind: type[Mesh] = cls
+        return kind(vertices, triangles, dtype=dtype)
 
     @property
     def vertices(self) -> Float[Array, "vertices 2"]:

@@ -116,7 +116,8 @@ class SphericalMapping(EmbeddedMapping):
 
 
 def _is_beyond_a_pole(points: Float[AnyArray, "... 2"]) -> Any:
-    return abs(points[..., 1]) > sphere.MAX_LATITUDE
+    latitudes = points[..., 1]
+    return (latitudes < -sphere.MAX_LATITUDE) | (latitudes > sphere.MAX_LATITUDE)
 
 
 _BEYOND_A_POLE = (

@@ -1,5 +1,6 @@
 """From observations on a mesh to a problem in whitened coordinates, and a place to start."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +87,9 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     setting = Setting(mesh, ellipsoid)
     shift = setting.shift
     problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing, pattern)
+    if mapping.topology.piece_count > 1:
+        ceilings = pieces.ceilings(mapping, held_still(moments))
+        problem = dataclasses.replace(problem, ceilings=ceilings)
 
     # A point on a facet gives the opposite corner a weight that is only rounding.
     nearby = xp.broadcast_to(moments.sum((1, 2))[:, None], problem.simplices.shape)

@@ -34,9 +34,10 @@ class Optimum(NamedTuple):
     def problem(self, posed: Problem) -> Problem:
         """The one that it solves."""
         if self.choice is None:
-            return posed
+            return posed.under_the_ceilings()
         penalty = posed.penalty if self.choice.penalty is None else self.choice.penalty
-        return dataclasses.replace(posed, penalty=penalty, smoothing=self.choice.smoothing)
+        chosen = dataclasses.replace(posed, penalty=penalty, smoothing=self.choice.smoothing)
+        return chosen.under_the_ceilings()
 
 
 def optimize(
@@ -54,7 +55,8 @@ def optimize(
     if method.chooses:
         optimum = Optimum(*choose(mapping, posed, size, by_newton, method.adapts, engine.search))
     else:
-        optimum = Optimum(engine.minimize(posed.problem, posed.start, by_newton), None)
+        problem = posed.problem.under_the_ceilings()
+        optimum = Optimum(engine.minimize(problem, posed.start, by_newton), None)
     if method.optimizer is None:
         return optimum
 

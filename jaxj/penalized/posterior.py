@@ -35,6 +35,7 @@ from jaxj.linalg.threads import one_thread
 from jaxj.mesh import integrals
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
+from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.interface import Exact
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.curvature import Curvature
@@ -166,6 +167,9 @@ class _Posterior:
         self.problem = self.hessian.problem
         self.size = inputs.size
         self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
+        self.trust = self.problem.xp.ones_like(self.masses)
+        if mapping.topology.piece_count > 1:
+            self.trust = pieces.trust(mapping, self.size * self.hessian.masses.sum((1, 2)))
         self.further = inputs.values[None][:0]
         alternatives = inputs.penalty.alternative_means(mapping)
         if len(alternatives):
@@ -185,7 +189,7 @@ class _Posterior:
     def deviations(self, noise: Float[Any, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None
         count = len(self.masses)
-        changes = self.hessian.factor.colour(noise[:, :count]) / self.size**0.5
+        changes = self.hessian.factor.colour(noise[:, :count]) * self.trust[None] / self.size**0.5
         return self._normalized(changes) + matmul(
             noise[:, count : count + len(self.further)], self.further
         )

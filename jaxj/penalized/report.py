@@ -44,10 +44,10 @@ def on_the_rows(
 
 
 def on_the_moves(moves: Moves | None) -> list[Finding]:
-    if moves is None or moves.count == 0:
+    if moves is None or moves.moved == 0:
         return []
     note = (
-        f"{moves.count} of {moves.rows} rows lay off the mesh, and were moved onto it: by a "
+        f"{moves.moved} of {moves.rows} rows lay off the mesh, and were moved onto it: by a "
         f"distance of {moves.mean:.3g} on average, and of {moves.most:.3g} at most."
     )
     return [Finding(note)]

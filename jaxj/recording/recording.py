@@ -76,7 +76,9 @@ class Recording(NamedTuple):
             return cls(sketch, (), None, None, sample.size)
         is_atom = sketch.counts > tuning.ATOM_RATIO * np.median(sketch.counts)
         size = repeats.kish_size(sketch, np.where(is_atom, 0, sketch.weights))
-        return cls(sketch, (), None, None, min(sample.size, max(size, 2)))
+        top = int(sketch.counts.argmax())
+        is_large = is_atom[top] and sketch.counts[top] > tuning.ATOM_SHARE * sketch.counts.sum()
+        return cls(sketch, (), None, top if is_large else None, min(sample.size, max(size, 2)))
 
     def are_atoms(self) -> Bool[np.ndarray, " points"]:
         """Whether each row of the sketch is on an atom, of one column or of all at once.

@@ -39,13 +39,21 @@ def test_opens_version_2(x64):
     assert_allclose(np.diff(density.log_prob([[-np.pi, 0.5], [4 * np.pi, 0]])), 2.5)
 
 
+def test_opens_version_3(x64):
+    """The file holds exp(z) at the vertices of an icosahedron, on the sphere."""
+    density = Density.load(VERSION_1.with_name("density_v3.npz"))
+    latitude = np.arctan((1 + 5**0.5) / 2)
+    logs = density.log_prob(np.degrees([[np.pi / 2, -latitude], [np.pi / 2, latitude]]))
+    assert_allclose(np.diff(logs), 2 * np.sin(latitude))
+
+
 def test_a_density_with_no_period_is_still_written_as_version_1(tmp_path):
     tilted_box([1.0]).save(tmp_path / "plain.npz")
     with np.load(tmp_path / "plain.npz") as new, np.load(VERSION_1) as old:
         assert new["version"] == 1 and set(new) == set(old)
 
 
-@pytest.mark.parametrize("name", ["density_v1.npz", "density_v2.npz"])
+@pytest.mark.parametrize("name", ["density_v1.npz", "density_v2.npz", "density_v3.npz"])
 @pytest.mark.slow
 def test_a_flipped_bit_changes_nothing_or_is_reported(x64, name, rng, tmp_path):
     original, path = VERSION_1.with_name(name), tmp_path / "flipped"
@@ -115,7 +123,7 @@ def test_refuses_a_truncated_file(length, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 3}, "newer jaxj"),
+        ({"version": 4}, "newer jaxj"),
         ({"format": "other"}, "not a saved jaxj density"),
         ({"values": np.array([{}], object)}, "not a saved jaxj density"),
         ({"values": np.zeros(2)}, "damaged"),

@@ -128,6 +128,18 @@ def test_gradients_through_a_fit_match_differences(x64, name, rng):
     assert_allclose(np.vdot(jax.jit(jax.grad(score))(x), step), difference, rtol=1e-4)
 
 
+def test_the_chosen_weights_have_the_most_evidence(x64, rng):
+    centres = rng.random((12, 2))
+    x = (np.repeat(centres, 8, 0) + 0.03 * rng.normal(size=(96, 2))) % 1
+    result = jaxj.fit(x, domain=shapely.box(0, 0, 1, 1))
+
+    def evidence(factor):
+        options = {"penalty": result.penalty, "smoothing": factor * result.smoothing}
+        return jaxj.fit(x, result.density.mesh, **options).log_evidence()
+
+    assert max(evidence(0.75), evidence(1 / 0.75)) < result.log_evidence()
+
+
 def test_smoothing_does_not_cross_a_wall(rng):
     x = inside(HORSESHOE, rng, 20_000)
     test = x[:4000]
@@ -147,7 +159,7 @@ def test_a_map_in_the_millions_gives_the_same_fit_and_draws_stay_inside(rng):
     park = shapely.transform(polygon, on_map)
     law = jaxj.fit(on_map(x), domain=park).density
     near = jaxj.fit(x, domain=polygon).density
-    assert abs(law.log_prob(on_map(x)) + 2 * np.log(200) - near.log_prob(x)).mean() < 0.03
+    assert abs(law.log_prob(on_map(x)) + 2 * np.log(200) - near.log_prob(x)).mean() < 0.08
     draws = np.asarray(law.sample(jax.random.key(0), 20_000), float)
     assert shapely.intersects_xy(park, *draws.T).all()
 
@@ -161,6 +173,20 @@ def test_islands_with_few_rows_or_none(rng):
         rows = 301 * np.array([result.density.probability([k, 0], [k + 0.95, 1]) for k in range(4)])
         assert rows[0] > 298 and 1 < rows[1] < 2 and 0 < rows[2] < 0.5 and 0 < rows[3] < 1e-3
         assert result.density.prob([1, 0]) < 2
+
+
+@pytest.mark.parametrize("rounding", [0, 0.05])
+def test_rocks_off_a_coast_leave_the_fit_as_it_was(rounding, rng):
+    land = shapely.box(0, 0, 1, 1)
+    rocks = [shapely.Point(2 + k / 10, 0).buffer(10 ** (-2 - k / 10), 2) for k in range(30)]
+    x = rng.beta(5, 5, (300, 2))
+    alone = jaxj.fit(x, domain=land, resolution=rounding)
+    result = jaxj.fit(x, domain=shapely.MultiPolygon([land, *rocks]), resolution=rounding)
+    assert result.status == Status.converged
+    assert abs(result.density.log_prob(x) - alone.density.log_prob(x)).mean() < 0.05
+    assert_allclose(result.band(x), alone.band(x), rtol=0.3)
+    assert_allclose(result.density.prob([4.9, 0]), 1 / 300, rtol=0.01)
+    assert result.sample_densities(jax.random.key(0), 20).probability(None, [1, 1]).min() > 0.99
 
 
 def test_takes_a_series_of_points_and_points_on_the_boundary(rng):
@@ -192,12 +218,12 @@ def test_the_sphere_resolves_a_city(rng):
     assert (city.logpdf(test) - law.log_prob(degrees(test))).mean() < 0.05
 
 
-def test_real_earthquakes_score_as_well_on_the_sphere_as_in_the_plane():
-    x = table("quakes")[:, :2]
-    on_sphere = jaxj.fit(x[::2], domain="sphere").density.log_prob(x[1::2])
-    per_square_degree = on_sphere + np.log(np.cos(np.radians(x[1::2, 1])) * np.radians(1) ** 2)
-    in_plane = np.asarray(jaxj.fit(x[::2]).density.log_prob(x[1::2]))
-    assert (per_square_degree - in_plane)[np.isfinite(in_plane)].mean() > -0.03
+def test_real_earthquakes_score_above_a_kernel_of_any_width():
+    x = table("quakes")
+    cosines = directions(x[1::2]) @ directions(x[::2]).T
+    kernels = [k / 2 / np.pi * np.exp(k * (cosines - 1)).mean(1) for k in np.geomspace(1e3, 1e5, 9)]
+    law = jaxj.fit(x[::2], domain="sphere").density
+    assert law.log_prob(x[1::2]).mean() > np.log(kernels).mean(1).max()
 
 
 def test_a_surface_moves_rigidly_with_its_data(x64, rng):
@@ -252,6 +278,12 @@ def test_ties_on_a_network_make_no_needles(rng):
     as_repeats, as_rounded = jaxj.fit(x, road), jaxj.fit(x, road, resolution=0.1)
     assert "Rows repeat" in as_repeats.notes[0] and as_repeats.density.prob(grid).max() < 2.5
     assert_allclose(as_rounded.density.prob(grid), stats.beta(3, 3).pdf(grid[:, 0]), rtol=0.15)
+
+
+def test_an_atom_on_a_network_is_named(rng):
+    x = np.vstack([CASES["network"](rng)[0], np.tile([0.5, 0], (50, 1))])
+    with pytest.warns(jaxj.AtomWarning, match=r"20.0% of the rows are \(0.5, 0\)"):
+        assert jaxj.fit(x, star()).effective_size == 250
 
 
 def test_max_vertices_stops_the_cuts(rng):

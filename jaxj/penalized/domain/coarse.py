@@ -29,14 +29,10 @@ def mesh_of(domain: Any, rows: int, dtype: np.dtype) -> Mesh:
     if isinstance(domain, str):
         if domain != "sphere":
             raise ValueError(f'domain must be "sphere" or a polygon, not {domain!r}.')
-        mesh = Mesh.sphere(_SPHERE_HALVINGS)
-        return rebuilt(mesh, mesh.mapping.vertices(), mesh.simplices, dtype)
-    from jaxj.geometry import polygons
-
+        return SphereMesh.even(_SPHERE_HALVINGS, dtype)
     # Bisection would take more vertices for the same sizes, by its closure along a coast.
-    count = math.ceil(1 / _thresholds(rows, 2)[1])
-    triangulation = polygons.triangulate(polygons.as_polygon(domain), tuning.COAST_ANGLE, count)
-    return PolygonMesh(*triangulation, dtype=dtype)
+    _, most_volume = _thresholds(rows, 2)
+    return PolygonMesh.of(domain, tuning.COAST_ANGLE, math.ceil(1 / most_volume), dtype)
 
 
 def turned_to(mesh: SphereMesh, survey: Survey) -> Mesh:

@@ -10,10 +10,10 @@ _ROUNDING = 1e-6  # of the mesh's radius, beside the rounding of the rows themse
 
 
 class Moves(NamedTuple):
-    """Of so many `rows`, `count` were moved, by these distances in the user's units."""
+    """Of so many `rows`, some were `moved`, by these distances in the user's units."""
 
     rows: int
-    count: int
+    moved: int
     mean: float
     most: float
 

@@ -1,4 +1,4 @@
-"""Rows that are imagined on the pieces of a mesh which hold too few.
+"""The pieces of a mesh that hold few rows or none.
 
 No hinge joins two pieces, so each has a free level and free slopes. With no rows its level would
 sink without end, and with one on its shore its slope would rise without end.
@@ -7,15 +7,16 @@ sink without end, and with one on its shore its slope would rise without end.
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
-from jaxj._arrays import namespace
+from jaxj._arrays import largest_in_slots, namespace
 from jaxj._inputs import describe_rows
 from jaxj.mesh.mapping import Mapping
-from jaxj.penalized.likelihood.interface import Scalar
+from jaxj.penalized.likelihood.interface import Scalar, Vector
 from jaxj.penalized.likelihood.summary import PerSimplex
 
 _JEFFREYS = 0.5  # rows, as in his prior for a Poisson rate
+_RIGID = 1e4  # the stiffness of a piece's smoothest shape, over the information in its rows
 
 
 def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSimplex:
@@ -35,6 +36,35 @@ def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSim
     shares = volumes * (added / totals / size)[mapping.topology.pieces]
     uniform = (1 + np.eye(corners)) / corners / (corners + 1)
     return shares[:, None, None] * uniform.astype(shares.dtype)[None]
+
+
+def ceilings(mapping: Mapping, moments: PerSimplex) -> Vector:
+    """At each vertex, the stiffness past which its piece is rigid beside its data.
+
+    A rock off a coast has tiny triangles and hardly any mass. With its penalty's full stiffness,
+    rounding would swamp its level.
+    """
+    xp = namespace(mapping, moments)
+    shares = mapping.sum_in_pieces(moments.sum((1, 2)))
+    sizes = mapping.sum_in_pieces(xp.ones_like(moments[:, 0, 0]))
+    by_piece = _RIGID * shares * sizes ** (4 / mapping.dim - 1)  # bends fall as an edge's square
+    return _at_vertices(mapping, by_piece)
+
+
+def trust(mapping: Mapping, counts: Float[Any, " simplices"]) -> Vector:
+    """At each vertex, the factor that holds the deviation of its piece's level to two.
+
+    Laplace's approximation gives a piece that expects c rows a deviation of 1/√c. Far below one
+    row, draws from that would hand it most of the mass.
+    """
+    return _at_vertices(mapping, 2 * mapping.sum_in_pieces(counts) ** 0.5).clip(0, 1)
+
+
+def _at_vertices(mapping: Mapping, by_piece: Float[Any, " pieces"]) -> Vector:
+    topology = mapping.topology
+    at_corners = namespace(by_piece).repeat(by_piece[topology.pieces], mapping.dim + 1)
+    slots = topology.twins[mapping.simplices].ravel()
+    return largest_in_slots(at_corners, slots, len(topology.twins)).clip(0)
 
 
 def deserted(mapping: Mapping, moments: PerSimplex) -> Bool[Any, " simplices"]:

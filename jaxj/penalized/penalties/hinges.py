@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from jaxtyping import Float, Int
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike
+from jaxj._arrays import ArrayLike, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import Capacity, padded
@@ -37,6 +37,11 @@ class HingePenalty(Penalty):
         )
         weights = padded(self.weights, capacity.hinges)
         return dataclasses.replace(self, stencils=stencils, weights=weights)
+
+    def capped(self, most: Vector) -> Self:
+        xp = namespace(self, most)
+        weights = xp.minimum(self.weights, most[self.stencils.vertices[:, 0]])
+        return dataclasses.replace(self, weights=weights)
 
     def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
         return tuning.FIRST_WEIGHT / size, tuning.MAX_WEIGHT / size

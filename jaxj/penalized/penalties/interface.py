@@ -136,6 +136,10 @@ class Penalty(Recipe):
         """The same function in arrays of standard sizes, if it runs in NumPy."""
         raise NotImplementedError
 
+    def capped(self, most: Vector) -> Self:
+        """With no term stiffer than this at its first vertex, if it has terms."""
+        return self
+
     def bandwidth(self, of_mesh: int) -> int:
         """The most by which the ranks in one of its couplings differ."""
         return of_mesh

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, by_columns, dot, matmul
+from jaxj._arrays import add_up, by_columns, dot, matmul, namespace
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
@@ -104,6 +104,12 @@ class Tension(Curvature):
 
     def scaled(self, factor: Scalar) -> Self:
         return dataclasses.replace(super().scaled(factor), tensions=factor * self.tensions)
+
+    def capped(self, most: Vector) -> Self:
+        xp = namespace(self, most)
+        sizes = self.slopes.metrics.trace(axis1=1, axis2=2)
+        limits = most[self.slopes.simplices[:, 0]] / xp.where(sizes > 0, sizes, 1)
+        return dataclasses.replace(super().capped(most), tensions=xp.minimum(self.tensions, limits))
 
     def padded(self, capacity: Capacity) -> Self:
         return dataclasses.replace(

@@ -6,12 +6,12 @@ that is used is measured along the mesh: local weights, and the balance of tensi
 
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
-from jaxj._arrays import matmul, namespace, share_out
-from jaxj.mesh.capacity import Capacity
+from jaxj._arrays import add_up, matmul, namespace, share_out
+from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
@@ -29,6 +29,7 @@ class IntrinsicAdaptation(NamedTuple):
 
     start: Tension
     field: Field
+    pieces: Int[Any, " simplices"]
 
     @classmethod
     def of(cls, mapping: Mapping, posed: Formulation, size: Scalar) -> "IntrinsicAdaptation":
@@ -39,10 +40,11 @@ class IntrinsicAdaptation(NamedTuple):
         # At the first weight, a fit resolves wavenumbers whose square grows as √n.
         tensions = tuning.FIRST_TENSION * size**0.5 * problem.xp.ones_like(problem.sizes)
         start = Tension(plain.stencils, plain.weights, plain.weights, slopes, tensions)
-        return cls(start, Field.of(problem))
+        return cls(start, Field.of(problem), mapping.topology.pieces)
 
     def padded(self, capacity: Capacity) -> "IntrinsicAdaptation":
-        return self._replace(start=self.start.padded(capacity))
+        pieces = padded(self.pieces, capacity.simplices)
+        return IntrinsicAdaptation(self.start.padded(capacity), self.field, pieces)
 
     def first(self, vertices: int) -> Parameters:
         xp = namespace(self)
@@ -81,8 +83,9 @@ class IntrinsicAdaptation(NamedTuple):
         energy = xp.clip(energy, energies.sum() / 2, 2 * energies.sum())
 
         def move() -> tuple[Parameters, Scalar]:
+            penalized = (leverages - self._of_the_levels(hessian)).clip(0)
             rise, length = self.field.scoring_step(
-                parameters.log_weights, problem, leverages, energies, degrees_of_freedom
+                parameters.log_weights, problem, penalized, energies, degrees_of_freedom
             )
             share = _tension_share(hessian, covariances, degrees_of_freedom, size)
             shifts = _rebalancing(share, stretching.sum() / energies.sum(), degrees_of_freedom)
@@ -95,6 +98,11 @@ class IntrinsicAdaptation(NamedTuple):
         pairs = zip(parameters, rises, strict=True)
         moved = Parameters(*(old + damping * rise for old, rise in pairs))
         return Step(moved, values, energy, damping * length)
+
+    def _of_the_levels(self, hessian: Hessian) -> PerSimplex:
+        """The leverages of the pieces' constants, which no weight can change."""
+        masses = hessian.masses.sum((1, 2))
+        return masses / add_up(masses, self.pieces, len(masses))[self.pieces]
 
 
 def _drift(hessian: Hessian, leverages: PerSimplex) -> Scalar:

@@ -55,14 +55,15 @@ class Task(NamedTuple):
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
         if self.adaptation is None:
-            return self.problem.with_smoothing(smoothing)
+            return self.problem.with_smoothing(smoothing).under_the_ceilings()
         assert search.parameters is not None
         penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
         floor = self.smoothings.least / smoothing * penalty.plain_weights
         penalty = dataclasses.replace(
             penalty, weights=self.problem.xp.maximum(penalty.weights, floor)
         )
-        return dataclasses.replace(self.problem, penalty=penalty, smoothing=smoothing)
+        problem = dataclasses.replace(self.problem, penalty=penalty, smoothing=smoothing)
+        return problem.under_the_ceilings()
 
 
 class Search(NamedTuple):

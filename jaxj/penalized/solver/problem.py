@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import add_up, by_columns, matmul, namespace
+from jaxj._arrays import add_up, by_columns, held_still, matmul, namespace
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.capacity import Capacity, padded
@@ -35,7 +35,7 @@ class Problem:
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
     the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
-    of the integral is a cheaper stand-in.
+    of the integral is a cheaper stand-in. A mesh in pieces has `ceilings` on λ times each weight.
     """
 
     simplices: Int[Any, "simplices corners"]
@@ -46,6 +46,7 @@ class Problem:
     smoothing: Scalar
     layout: Layout | None = None
     is_rough: Bool[Any, ""] | None = None
+    ceilings: Vector | None = None
 
     @classmethod
     def on(
@@ -79,6 +80,7 @@ class Problem:
             self.likelihood.padded(capacity),
             self.penalty.padded(capacity),
             self.smoothing,
+            ceilings=None if self.ceilings is None else padded(self.ceilings, capacity.vertices),
         )
         rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
         return problem.stored_in(Band.of(rank, capacity.bandwidth))
@@ -146,6 +148,13 @@ class Problem:
 
     def with_smoothing(self, smoothing: Scalar) -> "Problem":
         return dataclasses.replace(self, smoothing=smoothing)
+
+    def under_the_ceilings(self) -> "Problem":
+        if self.ceilings is None:
+            return self
+        tiny = float(np.finfo(self.sizes.dtype).tiny) ** 0.5
+        most = held_still(self.ceilings / self.xp.maximum(self.smoothing, tiny))
+        return dataclasses.replace(self, penalty=self.penalty.capped(most))
 
     def with_softness(self, softness: Scalar) -> "Problem":
         return dataclasses.replace(self, penalty=self.penalty.softened(softness))
