@@ -60,10 +60,8 @@ def read_patterns(folder):
         yield name, x, {"domain": window}, window.area, scores.max()
     for path in sorted(folder.glob("networks/*_points.csv")):
         name = path.stem.removesuffix("_points")
-        vertices, edges = (
-            table(path.with_stem(f"{name}_{part}")) for part in ("vertices", "edges")
-        )
-        mesh = jaxj.Mesh(vertices, edges.astype(int))
+        edges = table(path.with_stem(f"{name}_edges")).astype(int)
+        mesh = jaxj.Mesh(table(path.with_stem(f"{name}_vertices")), edges)
         length = float(mesh.volumes.sum())
         yield name, table(path)[:, :2], {"mesh": mesh}, length, OTHER_PEERS.get(name, np.nan)
     for path in sorted(folder.glob("sphere/*.csv")):
@@ -157,9 +155,8 @@ def speed():
     header("2,000 points", "first call, s", "warm, s", "with no domain, s", "ratio")
     rng = np.random.default_rng(0)
     laws = {"uniform": lambda x: 0 * x[:, 0], "normal": bump([0, 0], 0.5)}
-    cases = {
-        name: (on_polygon("", coast(), f).draw(rng, 2000), coast()) for name, f in laws.items()
-    }
+    shore = coast()
+    cases = {name: (on_polygon("", shore, f).draw(rng, 2000), shore) for name, f in laws.items()}
     for folder in (Path(word) for word in sys.argv[1:] if Path(word).is_dir()):
         for name, x, options, *_ in read_patterns(folder):
             if name == "clmfires":

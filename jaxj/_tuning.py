@@ -274,7 +274,7 @@ UNSEEN_BENDING = 60
 It costs about one degree of freedom, so the data cannot rule it out. Without it, a logistic sample
 that passes for normal gets the narrow bands of a normal fit."""
 
-UNSEEN_SLOPE = 2
+UNSEEN_SLOPE = 4
 """The same for the slope itself, where there is tension. Without it, a gentle trend that passes for
 uniform gets a band of no width."""
 

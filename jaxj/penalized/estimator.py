@@ -181,7 +181,7 @@ def _fit_sample(
         recording = plan.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
-        findings += report.on_the_moves(plan.moves())
+        findings += report.on_the_moves(plan.moves)
         if mesh is None or plan.limit:
             survey = Survey.of(sample, _for_a_mesh(plan, recording, widths), size)
             growth = default_mesh.grow(plan, survey, options.progress)

@@ -1,5 +1,6 @@
 """The one reading of a sample's ties."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,10 @@ class Recording(NamedTuple):
 
     @classmethod
     def of_places(
-        cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None
+        cls,
+        sample: Sample,
+        resolution: Float[np.ndarray, " d"] | None,
+        onto_the_mesh: Callable[[np.ndarray], np.ndarray],
     ) -> "Recording":
         """On a network or a surface, where ties in a column say nothing: a street may run along an
         axis. Rows at one place are repeats, unless they are an atom or a `resolution` is given."""
@@ -72,6 +76,7 @@ class Recording(NamedTuple):
             cells = Cells.of_width(sketch.points, resolution, nodes)
             size = sample.size if sketch.rate == 1 else min(sample.size, sketch.counts.sum())
             return cls(sketch, (), cells, None, size)
+        sketch = sketch.moved(onto_the_mesh(sketch.points))  # rows past a dead end all land on it
         if resolution is not None or sketch.counts.max() <= 1:
             return cls(sketch, (), None, None, sample.size)
         is_atom = sketch.counts > tuning.ATOM_RATIO * np.median(sketch.counts)

@@ -44,6 +44,14 @@ class Sketch(NamedTuple):
         eps = float(np.finfo(sample.rows.x.dtype).eps)
         return cls(points, merged, counts, float(weights @ weights), rate, of_row, eps)
 
+    def moved(self, places: Float[np.ndarray, "k d"]) -> "Sketch":
+        """With its points at these places, and merged where they meet."""
+        points, merged = distinct_rows(places)
+        weights, counts = (np.bincount(merged, each) for each in (self.weights, self.counts))
+        return self._replace(
+            points=points, weights=weights, counts=counts, of_row=merged[self.of_row]
+        )
+
 
 def distinct_rows(
     x: Float[np.ndarray, "n d"],

@@ -271,6 +271,11 @@ def test_rows_near_a_network_are_moved_onto_it(rng):
     assert_allclose(result.density.values, on_it.density.values, atol=1e-5)
 
 
+def test_rows_past_a_dead_end_make_no_needle(rng):
+    x = uniform_draws(star(), rng, 10_000) + 0.02 * rng.normal(size=(10_000, 2))
+    assert jaxj.fit(x, star()).density.prob([[1, 0], [0, -1]]).max() < 0.5
+
+
 def test_ties_on_a_network_make_no_needles(rng):
     t = np.round(rng.beta(3, 3, 2000), 1)
     x, road = np.column_stack([t, 0 * t]), path([[0, 0], [1, 0]])
@@ -286,10 +291,11 @@ def test_an_atom_on_a_network_is_named(rng):
         assert jaxj.fit(x, star()).effective_size == 250
 
 
-def test_max_vertices_stops_the_cuts(rng):
-    x, mesh = CASES["network"](rng)
-    result = jaxj.fit(x, mesh, max_vertices=20)
-    assert len(result.density.values) <= 20 and result.status == Status.max_vertices_reached
+@pytest.mark.parametrize("name", CASES)
+def test_max_vertices_stops_the_cuts(name, rng):
+    limit = 140 if name == "surface" else 50
+    result = fit(*CASES[name](rng), max_vertices=limit)
+    assert len(result.density.values) <= limit and result.status == Status.max_vertices_reached
 
 
 def test_default_mesh_and_scikit_learn_take_a_domain(rng):

@@ -22,17 +22,19 @@ _LEAST_SIZE = 2e-6  # of a simplex, over the mesh's extent, which float32 still 
 _SPHERE_HALVINGS = 3  # the projection's term then ripples by about 1%
 
 
-def mesh_of(domain: Any, rows: int, dtype: np.dtype) -> Mesh:
-    """An even one, of what a user passed as `domain`."""
+def mesh_of(domain: Any, rows: int, limit: int, dtype: np.dtype) -> Mesh:
+    """An even one, of what a user passed as `domain`, well within a limit on the vertices."""
     if isinstance(domain, Mesh):
         raise TypeError('domain takes a polygon or "sphere". Pass a Mesh as mesh.')
     if isinstance(domain, str):
         if domain != "sphere":
             raise ValueError(f'domain must be "sphere" or a polygon, not {domain!r}.')
-        return SphereMesh.even(_SPHERE_HALVINGS, dtype)
+        halvings = int(np.clip(math.log(limit / 20, 4), 0, _SPHERE_HALVINGS))
+        return SphereMesh.even(halvings, dtype)
     # Bisection would take more vertices for the same sizes, by its closure along a coast.
     _, most_volume = _thresholds(rows, 2)
-    return PolygonMesh.of(domain, tuning.COAST_ANGLE, math.ceil(1 / most_volume), dtype)
+    triangles = min(math.ceil(1 / most_volume), limit // 3)
+    return PolygonMesh.of(domain, tuning.COAST_ANGLE, triangles, dtype)
 
 
 def turned_to(mesh: SphereMesh, survey: Survey) -> Mesh:

@@ -34,11 +34,13 @@ class Plan(NamedTuple):
         sample: The rows.
         mesh: The user's, or a domain's coarse one, or None for a box around the data.
         limit: On the vertices as the mesh grows, or zero if it is to stay as it is.
+        moves: How far the rows are from a network or a surface.
     """
 
     sample: Sample
     mesh: Mesh | None
     limit: int
+    moves: Moves | None = None
 
     @classmethod
     def of(
@@ -60,7 +62,9 @@ class Plan(NamedTuple):
             )
         if domain is not None:
             _check_suits_a_domain(x, dim, domain, bounds, periodic)
-            mesh = coarse.mesh_of(domain, len(rows.x), working_dtype(rows.x))
+            mesh = coarse.mesh_of(
+                domain, len(rows.x), _limit(max_vertices, 2, 3), working_dtype(rows.x)
+            )
             summarize_rows(rows, mesh)  # which refuses rows outside it
             return cls(Sample.of(rows, names=column_names(x)), mesh, _limit_on(mesh, max_vertices))
         if dim > _MAX_DIM:
@@ -80,20 +84,25 @@ class Plan(NamedTuple):
         if not is_network_or_surface(mesh):
             return cls(Sample.of(rows, names=names), mesh, 0)
         sample = Sample.of(rows, names=names, spans=False)
-        if not is_traced(mesh) and mesh.mapping.topology.piece_count > 1:  # before any is cut
+        limit = _limit_on(mesh, max_vertices)
+        if is_traced(mesh):
+            return cls(sample, mesh, 0)
+        if mesh.mapping.topology.piece_count > 1:  # before any simplex is cut
             moments = summarize_rows(rows, mesh).sums.moments
             pieces.check_none(pieces.deserted(mesh.mapping, moments))
-        limit = _limit_on(mesh, max_vertices)
-        return cls(sample, mesh, limit if may_cut and not is_traced(mesh) else 0)
+        return cls(sample, mesh, limit if may_cut else 0, Moves.of(rows, mesh))
 
     def recording(self, widths: Float[np.ndarray, " d"] | None) -> Recording:
-        has_columns = self.mesh is None or not is_network_or_surface(self.mesh)
-        return (Recording.of if has_columns else Recording.of_places)(self.sample, widths)
+        if self.mesh is None or not is_network_or_surface(self.mesh):
+            return Recording.of(self.sample, widths)
+        mapping = self.mesh.mapping
 
-    def moves(self) -> Moves | None:
-        if self.mesh is None or not is_network_or_surface(self.mesh) or is_traced(self.mesh):
-            return None
-        return Moves.of(self.sample.rows, self.mesh)
+        def onto_the_mesh(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+            if is_traced(mapping):
+                return points
+            return mapping.points_at(mapping.locate(mapping.query(points)))
+
+        return Recording.of_places(self.sample, widths, onto_the_mesh)
 
     def first_draft(self, survey: Survey) -> Draft:
         mesh = self.mesh
