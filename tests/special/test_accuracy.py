@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxj import J, log_J
+from jaxj.special.quadrature.three_nodes import Triangle
 from tests.oracle import exact_J, exact_J_of_two_clusters, exact_mean
 
 
@@ -95,3 +96,11 @@ def test_three_nodes_where_the_series_meets_the_recursion(dtype, rng):
     spreads = np.repeat([1, 2, 3], 60) + rng.uniform(-0.05, 0.05, 180)
     gaps = np.column_stack([0 * spreads, rng.uniform(-0.3, 1.3, 180).clip(0, 1) * spreads, spreads])
     check(rng.permuted(-gaps, axis=1).astype(dtype), units=7)
+
+
+@pytest.mark.parametrize("toward", [-np.inf, np.inf])
+def test_a_node_that_xla_rounds_twice_keeps_its_share(toward, rng):
+    y = rng.normal(size=(20, 3)).astype(np.float32)
+    triangle = jax.jit(lambda nodes: Triangle.of(nodes, list))(list(y.T))
+    shares = triangle.shares(jax.numpy.asarray(np.nextafter(y, toward)))
+    np.testing.assert_allclose(shares, [exact_mean(row.tolist()) for row in y], rtol=1e-5)

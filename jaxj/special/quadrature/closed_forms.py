@@ -36,7 +36,8 @@ def _mean(y: Rows) -> Rows:
     decay = jnp.exp(-t)
     numerator = jnp.where(t < 1, series, 1 - decay - t * decay)
     lower = numerator / jnp.where(t < 1, 1 + t * series, t * (1 - decay))
-    is_lower = y < larger(y[:, :1], y[:, 1:])
+    first, second = y[:, :1], y[:, 1:]
+    is_lower = centring.is_lower(y, smaller(first, second), larger(first, second))
     return jnp.where(is_lower, lower[:, None], 1 - lower[:, None])
 
 

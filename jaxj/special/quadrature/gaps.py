@@ -32,6 +32,16 @@ def between(upper: Float[Array, "..."], lower: Float[Array, "..."]) -> Float[Arr
     return jnp.where(upper == lower, 0, smaller(upper - lower, float(jnp.finfo(lower.dtype).max)))
 
 
+def is_lower(
+    nodes: Float[Array, "..."], lower: Float[Array, "..."], upper: Float[Array, "..."]
+) -> Bool[Array, "..."]:
+    """Whether each node is the lower of two, by which is nearer.
+
+    Equality would not do. XLA may compute a node twice, and fuse a multiply-add in only one.
+    """
+    return (nodes == lower) | (nodes - lower < upper - nodes)
+
+
 def top_of(nodes: Sequence[Row]) -> Row:
     """As in `Centred`."""
     top, bottom = (functools.reduce(end, nodes) for end in (larger, smaller))

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 
 from jaxj.special.quadrature import scaled
 from jaxj.special.quadrature.fusion import Store, larger, smaller
-from jaxj.special.quadrature.gaps import Centred, Row, Rows, between, columns, top_of
+from jaxj.special.quadrature.gaps import Centred, Row, Rows, between, columns, is_lower, top_of
 
 _REACH = 2  # of the series. Past it the recursion loses under three bits
 _TERMS = {"float32": 11, "float64": 19}  # with one fewer, the lowest share loses digits
@@ -85,13 +85,15 @@ class Triangle(NamedTuple):
 
     Attributes:
         centred: J. Its mantissa is between 1/30 and 1.
-        middle: The second node.
+        top: The greatest node.
+        middle: The second.
         bottom: The least.
         of_middle: The second node's share.
         of_bottom: The least one's.
     """
 
     centred: Centred
+    top: Row
     middle: Row
     bottom: Row
     of_middle: Row
@@ -107,13 +109,13 @@ class Triangle(NamedTuple):
         value = sums.factor._replace(mantissa=sums.factor.mantissa * sums.total)
         centred = Centred(top_of(nodes), value)
         # XLA stores a quotient, where it would compute a product again for each node.
-        return cls(centred, middle, bottom, sums.middle / sums.total, sums.lowest / sums.total)
+        return cls(centred, top, middle, bottom, sums.middle / sums.total, sums.lowest / sums.total)
 
     def shares(self, nodes: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
         """The components of ∇ log J for these of its nodes."""
-        middle, bottom, of_middle, of_bottom = (part[..., None] for part in self[1:])
-        above_bottom = jnp.where(nodes == middle, of_middle, 1 - of_middle - of_bottom)
-        return jnp.where(nodes == bottom, of_bottom, above_bottom)
+        top, middle, bottom, of_middle, of_bottom = (part[..., None] for part in self[1:])
+        above_bottom = jnp.where(is_lower(nodes, middle, top), of_middle, 1 - of_middle - of_bottom)
+        return jnp.where(is_lower(nodes, bottom, middle), of_bottom, above_bottom)
 
 
 def value(y: Rows, store: Store) -> Centred:
