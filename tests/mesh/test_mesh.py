@@ -125,7 +125,7 @@ SQUARE = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 2]]
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: Mesh(SQUARE, [[0, 1]]), "3 vertex indices"),
+        (lambda: Mesh(SQUARE, [[0, 1, 2, 3]]), "3 vertex indices"),
         (lambda: Mesh(SQUARE, [[0, 1, 5]]), "out of range"),
         (lambda: Mesh(SQUARE, [[0.0, 1, 2]]), "integers"),
         (lambda: Mesh(SQUARE, [[0, 1, 2], [0, 3, 4]]), "flat.*first at index 1"),

@@ -20,7 +20,7 @@ from jaxj.penalized.domain import box, coarse
 from jaxj.penalized.domain.draft import Draft
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood import pieces
-from jaxj.penalized.likelihood.moves import Moves
+from jaxj.penalized.likelihood.moves import Moves, onto_the_mesh
 from jaxj.penalized.likelihood.summary import summarize_rows
 from jaxj.recording.recording import Recording
 
@@ -96,13 +96,9 @@ class Plan(NamedTuple):
         if self.mesh is None or not is_network_or_surface(self.mesh):
             return Recording.of(self.sample, widths)
         mapping = self.mesh.mapping
-
-        def onto_the_mesh(points: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
-            if is_traced(mapping):
-                return points
-            return mapping.points_at(mapping.locate(mapping.query(points)))
-
-        return Recording.of_places(self.sample, widths, onto_the_mesh)
+        if is_traced(mapping):
+            return Recording.of_places(self.sample, widths, lambda points: points)
+        return Recording.of_places(self.sample, widths, lambda x: onto_the_mesh(mapping, x))
 
     def first_draft(self, survey: Survey) -> Draft:
         mesh = self.mesh

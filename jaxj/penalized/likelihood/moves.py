@@ -1,10 +1,15 @@
-"""How far rows are moved to reach a network or a surface."""
+"""Moving rows onto a network or a surface, and how far that takes them."""
 
 from typing import Any, NamedTuple
 
-from jaxj._arrays import combine, dot
+import numpy as np
+from jaxtyping import Float
+
+from jaxj._arrays import AnyArray, combine, dot, namespace
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.mesh import Mesh
+from jaxj.mesh.location import Location
+from jaxj.mesh.mapping import Mapping
 
 _ROUNDING = 1e-6  # of the mesh's radius, beside the rounding of the rows themselves
 
@@ -24,12 +29,24 @@ class Moves(NamedTuple):
         return cls(len(rows.x), int(count), unit * total / max(count, 1), unit * most)
 
 
-def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
-    mapping = mesh.mapping
-    query = mapping.query(chunk.x)
-    simplex, barycentric = mapping.locate(query)
+def onto_the_mesh(mapping: Mapping, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Points that are on it already keep their digits, and so do the vertices that others reach."""
+    (simplex, barycentric), distances = _nearest(mapping, x)
+    places = combine(barycentric, mapping.vertices()[mapping.simplices[simplex]])
+    return np.where(distances[:, None] > 0, places, x)
+
+
+def _nearest(mapping: Mapping, x: Float[AnyArray, "n d"]) -> tuple[Location, Float[Any, " n"]]:
+    """With the distances in local coordinates, which are zero within rounding or out of reach."""
+    query = mapping.query(x)
+    simplex, barycentric = location = mapping.locate(query)
     steps = combine(barycentric, mapping.local()[mapping.simplices[simplex]]) - query.local
     distances = dot(steps, steps) ** 0.5
-    is_moved = (chunk.weights > 0) & (simplex >= 0) & (distances > query.slack + _ROUNDING)
-    distances = xp.where(is_moved, distances, 0)
-    return Tally((is_moved.sum(), distances.sum()), distances.max(initial=0))
+    is_moved = (simplex >= 0) & (distances > query.slack + _ROUNDING)
+    return location, namespace(distances).where(is_moved, distances, 0)
+
+
+def _tally(xp: Any, chunk: Chunk, mesh: Mesh) -> Tally:
+    _, distances = _nearest(mesh.mapping, chunk.x)
+    distances = xp.where(chunk.weights > 0, distances, 0)
+    return Tally(((distances > 0).sum(), distances.sum()), distances.max(initial=0))
