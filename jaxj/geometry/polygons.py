@@ -36,7 +36,8 @@ def as_polygon(source: Any) -> shapely.Geometry:
             f"The domain must be a Polygon or a MultiPolygon, but it has a {min(others)}. For an "
             "outline use shapely.polygonize, and for a network pass mesh=Mesh(vertices, edges)."
         )
-    if (count := shapely.get_num_coordinates(parts).sum()) > MAX_VERTICES:
+    rings = shapely.get_num_interior_rings(parts) + 1  # each ends on its first vertex again
+    if (count := (shapely.get_num_coordinates(parts) - rings).sum()) > MAX_VERTICES:
         raise ValueError(
             f"The polygon has {count:,} vertices, and the limit is {MAX_VERTICES:,}. Simplify it: "
             "polygon.buffer(t).simplify(t) still holds every point, for a small distance t."

@@ -72,7 +72,7 @@ def test_takes_a_polygon_however_it_is_held():
         (shapely.Polygon([(0, 0), (1, 0), (np.inf, 1)]), "infinite"),
         (shapely.LineString(SQUARE), "LineString.*network"),
         (np.array(SQUARE), r"ndarray.*shapely.Polygon\(vertices\)"),
-        (shapely.Point(0, 0).buffer(1, 13_000), r"52,001 vertices.*limit is 50,000.*simplify"),
+        (shapely.Point(0, 0).buffer(1, 13_000), r"52,000 vertices.*limit is 50,000.*simplify"),
     ],
 )
 def test_a_bad_polygon_names_its_cause(source, message):
