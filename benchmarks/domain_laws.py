@@ -9,6 +9,7 @@ import shapely
 from scipy import stats
 
 import jaxj
+from benchmarks.geometry import degrees, directions, sizes, torus, uniform_draws
 
 
 class DomainLaw(NamedTuple):
@@ -42,21 +43,9 @@ def on_polygon(name, polygon, log_height):
 
 def on_mesh(name, vertices, simplices, log_height):
     corners = vertices[simplices]
-    edges = corners[:, 1:] - corners[:, :1]
-    sizes = np.linalg.det(edges @ edges.mT) ** 0.5 / edges.shape[1]
-
-    def uniform(rng, n):
-        chosen = corners[rng.choice(len(sizes), n, p=sizes / sizes.sum())]
-        return np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(corners.shape[1]), n), chosen)
-
+    uniform = functools.partial(uniform_draws, corners)
     options = {"mesh": jaxj.Mesh(vertices, simplices)}
-    return by_rejection(name, options, uniform, sizes.sum(), log_height)
-
-
-def directions(degrees):
-    longitude, latitude = np.radians(degrees).T
-    radius = np.cos(latitude)
-    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], -1)
+    return by_rejection(name, options, uniform, sizes(corners).sum(), log_height)
 
 
 def on_sphere(name, *parts):
@@ -65,23 +54,12 @@ def on_sphere(name, *parts):
 
     def draw(rng, n):
         draws = np.array([law.rvs(n, random_state=rng) for law in laws])
-        x, y, z = draws[rng.integers(len(laws), size=n), np.arange(n)].T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z)]))
+        return degrees(draws[rng.integers(len(laws), size=n), np.arange(n)])
 
     def log_prob(x):
         return np.logaddexp.reduce([law.logpdf(directions(x)) for law in laws]) - np.log(len(laws))
 
     return DomainLaw(name, {"domain": "sphere"}, draw, log_prob)
-
-
-def torus(around=24, across=12):
-    u, v = 2 * np.pi * np.indices((around, across)).reshape(2, -1) / [[around], [across]]
-    radius = 2 + np.cos(v)
-    vertices = np.column_stack([radius * np.cos(u), radius * np.sin(u), np.sin(v)])
-    index = np.arange(len(u)).reshape(around, across)
-    far = np.roll(index, (-1, -1), (0, 1))
-    halves = [np.stack([index, np.roll(index, -1, axis), far], -1) for axis in (0, 1)]
-    return vertices, np.reshape(halves, (-1, 3))
 
 
 def streets(side=8):
@@ -126,7 +104,7 @@ def known_laws():
         on_sphere("sphere, one mode", ([180, 30], 5)),
         on_sphere("sphere, three scales", ([0, 90], 3), ([100, -20], 100), ([-60, 10], 10**4)),
         on_sphere("sphere, a city", ([2.35, 48.85], 10**6)),
-        on_mesh("torus", *torus(), lambda x: np.sin(x[:, 0]) + x[:, 2]),
+        on_mesh("torus", *torus(24, 12), lambda x: np.sin(x[:, 0]) + x[:, 2]),
         on_mesh("street grid", *streets(), hot_spots),
         on_mesh("three arms", *star, lambda x: np.cos(9 * x[:, 0]) + x[:, 1]),
     ]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.signal import find_peaks
 
 import jaxj
+from benchmarks import geometry
 from jaxj import Mesh
 
 
@@ -56,14 +57,7 @@ def total_variation(first, second, draws):
 
 
 def torus(around=16, across=8):
-    """Of radii 2 and 1."""
-    u, v = 2 * np.pi * np.indices((around, across)).reshape(2, -1) / [[around], [across]]
-    radius = 2 + np.cos(v)
-    vertices = np.column_stack([radius * np.cos(u), radius * np.sin(u), np.sin(v)])
-    index = np.arange(len(u)).reshape(around, across)
-    far = np.roll(index, (-1, -1), (0, 1))
-    halves = [np.stack([index, np.roll(index, -1, axis), far], -1) for axis in (0, 1)]
-    return Mesh(vertices, np.reshape(halves, (-1, 3)))
+    return Mesh(*geometry.torus(around, across))
 
 
 def path(vertices):
@@ -83,21 +77,7 @@ def arrays(mesh):
 def uniform_draws(mesh, rng, n):
     """On a network or a surface, without jaxj's geometry."""
     vertices, simplices = arrays(mesh)
-    edges = vertices[simplices[:, 1:]] - vertices[simplices[:, :1]]
-    sizes = np.linalg.det(edges @ edges.mT) ** 0.5
-    corners = vertices[rng.choice(simplices, n, p=sizes / sizes.sum())]
-    return np.einsum("nk,nkd->nd", rng.dirichlet(np.ones(simplices.shape[1]), n), corners)
-
-
-def directions(degrees):
-    longitude, latitude = np.radians(np.moveaxis(np.asarray(degrees, float), -1, 0))
-    radius = np.cos(latitude)
-    return np.stack([radius * np.cos(longitude), radius * np.sin(longitude), np.sin(latitude)], -1)
-
-
-def degrees(points):
-    x, y, z = points.T
-    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+    return geometry.uniform_draws(vertices[simplices], rng, n)
 
 
 def spiral(n):

@@ -8,9 +8,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from benchmarks.geometry import directions
 from jaxj import Density, Mesh
 from tests.marks import ALSO_COMPILED
-from tests.meshes import directions, spiral
+from tests.meshes import spiral
 
 GRID = spiral(40_000)
 FISHER = stats.vonmises_fisher([0, 0.6, 0.8], 4)

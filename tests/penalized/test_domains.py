@@ -10,19 +10,10 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import jaxj
+from benchmarks.geometry import degrees, directions
 from jaxj import Density, Mesh, Status
 from jaxj.sklearn import PenalizedDensity
-from tests.meshes import (
-    arrays,
-    degrees,
-    directions,
-    path,
-    spiral,
-    star,
-    table,
-    torus,
-    uniform_draws,
-)
+from tests.meshes import arrays, path, spiral, star, table, torus, uniform_draws
 
 HORSESHOE = shapely.box(0, -1, 3, 1) - shapely.box(1, -0.01, 3, 0.01)
 TURN = Rotation.from_rotvec([0.3, -1.1, 0.7]).as_matrix()
