@@ -7,6 +7,7 @@ import importlib
 from types import ModuleType
 
 from jaxj import _released_paths
+from jaxj.data.censored import Censored
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
 from jaxj.fitting.status import Status
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AtomWarning",
+    "Censored",
     "ContinuousCategorical",
     "ConvergenceWarning",
     "Density",

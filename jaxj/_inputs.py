@@ -15,6 +15,12 @@ from jaxj._geodata import coordinates
 
 def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
     """A real or complex array. Host data stays on the host, so that float64 keeps its digits."""
+    if type(x).__name__ == "CensoredData":  # by name, since scipy.stats is slow to import
+        raise TypeError(
+            f"{name} is a scipy.stats.CensoredData, which has no public access to its values. Pass "
+            "the same arrays as jaxj.Censored(low, high), jaxj.Censored.right(time, event) or "
+            "jaxj.Censored.left(value, detected). Those flags are 1 where a value is exact."
+        )
     x = coordinates(x)
     if isinstance(x, np.ma.MaskedArray):
         x = np.where(x.mask, np.nan, x.data)

@@ -31,12 +31,17 @@ def fitted_to(law: Law, names: tuple[str, ...] | None) -> Law:
     return law
 
 
+def names_of(law: Any) -> tuple[str, ...] | None:
+    """Those that `fitted_to` gave it."""
+    return _FITTED_TO.get(law)
+
+
 def in_fitted_order(law: Any, x: Any) -> Any:
     """A table with the columns that the law was fitted to, in their order.
 
     An array, or a table with none of those names, is read by position.
     """
-    fitted = _FITTED_TO.get(law)
+    fitted = names_of(law)
     given = column_names(x) if hasattr(x, "columns") else None
     if fitted is None or given is None or given == fitted:
         return x
@@ -48,3 +53,8 @@ def in_fitted_order(law: Any, x: Any) -> Any:
             "Rename them, or pass an array to read them by position."
         )
     return x
+
+
+def column_name(axis: int, names: tuple[str, ...] | None) -> str:
+    """For a message."""
+    return f"column {axis}" + (f" ({names[axis]!r})" if names else "")

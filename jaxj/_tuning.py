@@ -1,8 +1,8 @@
 """The tuned constants of the penalized fit, each with its reason.
 
 `python -m benchmarks.ablation` sets each one to a neutral or a distant value, and measures what is
-lost. Guards against rounding and overflow, and numbers that a formula or a released meaning fixes,
-stand where they are used.
+lost, as `python -m benchmarks.censored ablation` does for censored rows. Guards against rounding
+and overflow, and numbers that a formula or a released meaning fixes, stand where they are used.
 """
 
 # Ties
@@ -229,6 +229,37 @@ the tension's share. It is small because the two damp much the same functions.""
 
 BALANCE_PRIOR = 0.25
 """The exponent of a beta prior on that share. A stronger one keeps tension in smooth laws."""
+
+# Censored rows
+
+OPEN_REACH = 4.0, 0.5
+"""How far the mesh goes past the last finite end where rows are open, over the range of those ends
+or the rows' likely overshoot: on a line, and above it. In less room ψ must bend to hold them."""
+
+END_GROWTH = 1.4
+"""Of one segment over the last, in that room. Slower growth only costs time."""
+
+SHIFTS = 0.01, 0.3
+"""The least and the most by which a log scale's origin lies below the mesh, over the median's
+distance from there. A nearer one gains nothing. A further one oversmooths the rise from zero."""
+
+SHIFT_ROWS = 100
+"""The most rows that the choice of that origin takes the imputed ones to be worth."""
+
+FREEDOM_SHARE = 0.7
+"""On that scale, the share of the degrees of freedom against which the search balances the
+penalty's energy. The evidence's own balance, 1, is better on smooth laws and worse on real rows."""
+
+IMPUTATIONS = 3
+"""Steps of EM for the law that spreads the rows over their boxes before a fit."""
+
+DENSE_VERTICES = 600
+"""The most that a mesh above one dimension aims at. Its Hessian is dense, and censored rows hold
+less detail than exact ones."""
+
+SKETCH_TERMS = 4096
+"""Past so many distinct rows on a line, those that end in the same segments are merged until the
+last solve. Fewer take little time as they are."""
 
 # The search
 

@@ -58,6 +58,7 @@ def test_a_default_mesh_stops_growing_where_memory_ends(monkeypatch, rng):
     assert result.converged and result.status == Status.max_vertices_reached
 
 
+@pytest.mark.slow
 def test_memory_is_flat_in_the_rows(rng):
     x = rng.normal(size=(3_000_000, 2))
     fit(x[:1000])

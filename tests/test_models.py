@@ -13,7 +13,6 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from flax import nnx
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -57,7 +56,14 @@ def test_an_equinox_model_with_weight_decay(x):
     assert_trained(model.density, x)
 
 
+@pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12, 2),
+    raises=ImportError,
+    reason="flax 0.12.12 imports a private name that jax 0.12.2 removed",
+)
 def test_a_flax_model(x):
+    from flax import nnx
+
     class Model(nnx.Module):
         def __init__(self):
             leaves, self.structure = jax.tree.flatten(Density(MESH, np.zeros(6)))

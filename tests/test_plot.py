@@ -6,7 +6,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxj import Density, Mesh, fit
+from jaxj import Censored, Density, Mesh, fit, fit_log_concave
 from jaxj.plot import plot_corner, plot_density
 from tests.meshes import star, tilted_box, torus, with_hole
 
@@ -47,6 +47,43 @@ def test_a_fit_brings_its_band_and_its_names(rng):
     lower, upper = result.band(t)
     assert (np.isclose(ends, lower) | np.isclose(ends, upper)).all() and ax.get_xlabel() == "height"
     assert not plot_density(fit(rng.normal(size=99), penalty="total_variation")).collections
+
+
+@pytest.fixture
+def survival(rng):
+    life, end = rng.weibull(1.5, 200), rng.uniform(0, 2, 200)
+    return Censored.right(pd.Series(np.minimum(life, end), name="years"), life < end)
+
+
+@pytest.mark.parametrize("kind", ["sf", "cdf", "hazard"])
+def test_each_kind_of_curve_has_its_band_and_ends_with_the_data(survival, kind):
+    result = fit(survival, bounds=(0, None))
+    ax = plot_density(result, kind=kind, data=survival)
+    (t, heights), (rug, _) = (line.get_data() for line in ax.lines)
+    assert_allclose(heights, getattr(result.density, kind)(t), rtol=1e-5)
+    assert_allclose(np.sort(rug), np.sort(survival.low[np.isfinite(survival.high)]))
+    t, ends = ax.collections[0].get_paths()[0].vertices.T
+    lower, upper = result.band(t, kind=kind)
+    assert (np.isclose(ends, lower) | np.isclose(ends, upper)).all()
+    assert ax.get_xlim()[1] < 1.1 * survival.low.max() and ax.get_xlabel() == "years"
+
+
+def test_a_survival_curve_levels_off_at_the_cure_fraction(rng):
+    data = Censored.right(np.append(rng.gamma(3, size=60), [50] * 40), np.arange(100) < 60)
+    ax = plot_density(fit_log_concave(data, cure=True), kind="sf")
+    assert_allclose(ax.lines[0].get_ydata()[[0, -1]], [1, 0.4], atol=0.01)
+
+
+def test_each_marginal_has_its_hazard():
+    mesh = Mesh.grid([0, 0], [40, 40], 3)
+    ax = plot_density(Density(mesh, -mesh.vertices @ np.array([1.0, 2.0])), kind="hazard")
+    for rate, line in zip([1, 2], ax.lines, strict=True):
+        assert_allclose(line.get_ydata(), rate, rtol=1e-3)
+
+
+def test_an_unknown_kind_is_refused():
+    with pytest.raises(ValueError, match='"sf", "cdf" or "hazard", but is \'pdf\''):
+        plot_density(Density(Mesh.grid(0, 1, 2), [0, 0]), kind="pdf")
 
 
 def test_a_corner_plot_of_an_exponential_cone():

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_on_host, is_traced
 from jaxj._inputs import as_real
+from jaxj._names import column_name
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_in_float64
@@ -78,7 +79,7 @@ class Sample(NamedTuple):
         return float(self.weight_sums.sample_size())
 
     def column_name(self, axis: int) -> str:
-        return f"column {axis}" + (f" ({self.names[axis]!r})" if self.names else "")
+        return column_name(axis, self.names)
 
     def extent(self, ellipsoid: Ellipsoid) -> Float[np.ndarray, "2 d"]:
         """The box around the rows and the centre, in an ellipsoid's whitened coordinates."""

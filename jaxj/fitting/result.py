@@ -14,7 +14,9 @@ from jaxj._arrays import ArrayLike, is_traced
 from jaxj._inputs import check_count, check_level
 from jaxj._names import in_fitted_order
 from jaxj.density import Density
+from jaxj.density.law import require_line
 from jaxj.fitting.status import Status, first_of
+from jaxj.fitting.tails import Tails
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -49,6 +51,11 @@ class Uncertainty:
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         raise ValueError(f"This fit has no band: {self.reason}. Use jaxj.fit.")
 
+    def curve_band(
+        self, fit: "Fit", x: ArrayLike, level: float, simultaneous: bool, kind: str
+    ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+        raise ValueError(f"This fit has no band for its {kind}: {self.reason}. Use jaxj.fit.")
+
     def sample_densities(self, fit: "Fit", key: PRNGKeyArray, count: int) -> Density:
         raise ValueError(f"This fit has no posterior draws: {self.reason}. Use jaxj.fit.")
 
@@ -68,9 +75,10 @@ class Uncertainty:
         "penalty",
         "effective_size",
         "status",
+        "cure_fraction",
     ],
     meta_fields=["uncertainty"],
-    drop_fields=["notes", "names"],
+    drop_fields=["notes", "names", "tails"],
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -80,7 +88,8 @@ class Fit:
         density: The estimate.
         converged: Whether the tolerance was met.
         steps: The optimizer's steps, in all.
-        log_likelihood: The weighted mean of the log-density at the data.
+        log_likelihood: The weighted mean of the log-density at the data. A censored row counts
+            by the log of its probability, given its window.
         smoothing: The weight of the penalty. Where the curvature penalty was adapted, it is also
             about the best weight for the plain one on this mesh. It is zero for a log-concave fit.
         path: The search that chose the smoothing, or None if there was none.
@@ -91,6 +100,10 @@ class Fit:
             JAX transformations drop them.
         names: The columns' names, if the data had any. JAX transformations drop them.
         status: A `Status`, which names why the fit stopped or cannot be trusted.
+        tails: For censored rows, `tails.ends` are the first and the last point that was observed in
+            each column, and `tails.masses` the mass beyond each. JAX transformations drop them.
+        cure_fraction: The mass at infinity, for `fit_log_concave(cure=True)`. The density is then
+            the law of the rest.
     """
 
     density: Density
@@ -105,6 +118,8 @@ class Fit:
     notes: tuple[str, ...] = ()
     names: tuple[str, ...] | None = None
     status: Any = None
+    tails: Tails | None = None
+    cure_fraction: Float[Array, ""] | None = None
 
     def __post_init__(self) -> None:
         if self.status is None and isinstance(self.converged, bool | np.bool_ | Array):
@@ -112,7 +127,12 @@ class Fit:
             object.__setattr__(self, "status", first_of(stop, otherwise=Status.max_steps_reached))
 
     def band(
-        self, x: Float[ArrayLike, "*batch d"], level: float = 0.95, *, simultaneous: bool = False
+        self,
+        x: Float[ArrayLike, "*batch d"],
+        level: float = 0.95,
+        *,
+        simultaneous: bool = False,
+        kind: str = "density",
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         """`(lower, upper)` for the density at x. Both are zero outside the mesh.
 
@@ -123,10 +143,15 @@ class Fit:
             level: The probability that the band holds the density at one point.
             simultaneous: Widen it, so that it holds the whole density with that probability.
                 Only for curvature fits.
+            kind: "sf", "cdf" or "hazard" for that curve's band, of a curvature fit on a line.
         """
         check_level(level)
+        check_kind(kind)
         x = in_fitted_order(self.density, x)
-        return self.uncertainty.band(self, x, float(level), simultaneous)
+        if kind == "density":
+            return self.uncertainty.band(self, x, float(level), simultaneous)
+        require_line(self.density.mesh.dim, f"A band for the {kind}")
+        return self.uncertainty.curve_band(self, x, float(level), simultaneous, kind)
 
     def sample_densities(self, key: PRNGKeyArray, count: int) -> Density:
         """Draws from a curvature fit's posterior, as one `Density` with a leading batch axis.
@@ -149,6 +174,11 @@ class Fit:
         names = "converged", "steps", "log_likelihood", "smoothing", "effective_size"
         figures = ", ".join(f"{name}={brief(getattr(self, name))}" for name in names)
         return "\n  ".join([f"Fit({self.density!r}, {figures})", *self.notes])
+
+
+def check_kind(kind: str) -> None:
+    if kind not in ("density", "sf", "cdf", "hazard"):
+        raise ValueError(f'kind must be "density", "sf", "cdf" or "hazard", but is {kind!r}.')
 
 
 def brief(value: object) -> str:

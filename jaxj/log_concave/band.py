@@ -29,7 +29,7 @@ _QUANTILES = {0.0: 0.0, 0.5: 0.6, 0.8: 1.22, 0.9: 1.64, 0.95: 2.05, 0.99: 2.85, 
 @dataclasses.dataclass(frozen=True)
 class LocalPivot(Uncertainty):
     reason: ClassVar[str] = (
-        "a log-concave fit has only pointwise bands, in one dimension, and no posterior"
+        "a log-concave fit has only pointwise density bands, in one dimension, and no posterior"
     )
 
     def band(

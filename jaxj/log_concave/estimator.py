@@ -6,26 +6,31 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, to_device
+from jaxj._arrays import ArrayLike, to_device, working_dtype
 from jaxj._inputs import check_number
-from jaxj._names import fitted_to
+from jaxj._names import fitted_to, names_of
+from jaxj.data.boxes import Boxes
+from jaxj.data.censored import Censored
+from jaxj.data.sample import Sample
 from jaxj.density import Density, SmoothedDensity
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit, check_range, warn_unless
 from jaxj.linalg.threads import one_thread
+from jaxj.log_concave import censored
 from jaxj.log_concave.band import LocalPivot
 from jaxj.log_concave.envelope import Envelope
 from jaxj.log_concave.solver import active_set, rounds
-from jaxj.log_concave.solver.cloud import Cloud, Outcome, checked_sample
+from jaxj.log_concave.solver.cloud import Cloud, Outcome, check_concrete, checked_sample
 from jaxj.mesh.kinds import require_flat
 
 _MAX_DIM = 8
 
 
 def fit_log_concave(
-    x: Float[ArrayLike, "n d"],
+    x: Float[ArrayLike, "n d"] | Censored,
     *,
     weights: Float[ArrayLike, " n"] | None = None,
+    cure: bool = False,
     tol: float = 1e-5,
     init: Fit | Density | None = None,
     progress: bool = False,
@@ -36,11 +41,14 @@ def fit_log_concave(
     host in float64, so it cannot be traced. Its result is an ordinary pytree.
 
     Args:
-        x: One point in each row, or a flat array in one dimension.
+        x: One point in each row, or a flat array in one dimension. On a line it may be `Censored`,
+            without windows. Open rows may then give the density exponential tails.
         weights: One for each row.
-        tol: The shortfall in mean log-likelihood to accept. In one dimension the fit is
+        cure: Let censored rows that are open above leave some mass at infinity. That is the
+            result's `cure_fraction`.
+        tol: The shortfall in mean log-likelihood to accept. For points on a line the fit is
             exact whatever this is.
-        init: An earlier fit to start from, on these data or on similar ones.
+        init: An earlier fit to start from, on these points or on similar ones.
         progress: Show a progress bar.
 
     Examples:
@@ -48,26 +56,58 @@ def fit_log_concave(
         1.000
     """
     check_number(tol, "tol")
-    sample = checked_sample(x, weights)
+    if isinstance(x, Censored):
+        result = _fit_censored(x, weights, bool(cure), float(tol), init, progress)
+    elif cure:
+        raise ValueError("cure needs rows that may never end. Pass x as a jaxj.Censored.")
+    else:
+        result = _fit_points(checked_sample(x, weights), float(tol), init, progress)
+    remedy = "Loosen tol" if result.tails else "Pass it as init to go on, or loosen tol"
+    warn_unless(
+        result.converged,
+        "The fit did not converge. It is a log-concave density, but may fall short of the "
+        f"maximum by more than tol. {remedy}.",
+    )
+    check_range(result)
+    fitted_to(result.density, result.names)
+    return result
+
+
+def _fit_censored(
+    x: Censored,
+    weights: ArrayLike | None,
+    cure: bool,
+    tol: float,
+    init: Fit | Density | None,
+    progress: bool,
+) -> Fit:
+    boxes = Boxes.of(x, weights)
+    check_concrete(boxes)
+    dtype = working_dtype(x.low)
+    if boxes.are_points:
+        sample = checked_sample(x.low, weights)._replace(names=names_of(x))
+        result = _fit_points(sample, tol, init, progress)
+        return dataclasses.replace(result, cure_fraction=to_device(0.0, dtype) if cure else None)
+    censored.check(boxes, cure)
+    if init is not None:
+        raise ValueError("init is for exact points. A fit to censored rows needs none: drop it.")
+    with progress_bar(progress, "Fitting", "steps") as show:
+        result = censored.fit_intervals(
+            boxes, cure, tol, dtype, lambda value: show(likelihood=f"{value:.6f}")
+        )
+    return dataclasses.replace(result, names=names_of(x))
+
+
+def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress: bool) -> Fit:
     cloud = Cloud.of(sample)
     envelope = None if init is None else Envelope.of(_density_of(init, "init", sample.dim))
     shift = float(cloud.frame.log_scale)
     with progress_bar(progress, "Fitting", "rounds") as show:
-        outcome = solve(
-            cloud, envelope, float(tol), lambda value: show(likelihood=f"{value - shift:.6f}")
-        )
-    warn_unless(
-        outcome.converged,
-        "The fit did not converge. It is a log-concave density, but may fall short of the "
-        "maximum by more than tol. Pass it as init to go on, or loosen tol.",
-    )
+        outcome = solve(cloud, envelope, tol, lambda value: show(likelihood=f"{value - shift:.6f}"))
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
     figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
-    density = fitted_to(cloud.density(outcome.estimate), sample.names)
-    result = Fit(density, *to_device(figures, cloud.dtype))
-    result = dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
-    check_range(result)
-    return result
+    result = Fit(cloud.density(outcome.estimate), *to_device(figures, cloud.dtype))
+    return dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
 
 
 def solve(

@@ -14,7 +14,7 @@ from jaxj.fitting.status import Status, equals, first_of
 from jaxj.mesh import Mesh
 from jaxj.penalized.diagnosis import Diagnosis
 from jaxj.penalized.formulation import Formulation
-from jaxj.penalized.likelihood.observations import Observations, exact_likelihood
+from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Optimum
 from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.penalties.interface import Recipe, Scalar, Vector
@@ -40,10 +40,10 @@ def conclude(
     masses = problem.vertex_masses(values)
     _, weights = problem.likelihood.value_and_gradient(values)
     values = (values - problem.xp.log(masses.sum()))[mapping.topology.twins] - posed.shift
-    log_likelihood = exact_likelihood(mapping, data.recorded).value(values)
-    log_likelihood += mapping.mean_log_jacobian(data.recorded)
+    log_likelihood = data.log_likelihood(mapping, values)
 
-    diagnosis = Diagnosis(*held_still((mapping, posed, masses / masses.sum(), weights)))
+    as_solved = posed._replace(problem=problem)
+    diagnosis = Diagnosis(*held_still((mapping, as_solved, masses / masses.sum(), weights)))
     status = diagnosis.why_it_stopped(solution, log_likelihood, stopping.tol)
     converged = equals(status, Status.converged)
     if choice is not None:
@@ -56,6 +56,7 @@ def conclude(
         problem.smoothing if was_chosen else None,
         held_still(values),
         held_still(data.rounding),
+        None if data.censoring is None else held_still(problem.likelihood.roughly()),
     )
     path = None if choice is None else _in_users_units(choice.path, held_still(posed.shift))
     figures = converged, solution.steps, log_likelihood, problem.smoothing, path, penalty, data.size

@@ -11,10 +11,13 @@ from jaxj import _memory
 from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, to_host
 from jaxj._devices import accelerator_of
+from jaxj._names import column_names, names_of
+from jaxj.data.boxes import Boxes
+from jaxj.data.censored import Censored
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
-from jaxj.penalized import report
+from jaxj.penalized import censored, report
 from jaxj.penalized.domain import refinement
 from jaxj.penalized.domain.draft import Draft
 from jaxj.penalized.domain.plan import Plan
@@ -26,7 +29,7 @@ from jaxj.penalized.solve import solve
 
 
 def default_mesh(
-    x: Float[ArrayLike, "n d"],
+    x: Float[ArrayLike, "n d"] | Censored,
     *,
     weights: Float[ArrayLike, " n"] | None = None,
     domain: Any = None,
@@ -40,14 +43,22 @@ def default_mesh(
     so it takes as long as `fit(x)`.
 
     Args:
-        x: One point in each row.
+        x: One point in each row, or `Censored` rows. Their mesh needs no fit, and is not refined.
         weights: As for `fit`.
         domain: As for `fit`.
         bounds: As for `fit`.
         periodic: As for `fit`.
         max_vertices: As for `fit`.
     """
-    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices)
+    names = column_names(x)
+    if isinstance(x, Censored):
+        boxes = Boxes.of(x, weights)
+        if not boxes.are_points:
+            censored.check(boxes, None, domain, periodic)
+            mesh, _ = censored.mesh_for(x, boxes, boxes.size, bounds, max_vertices)
+            return mesh
+        x, names = x.low, names_of(x)
+    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, names)
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(None)
         return grow(plan, Survey.of(plan.sample, recording, recording.size)).fit.density.mesh

@@ -11,7 +11,9 @@ from jaxtyping import Float
 from jaxj._arrays import ArrayLike, is_traced, to_host
 from jaxj._devices import accelerator_of
 from jaxj._inputs import check_number
-from jaxj._names import column_names, fitted_to
+from jaxj._names import column_names, fitted_to, names_of
+from jaxj.data.boxes import Boxes
+from jaxj.data.censored import Censored
 from jaxj.data.rows import Rows
 from jaxj.data.sample import as_rows
 from jaxj.fitting.result import Fit, check_range
@@ -19,7 +21,7 @@ from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized import default_mesh, report
+from jaxj.penalized import censored, default_mesh, report
 from jaxj.penalized.domain.box import blurred_share
 from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.survey import Survey
@@ -34,7 +36,7 @@ from jaxj.recording.resolution import as_resolution
 
 
 def fit(
-    x: Float[ArrayLike, "n d"] | Summary,
+    x: Float[ArrayLike, "n d"] | Censored | Summary,
     mesh: Mesh | None = None,
     *,
     weights: Float[ArrayLike, " n"] | None = None,
@@ -59,9 +61,9 @@ def fit(
     the weights and the smoothing. There, bad data give NaN and a `status` in place of an error.
 
     Args:
-        x: One point in each row, or a flat array in one dimension, or a `Summary`. An array
-            that is sharded by rows, or lies on an accelerator, is summed where it is. The solve
-            then runs on that accelerator, and otherwise on the CPU.
+        x: One point in each row, or a flat array in one dimension, or `Censored` rows, or a
+            `Summary`. An array that is sharded by rows, or lies on an accelerator, is summed where
+            it is. The solve then runs on that accelerator, and otherwise on the CPU.
         mesh: The support. By default, `default_mesh(x)`. Rows near a network or a surface are
             moved onto it, and a note says how far. Its long edges are cut as the data need, unless
             something is traced, or the smoothing or an earlier fit's penalty is given.
@@ -100,15 +102,27 @@ def fit(
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
+    names = column_names(x)
+    if isinstance(x, Censored):
+        boxes = Boxes.of(x, weights)
+        if not boxes.are_points:
+            censored.check(boxes, mesh, domain, periodic)
+            size = boxes.size if effective_size is None else 1.0 * effective_size
+            on_the_mesh: list[report.Finding] = []
+            if mesh is None:
+                mesh, on_the_mesh = censored.mesh_for(x, boxes, size, bounds, max_vertices)
+            result, findings = censored.fit_on(mesh, x, boxes, size, resolution, options)
+            return report.with_findings(result, findings + on_the_mesh)
+        x, names = x.low, names_of(x)
     if isinstance(x, Summary):
         result = _fit_summary(x, None, effective_size, resolution, options)
     elif mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
         result = _fit_summary(summarize_rows(rows, mesh), rows, effective_size, resolution, options)
     else:
         if mesh is None:
-            plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices)
+            plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, names)
         else:
-            plan = Plan.on(mesh, rows, column_names(x), options.may_cut_edges, max_vertices)
+            plan = Plan.on(mesh, rows, names, options.may_cut_edges, max_vertices)
         result, findings = _fit_sample(plan, effective_size, resolution, options)
         return report.with_findings(result, findings)
     return report.with_findings(result, [])

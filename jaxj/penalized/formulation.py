@@ -13,7 +13,8 @@ from jaxj._inputs import describe_rows
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood import hidden_ties, pieces
-from jaxj.penalized.likelihood.observations import Observations, by_simplex
+from jaxj.penalized.likelihood.observations import Observations
+from jaxj.penalized.likelihood.summary import by_simplex
 from jaxj.penalized.penalties.interface import Recipe, Scalar, Setting, Vector
 from jaxj.penalized.solver.layout import pattern_for
 from jaxj.penalized.solver.problem import Problem
@@ -75,7 +76,9 @@ class Formulation(NamedTuple):
 def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe) -> Formulation:
     mapping = mesh.mapping
     xp = namespace(mapping)
-    pattern = pattern_for(mapping) if xp is np else None  # first, since it may refuse the mesh
+    is_local = data.censoring is None
+    pattern = pattern_for(mapping, is_local) if xp is np else None  # which may refuse the mesh
+    data = data.completed(mapping)
     is_deserted = pieces.deserted(mapping, data.recorded)
     if mapping.topology.piece_count > 1:
         imagined = pieces.imagined_rows(mapping, *held_still((data.recorded, data.size)))
@@ -126,7 +129,8 @@ def _in_the_space(
 ) -> _Look:
     xp = namespace(mapping)
     ellipsoid, has_full_rank = _whitening(groups, uniform, held_still(data.size))
-    evidence_of_ties = held_still((mapping, ellipsoid, groups, uniform, data.size))
+    points = (groups, uniform) if data.censoring is None else by_simplex(mapping, data.exact)
+    evidence_of_ties = held_still((mapping, ellipsoid, *points, data.size))
     gap = _loops.cond(
         xp,
         data.may_hide_ties,

@@ -5,15 +5,21 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxj._arrays import is_traced, to_device
+from jaxj._names import column_name
+from jaxj.data.boxes import Table
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
 from jaxj.fitting.status import Status, equals, explain, gravest
 from jaxj.penalized.likelihood.moves import Moves
 from jaxj.penalized.options import Options
 from jaxj.recording import notes
+from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
+
+_UNSEEN = 0.01  # of the mass, which may lie outside the windows without a warning
 
 
 class Finding(NamedTuple):
@@ -32,15 +38,61 @@ def on_the_rows(
         plain += notes.repeats(sample, recording) + notes.serial_correlation(sample, recording)
     findings = [Finding(note) for note in plain + notes.rounding(sample, recording)]
     is_automatic = options.smoothing is None
+    findings += _on_atoms(notes.atoms(sample, recording), options)
+    for note in notes.curves(sample, recording):
+        findings.append(Finding(note, RuntimeWarning if is_automatic else None, Status.on_a_curve))
+    return findings
+
+
+def _on_atoms(found: list[str], options: Options) -> list[Finding]:
+    if options.smoothing is not None:
+        return [Finding(note) for note in found]
     advice = (
         "No density describes that, so the fit has a narrow peak there. Fit the other rows apart "
         "to avoid it."
     )
-    for note in notes.atoms(sample, recording):
-        findings.append(Finding(f"{note} {advice}", AtomWarning) if is_automatic else Finding(note))
-    for note in notes.curves(sample, recording):
-        findings.append(Finding(note, RuntimeWarning if is_automatic else None, Status.on_a_curve))
+    return [Finding(f"{note} {advice}", AtomWarning) for note in found]
+
+
+def on_the_exact_values(
+    columns: dict[int, Column], names: tuple[str, ...] | None, options: Options
+) -> list[Finding]:
+    """Those among censored rows."""
+    findings: list[Finding] = []
+    for axis, column in columns.items():
+        name = f"the exact part of {column_name(axis, names)}"
+        findings += map(Finding, notes.ties_in(name, column) + notes.heaps_in(name, column))
+        findings += _on_atoms(notes.atoms_in(name, column), options)
     return findings
+
+
+def on_the_ripples(limits: Float[np.ndarray, " limits"]) -> list[Finding]:
+    if len(limits) == 0:
+        return []
+    doubt = (
+        f"The fit cannot be trusted within a unit of rounding: it has a peak just below the limit "
+        f"{limits[0]:.6g}, which is also a rounded value. Give each detected value as an interval, "
+        "from the greater of its own limit and value - unit / 2 to value + unit / 2."
+    )
+    return [Finding(doubt, RuntimeWarning)]
+
+
+def on_the_windows(window: tuple[Table, Table], unseen: float) -> list[Finding]:
+    """`unseen` is the fit's mass where no window reaches."""
+    ends = zip(window[0].min(0), window[1].max(0), strict=True)
+    reach = " × ".join(f"[{left:.6g}, {right:.6g}]" for left, right in ends)
+    note = (
+        f"The law is conditional on the windows, which lie in {reach}. The data cannot tell how "
+        "much of the population is outside them."
+    )
+    if not unseen > _UNSEEN:
+        return [Finding(note)]
+    doubt = (
+        f"The fit cannot be trusted: {unseen:.0%} of its mass lies where no window reaches, and "
+        "only the penalty decides that. Use a mesh that keeps within the windows, and fit rows "
+        "whose windows do not overlap apart."
+    )
+    return [Finding(note), Finding(doubt, RuntimeWarning)]
 
 
 def on_the_moves(moves: Moves | None) -> list[Finding]:

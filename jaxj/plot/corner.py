@@ -15,7 +15,7 @@ from jaxj._arrays import ArrayLike
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
 from jaxj.mesh.kinds import require_flat
-from jaxj.plot.density import graded, marginal_curve
+from jaxj.plot.curves import graded, marginal_curve
 from jaxj.plot.subject import MASSES, Subject, checked_masses, percentages, rising, shades
 
 _GRID = {2: 80, 3: 48}  # points along each side of a pair's panel, by dimension

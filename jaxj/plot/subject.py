@@ -10,6 +10,8 @@ from matplotlib.axes import Axes
 
 from jaxj._inputs import as_points
 from jaxj._names import column_names, in_fitted_order
+from jaxj.data.boxes import Boxes
+from jaxj.data.censored import Censored
 from jaxj.density import Density
 from jaxj.density.density import already_normalized
 from jaxj.density.law import require_one
@@ -36,12 +38,30 @@ class Subject(NamedTuple):
             )
         require_one(density, "A plot")
         mesh = density.mesh
+        if isinstance(data, Censored):
+            boxes = Boxes.of(data, None)
+            data = boxes.low[boxes.is_exact.all(1)]
         data = in_fitted_order(density, data)
         density = already_normalized(mesh, normalized_values(density))
         points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
         points = np.array(points, float).reshape(-1, mesh.dim)
         points = mesh.mapping.checked_query(points).points
         return cls(density, fit, points, column_names(data) or (fit.names if fit else None))
+
+    @property
+    def cure_fraction(self) -> float:
+        share = None if self.fit is None else self.fit.cure_fraction
+        return 0.0 if share is None else float(share)
+
+    def as_observed(self, view: Float[np.ndarray, "2 d"]) -> Float[np.ndarray, "2 d"]:
+        """Without the room that a mesh leaves for open rows, where the data say nothing."""
+        if self.fit is None or self.fit.tails is None:
+            return view
+        first, last = self.fit.tails.ends
+        last = np.minimum(view[1], last)
+        # Below a detection limit or a first visit, a bound is often near, and worth showing.
+        first = np.maximum(view[0], first - (last - first) / 4)
+        return np.where(first < last, [first, last], view)
 
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
         """The box around the data and the region where ψ is above a floor."""

@@ -54,25 +54,49 @@ def serial_correlation(sample: Sample, recording: Recording) -> list[str]:
 def rounding(sample: Sample, recording: Recording) -> list[str]:
     notes = []
     for axis, column in enumerate(recording.columns):
-        name = sample.column_name(axis).replace("column", "Column", 1)
-        finest, *coarser = column.layers
-        tied = np.where(column.is_atom | (finest.widths == 0), 0, column.counts * finest.shares)
-        if unit := column.unit:
-            notes.append(f"{name} has ties from rounding to about {unit:.3g}.")
-            notes += _halved_end_cells(name, column, unit, sample, axis)
-        elif tied.sum() > column.counts.sum() / 2:
-            notes.append(
-                f"{name} has ties at uneven gaps. Each stands for a cell that reaches halfway to "
-                "the nearest values that are about as common."
-            )
-        if coarser:
-            layer = max(coarser, key=lambda each: each.shares @ column.counts)
-            rows = layer.shares * column.counts
-            notes.append(
-                f"{name} has {rows.sum() / column.counts.sum():.0%} of its rows heaped on "
-                f"multiples of {typical(layer.widths[rows > 0], rows[rows > 0]):.3g}."
-            )
+        name = sample.column_name(axis)
+        notes += ties_in(name, column)
+        if column.unit:
+            notes += _halved_end_cells(_as_subject(name), column, column.unit, sample, axis)
+        notes += heaps_in(name, column)
     return notes
+
+
+def ties_in(name: str, column: Column) -> list[str]:
+    if column.unit:
+        return [f"{_as_subject(name)} has ties from rounding to about {column.unit:.3g}."]
+    finest = column.layers[0]
+    tied = np.where(column.is_atom | (finest.widths == 0), 0, column.counts * finest.shares)
+    if not tied.sum() > column.counts.sum() / 2:
+        return []
+    return [
+        f"{_as_subject(name)} has ties at uneven gaps. Each stands for a cell that reaches halfway "
+        "to the nearest values that are about as common."
+    ]
+
+
+def heaps_in(name: str, column: Column) -> list[str]:
+    if len(column.layers) == 1:
+        return []
+    layer = max(column.layers[1:], key=lambda each: each.shares @ column.counts)
+    rows = layer.shares * column.counts
+    return [
+        f"{_as_subject(name)} has {rows.sum() / column.counts.sum():.0%} of its rows heaped on "
+        f"multiples of {typical(layer.widths[rows > 0], rows[rows > 0]):.3g}."
+    ]
+
+
+def atoms_in(name: str, column: Column) -> list[str]:
+    values, counts = column.values[column.is_atom], column.counts[column.is_atom]
+    return [
+        f"There is an atom in {name}: {count / column.counts.sum():.1%} of the rows have the value "
+        f"{value:.10g}."
+        for value, count in zip(values, counts, strict=True)
+    ]
+
+
+def _as_subject(name: str) -> str:
+    return name[0].upper() + name[1:]
 
 
 def _halved_end_cells(
@@ -94,12 +118,9 @@ def _halved_end_cells(
 
 def atoms(sample: Sample, recording: Recording) -> list[str]:
     notes = [
-        f"There is an atom in {sample.column_name(axis)}: {count / column.counts.sum():.1%} of the "
-        f"rows have the value {value:.10g}."
+        note
         for axis, column in enumerate(recording.columns)
-        for value, count in zip(
-            column.values[column.is_atom], column.counts[column.is_atom], strict=True
-        )
+        for note in atoms_in(sample.column_name(axis), column)
     ]
     if recording.joint_atom is not None:
         sketch = recording.sketch

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxj import ContinuousCategorical, Density, Mesh, Mixture, SmoothedDensity
+from tests.marks import ALSO_COMPILED
 
 KEY = jax.random.key(0)
 LINE, PLANE = Mesh.grid(0, 1, 7), Mesh.grid([0, 0], [1, 1], 3)
@@ -168,6 +169,7 @@ def test_a_batch_answers_as_its_members_do(name):
 @pytest.mark.parametrize(
     "mesh", [LINE, pytest.param(PLANE, marks=pytest.mark.slow)], ids=["line", "plane"]
 )
+@ALSO_COMPILED
 def test_the_other_questions_of_a_batch_of_densities(mesh, library):
     law = on(mesh, (3,))
     x = points_for(law, (2, 3))

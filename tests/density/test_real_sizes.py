@@ -11,12 +11,14 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxj
+from tests.marks import ALSO_COMPILED
 from tests.meshes import tolerance
 
 RATES = np.array([9.0, 2.0, 5.0])
 
 
 @pytest.mark.parametrize("dim", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
+@ALSO_COMPILED
 def test_an_affine_log_density_on_a_default_mesh(dim, dtype, library, rng):
     rates = RATES[:dim]
     laws = stats.truncexpon(rates, 0, 1 / rates)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxj import Density, Mesh, Mixture, SmoothedDensity
+from tests.marks import ALSO_COMPILED
 from tests.meshes import tilted_box, tolerance
 from tests.oracle import exact_mass
 
@@ -66,6 +67,7 @@ def test_a_narrow_interval_or_a_deep_valley_keeps_its_digits(dtype, library):
 
 
 @pytest.mark.parametrize("slope", [0, 3])
+@ALSO_COMPILED
 def test_the_tails_of_a_smoothed_line(x64, library, slope):
     law, t = (
         SmoothedDensity(tilted_box([float(slope)]), [[0.01]]),

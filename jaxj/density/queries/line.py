@@ -41,7 +41,7 @@ def _tail(mapping: Mapping, values: Values, offsets: Row, question: str) -> Row:
     return from_both_ends(question, segments, offsets, Segments.lower_tail, Segments.log_lower_tail)
 
 
-def _hazard(mapping: Mapping, values: Values, offsets: Row) -> Row:
+def hazard_of(mapping: Mapping, values: Values, offsets: Row) -> Row:
     xp = namespace(values, offsets)
     segments = Segments.of(mapping, values)
     _, part = segments.cut_at(offsets)
@@ -51,7 +51,7 @@ def _hazard(mapping: Mapping, values: Values, offsets: Row) -> Row:
 
 
 tail = on_rows(_tail, takes_batches=True)
-hazard = on_rows(_hazard, takes_batches=True)
+hazard = on_rows(hazard_of, takes_batches=True)
 
 
 def lower_quantile(segments: Segments, p: Row) -> Row:

@@ -109,7 +109,7 @@ def pairs(values: np.ndarray) -> np.ndarray:
     return both
 
 
-def _at_ends(left: Float[np.ndarray, " gaps"], right: Float[np.ndarray, " gaps"]) -> PerKnot:
+def at_ends(left: Float[np.ndarray, " gaps"], right: Float[np.ndarray, " gaps"]) -> PerKnot:
     """Each knot's total, from the left and the right end of each segment."""
     totals = np.zeros(len(left) + 1)
     totals[:-1] = left
@@ -155,8 +155,8 @@ class _Chain:
         """The step, and each sample's decrement."""
         cells = pair_masses(self.lengths, pairs(self.values))
         beside = cells[:, 0, 1]
-        diagonal = _at_ends(cells[:, 0, 0], cells[:, 1, 1])
-        gradient = self.shares - diagonal - _at_ends(beside, beside)
+        diagonal = at_ends(cells[:, 0, 0], cells[:, 1, 1])
+        gradient = self.shares - diagonal - at_ends(beside, beside)
         # The ridge stands in for masses that underflow.
         diagonal = diagonal * (1 + 1e-14) + 1e-100 * self.shares + 1e-300
         step = tridiagonal.solve(diagonal, beside, gradient)
@@ -207,7 +207,7 @@ def _best_additions(
 ) -> Int[np.ndarray, " added"]:
     """A bend at t raises the likelihood at the rate ∫ (F − F_n) up to t."""
     gaps = lines.lengths(slice(None))
-    excess = _at_ends(*corner_masses(gaps, pairs(heights)).T) - lines.weights
+    excess = at_ends(*corner_masses(gaps, pairs(heights)).T) - lines.weights
     rates = np.append(0, np.cumsum(np.cumsum(excess)[:-1] * gaps))
     # They are zero at the knots, but for rounding and for a rough solve.
     rates -= rates[knots][segment] + ahead * np.diff(rates[knots], append=0)[segment]

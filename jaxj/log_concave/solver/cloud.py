@@ -41,12 +41,16 @@ class Outcome(NamedTuple):
 def checked_sample(x: ArrayLike, weights: ArrayLike | None) -> Sample:
     """A usable sample, on the host."""
     rows = as_rows(x, weights)
+    check_concrete(rows)
+    return Sample.of(rows.on_host(), names=column_names(x))
+
+
+def check_concrete(rows: object) -> None:
     if is_traced(rows):
         raise TypeError(
             "A log-concave fit searches for its own mesh, so it cannot run under jit, vmap or "
             "grad. Fit outside and pass the result in, or use jaxj.fit with a mesh."
         )
-    return Sample.of(rows.on_host(), names=column_names(x))
 
 
 class Cloud(NamedTuple):

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import working_dtype
 from jaxj.geometry.bisection import Bisection
 from jaxj.geometry.splitting import Maubach
 from jaxj.mesh import Mesh
@@ -17,8 +16,8 @@ from jaxj.statistics.uniformity import is_independent, is_uniform
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
 
-def first_draft(survey: Survey, limit: int) -> Draft:
-    """Its grid is in a frame's whitened coordinates."""
+def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.inf) -> Draft:
+    """Its grid is in a frame's whitened coordinates. It aims at no more vertices than `most`."""
     sample = survey.sample
     shares, spread, _ = survey.points
     clusters = Clusters.of(survey) if sample.dim > 1 else None
@@ -38,11 +37,11 @@ def first_draft(survey: Survey, limit: int) -> Draft:
     ends = np.column_stack([axis.reach(each, survey.size, sample.dim) for axis, each in pairs])
     ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
 
-    dtype = working_dtype(sample.rows.x)
     grading, budget = _plan(survey, clusters, dtype)
+    budget = int(min(budget, most))
     is_idle = _idle_axes(z, shares, survey.size, ends) & ~np.array(periodic)
     wanted = _first_grid(axes, ends, periodic, is_idle, grading, min(budget, limit))
-    knots = _thinned(wanted, periodic, limit)
+    knots = thinned(wanted, periodic, limit)
     points, weights = (
         (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
     )
@@ -155,7 +154,7 @@ def _first_grid(
         grading = grading._replace(growth=1.5 * grading.growth)
 
 
-def _thinned(
+def thinned(
     knots: list[Float[np.ndarray, " _"]], periodic: tuple[bool, ...], limit: int
 ) -> list[Float[np.ndarray, " _"]]:
     """These very knots, unless they make more than `limit` vertices."""

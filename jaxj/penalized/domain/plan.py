@@ -9,7 +9,6 @@ from jaxtyping import Float
 from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, is_traced, working_dtype
 from jaxj._inputs import check_count
-from jaxj._names import column_names
 from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample, as_rows
@@ -51,30 +50,23 @@ class Plan(NamedTuple):
         bounds: ArrayLike | None,
         periodic: bool | Sequence[bool],
         max_vertices: Any,
+        names: tuple[str, ...] | None = None,
     ) -> "Plan":
         """For a default mesh."""
         rows = as_rows(x, weights)
         dim = rows.x.shape[1]
-        if is_traced(rows):
-            raise TypeError(
-                "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
-                "with jaxj.default_mesh(x) for instance, and pass it as mesh."
-            )
+        check_concrete(rows)
         if domain is not None:
             _check_suits_a_domain(x, dim, domain, bounds, periodic)
             mesh = coarse.mesh_of(
-                domain, len(rows.x), _limit(max_vertices, 2, 3), working_dtype(rows.x)
+                domain, len(rows.x), limit_of(max_vertices, 2, 3), working_dtype(rows.x)
             )
             summarize_rows(rows, mesh)  # which refuses rows outside it
-            return cls(Sample.of(rows, names=column_names(x)), mesh, _limit_on(mesh, max_vertices))
-        if dim > _MAX_DIM:
-            raise ValueError(
-                f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
-                "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
-            )
-        sample = Sample.of(rows, Bounds.of(bounds, periodic, dim), column_names(x))
+            return cls(Sample.of(rows, names=names), mesh, _limit_on(mesh, max_vertices))
+        check_dim(dim)
+        sample = Sample.of(rows, Bounds.of(bounds, periodic, dim), names)
         fewest = int(box.fewest_knots(sample.bounds.periodic).prod())
-        return cls(sample, None, _limit(max_vertices, dim, fewest))
+        return cls(sample, None, limit_of(max_vertices, dim, fewest))
 
     @classmethod
     def on(
@@ -103,13 +95,29 @@ class Plan(NamedTuple):
     def first_draft(self, survey: Survey) -> Draft:
         mesh = self.mesh
         if mesh is None:
-            return box.first_draft(survey, self.limit)
+            return box.first_draft(survey, self.limit, working_dtype(self.sample.rows.x))
         if isinstance(mesh, SphereMesh):
             mesh = coarse.turned_to(mesh, survey)
         return coarse.first_draft(mesh, survey, self.limit)
 
 
-def _limit(max_vertices: Any, dim: int, fewest: int) -> int:
+def check_dim(dim: int) -> None:
+    if dim > _MAX_DIM:
+        raise ValueError(
+            f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
+            "Reduce the dimension, pass a coarse mesh of your own, or use fit_log_concave."
+        )
+
+
+def check_concrete(rows: Any) -> None:
+    if is_traced(rows):
+        raise TypeError(
+            "A mesh cannot be built from traced data. Build one outside jit, vmap and grad, "
+            "with jaxj.default_mesh(x) for instance, and pass it as mesh."
+        )
+
+
+def limit_of(max_vertices: Any, dim: int, fewest: int) -> int:
     if max_vertices is None:
         return max(tuning.MAX_VERTICES[dim - 1], fewest)
     check_count(max_vertices, "max_vertices", fewest)
@@ -118,7 +126,7 @@ def _limit(max_vertices: Any, dim: int, fewest: int) -> int:
 
 def _limit_on(mesh: Mesh, max_vertices: Any) -> int:
     mapping = mesh.mapping
-    return _limit(max_vertices, mapping.dim, len(mapping.topology.twins))
+    return limit_of(max_vertices, mapping.dim, len(mapping.topology.twins))
 
 
 def _check_suits_a_domain(x: Any, dim: int, domain: Any, bounds: Any, periodic: Any) -> None:

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jaxtyping import Float
@@ -13,10 +13,29 @@ from jaxj.mesh.capacity import Capacity, padded
 
 Vector = Float[Any, " vertices"]
 Scalar = Float[Any, ""]
+Matrix = Float[Any, "vertices vertices"]
+
+
+class Information(NamedTuple):
+    """In one row, as dense matrices.
+
+    Attributes:
+        empirical: The mean square of the rows' scores (Meilijson 1989), with the information on
+            the total mass added. Unlike the observed information, it is never indefinite.
+        missing: The likelihood's Hessian.
+    """
+
+    empirical: Matrix
+    missing: Matrix
 
 
 class Likelihood(abc.ABC):
-    """The mean log-likelihood of an unnormalized log-density φ. Adding c to φ adds c to it."""
+    """The mean log-likelihood of an unnormalized log-density φ. Adding c to φ adds c to it.
+
+    It is local if its rows tell about as much as exact ones, whose information is sparse.
+    """
+
+    is_local: ClassVar[bool] = True
 
     @abc.abstractmethod
     def value(self, values: Vector) -> Scalar: ...
@@ -29,9 +48,17 @@ class Likelihood(abc.ABC):
     def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
         """The product with the Hessian, which is the missing information (Louis 1982)."""
 
-    @abc.abstractmethod
+    def information(self, values: Vector) -> Information | None:
+        """None if it is local."""
+        return None
+
+    def roughly(self) -> "Likelihood":
+        """A cheaper one, for fits that only steer a search."""
+        return self
+
     def padded(self, capacity: Capacity) -> "Likelihood":
-        """The same function, in arrays of standard sizes. It is for NumPy arrays."""
+        """The same function in arrays of standard sizes, if it is local. It is for NumPy arrays."""
+        raise NotImplementedError
 
 
 @jax.tree_util.register_dataclass

@@ -6,18 +6,26 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import combine, matmul, namespace
+from jaxj._arrays import is_traced, namespace
+from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_flat
 from jaxj.mesh.mapping import Mapping
-from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar
+from jaxj.penalized.likelihood.censoring import Censoring
+from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
 from jaxj.penalized.likelihood.rounded import Rounded
-from jaxj.penalized.likelihood.summary import PerSimplex, Summary, moments_of, summarize_rows
+from jaxj.penalized.likelihood.summary import (
+    PerSimplex,
+    Summary,
+    by_simplex,
+    moments_of,
+    occupied,
+    summarize_rows,
+)
 from jaxj.recording.cells import Cells
 from jaxj.recording.recording import Recording
-from jaxj.statistics.groups import Groups
 
 
 class Rounding(NamedTuple):
@@ -45,6 +53,8 @@ class Observations(NamedTuple):
         size: How many independent observations they are worth.
         is_valid: Whether every row could be used.
         may_hide_ties: Whether nobody has read or stated how the rows were rounded.
+        censoring: Censored rows, which then stand for all the data. Their `recorded` moments are
+            those that `completed` imputes.
     """
 
     recorded: PerSimplex
@@ -53,6 +63,7 @@ class Observations(NamedTuple):
     size: Scalar
     is_valid: Bool[Any, ""]
     may_hide_ties: Bool[Any, ""]
+    censoring: Censoring | None = None
 
     @classmethod
     def of(cls, summary: Summary, size: Scalar | float, may_hide_ties: bool) -> "Observations":
@@ -71,6 +82,36 @@ class Observations(NamedTuple):
         if recording is None or recording.cells is None:
             return data
         return data.all_in(recording.cells, recording.sketch.weights)
+
+    @classmethod
+    def of_boxes(
+        cls,
+        mesh: Mesh,
+        boxes: Boxes,
+        cells: Boxes | None,
+        size: Scalar | float,
+        may_hide_ties: bool,
+    ) -> "Observations":
+        """The `cells` are the same rows, with their rounded values widened."""
+        xp = namespace(boxes)
+        censoring = Censoring.of(mesh, boxes, cells)
+        exact = censoring.fitted.exact
+        is_valid = (boxes.weights >= 0).all() & boxes.is_informative().all()
+        for low, high in [(boxes.low, boxes.high), *filter(None, [boxes.window])]:
+            is_valid &= ((low <= high).all(1) | (boxes.weights == 0)).all()
+        if is_traced(boxes, mesh):
+            weights = xp.where(boxes.is_exact.all(1), boxes.weights, 0)
+            points = summarize_rows(Rows(boxes.low, weights), mesh).sums
+            exact = points.moments / boxes.weights.sum()
+            is_valid &= points.faults == 0
+        return cls(exact, exact, None, size, is_valid, np.bool_(may_hide_ties), censoring)
+
+    def completed(self, mapping: Mapping) -> "Observations":
+        """With any censored rows imputed."""
+        if self.censoring is None:
+            return self
+        is_valid = self.is_valid & self.censoring.is_on_the_mesh()
+        return self._replace(recorded=self.censoring.imputed(mapping), is_valid=is_valid)
 
     def all_in(self, cells: Cells, weights: Float[Any, " rows"]) -> "Observations":
         """With these cells in place of all the rows."""
@@ -98,7 +139,7 @@ class Observations(NamedTuple):
         shares = xp.where(are_tied & (widths > 0).any(), groups.shares, 0)
         stays = ~are_tied | ~(widths > 0).any()
         if xp is np:
-            is_occupied = _is_occupied(self.recorded)
+            is_occupied = occupied(self.recorded)
             stays = np.isin(np.arange(len(is_occupied)), np.flatnonzero(is_occupied)[stays])
         nodes = max(tuning.MAX_NODES // len(shares), tuning.NODES_PER_ROW)
         cells = Cells.of_width(mapping.frame.from_local(groups.means), widths, nodes)
@@ -114,43 +155,29 @@ class Observations(NamedTuple):
     def with_more(self, moments: PerSimplex) -> "Observations":
         """With some exact rows that were not recorded, and add nothing to the size."""
         total = 1 + moments.sum()
+        if self.censoring is not None:
+            censoring = self.censoring._replace(fitted=self.censoring.fitted.with_more(moments))
+            return self._replace(recorded=(self.recorded + moments) / total, censoring=censoring)
         rounding = self.rounding and self.rounding._replace(shares=self.rounding.shares / total)
         return self._replace(exact=(self.exact + moments) / total, rounding=rounding)
 
     def likelihood(self, mapping: Mapping) -> tuple[Likelihood, PerSimplex]:
         """Also returns the data's moments, with each rounded row spread evenly over its cell."""
+        if self.censoring is not None:
+            return self.censoring.fitted, self.recorded
         exact = exact_likelihood(mapping, self.exact)
         if self.rounding is None:
             return exact, self.exact
         rounded, moments = self.rounding.likelihood(mapping, exact)
         return rounded, self.exact + moments
 
+    def log_likelihood(self, mapping: Mapping, values: Vector) -> Scalar:
+        """Of a normalized ψ, with the rows as they were recorded."""
+        if self.censoring is not None:
+            return (self.censoring.recorded or self.censoring.fitted).value(values)
+        linear = exact_likelihood(mapping, self.recorded).value(values)
+        return linear + mapping.mean_log_jacobian(self.recorded)
+
 
 def exact_likelihood(mapping: Mapping, moments: PerSimplex) -> Exact:
     return Exact(mapping.sum_at_twins(moments.sum(2)))
-
-
-def _is_occupied(moments: PerSimplex) -> Bool[Any, " simplices"]:
-    return moments.sum((1, 2)) > 1e-15
-
-
-def by_simplex(mapping: Mapping, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
-    """The data in each simplex as a group in local coordinates, and the covariance of a uniform
-    law on that simplex. NumPy leaves out the empty ones."""
-    xp = namespace(mapping, moments)
-    simplices = mapping.simplices
-    shares = moments.sum((1, 2))
-    is_occupied = _is_occupied(moments)
-    if xp is np and is_occupied.any():
-        kept = (part[is_occupied] for part in (simplices, moments, shares, is_occupied))
-        simplices, moments, shares, is_occupied = kept
-    corners = mapping.local()[simplices]
-    centres = corners.mean(1)
-    arms = corners - centres[:, None]
-    conditional = moments / xp.where(is_occupied, shares, 1)[:, None, None]
-    offsets = combine(conditional.sum(2), arms)
-    within = matmul(arms.mT, matmul(conditional, arms)) - offsets[:, :, None] * offsets[:, None]
-    uniform = matmul(arms.mT, arms) / (mapping.dim + 1) / (mapping.dim + 2)
-    # A trace of the simplex's own keeps rounding from making a covariance indefinite.
-    within += 64 * float(np.finfo(within.dtype).eps) * uniform
-    return Groups(xp.where(is_occupied, shares, 0), centres + offsets, within), uniform

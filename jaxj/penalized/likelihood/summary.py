@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import ArrayLike, add_up, cast, is_traced, to_device
+from jaxj._arrays import ArrayLike, add_up, cast, combine, is_traced, matmul, namespace, to_device
 from jaxj._compile import always_compiled
 from jaxj._devices import accelerator_of
 from jaxj.data import faults
@@ -20,6 +20,7 @@ from jaxj.mesh.capacity import PaddedMesh
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.mesh import check_mesh, same_mesh
+from jaxj.statistics.groups import Groups
 
 # A matrix over the vertices, as one term for each simplex.
 PerSimplex = Float[Any, "simplices corners corners"]
@@ -133,3 +134,29 @@ def _compiled_sums(
     mesh: Mesh | PaddedMesh, query: Query, weights: Float[Array, " n"]
 ) -> tuple[Any, Any]:
     return _sums(mesh.mapping, query, weights)
+
+
+def occupied(moments: PerSimplex) -> Bool[Any, " simplices"]:
+    return moments.sum((1, 2)) > 1e-15
+
+
+def by_simplex(mapping: Mapping, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
+    """The data in each simplex as a group in local coordinates, and the covariance of a uniform
+    law on that simplex. NumPy leaves out the empty ones."""
+    xp = namespace(mapping, moments)
+    simplices = mapping.simplices
+    shares = moments.sum((1, 2))
+    is_occupied = occupied(moments)
+    if xp is np and is_occupied.any():
+        kept = (part[is_occupied] for part in (simplices, moments, shares, is_occupied))
+        simplices, moments, shares, is_occupied = kept
+    corners = mapping.local()[simplices]
+    centres = corners.mean(1)
+    arms = corners - centres[:, None]
+    conditional = moments / xp.where(is_occupied, shares, 1)[:, None, None]
+    offsets = combine(conditional.sum(2), arms)
+    within = matmul(arms.mT, matmul(conditional, arms)) - offsets[:, :, None] * offsets[:, None]
+    uniform = matmul(arms.mT, arms) / (mapping.dim + 1) / (mapping.dim + 2)
+    # A trace of the simplex's own keeps rounding from making a covariance indefinite.
+    within += 64 * float(np.finfo(within.dtype).eps) * uniform
+    return Groups(xp.where(is_occupied, shares, 0), centres + offsets, within), uniform

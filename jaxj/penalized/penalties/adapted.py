@@ -1,18 +1,25 @@
 """The curvature penalty, with weights and a prior mean that were adapted to a sample."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 from jaxtyping import Float
 
 from jaxj import _tuning as tuning
+from jaxj.geometry.facets import Stencils
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
-from jaxj.penalized.penalties.reference import Bends, Reference
+from jaxj.penalized.penalties.reference import Bends
+
+
+class Shapes(Protocol):
+    """A pytree of reference log-densities."""
+
+    def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends: ...
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +36,7 @@ class AdaptedCurvature(Curvature):
 
     prior_mean: PerHinge
     plain_weights: PerHinge
-    reference: Reference | None
+    reference: Shapes | None
     coefficients: Float[Any, " shapes"]
 
     def residuals(self, values: Vector) -> PerHinge:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from jaxj._arrays import ArrayLike, is_traced
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.likelihood.interface import Likelihood
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.interface import Penalty, Recipe, Scalar, Setting, Vector
 
@@ -26,6 +27,7 @@ class FittedPenalty(Recipe):
         solution: ψ at the optimum, from which a solver can start, if the smoothing was chosen.
         rounding: The cells of the fit's likelihood. Ties cannot be read from traced rows, so a
             traced fit looks its rows up here. A row that is not found is exact.
+        censored: The likelihood of censored rows, whose information a posterior needs.
     """
 
     penalty: Penalty
@@ -33,6 +35,7 @@ class FittedPenalty(Recipe):
     smoothing: Scalar | None
     solution: Vector | None
     rounding: Rounding | None
+    censored: Likelihood | None = None
 
     @classmethod
     def of(
@@ -42,11 +45,12 @@ class FittedPenalty(Recipe):
         smoothing: Scalar | None,
         solution: Vector,
         rounding: Rounding | None,
+        censored: Likelihood | None,
     ) -> "FittedPenalty":
         if not penalty.runs_in_numpy:  # a user's own function suits any mesh
             return cls(penalty.detached(), None, smoothing, None, rounding)
         start = None if smoothing is None else solution
-        return cls(penalty, mapping.shape.vertices, smoothing, start, rounding)
+        return cls(penalty, mapping.shape.vertices, smoothing, start, rounding, censored)
 
     @property
     def runs_in_numpy(self) -> bool:

@@ -13,6 +13,7 @@ from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
+from jaxj.penalized.penalties.log_scale import LogCurvature, LogScale
 from jaxj.penalized.penalties.reference import Bends, Reference, at_hinges, is_normal
 from jaxj.penalized.selection import prior_mean
 from jaxj.penalized.selection.local_weights import Field
@@ -38,7 +39,7 @@ class Adaptation(NamedTuple):
 
     plain: Curvature
     weights: PerHinge
-    reference: Reference | None
+    reference: Reference | LogScale | None
     shapes: Bends
     field: Field
 
@@ -62,6 +63,13 @@ class Adaptation(NamedTuple):
         shapes = reference.shapes(mapping, plain.stencils, responsibilities)
         return cls(plain, weights, reference, shapes, Field.of(problem))
 
+    @classmethod
+    def on_a_log_scale(cls, problem: Problem, scale: LogScale) -> "Adaptation":
+        """The problem has that scale's plain penalty."""
+        plain = problem.penalty
+        assert isinstance(plain, Curvature)
+        return cls(plain, plain.weights, scale, scale.shapes(plain.stencils), Field.of(problem))
+
     def padded(self, capacity: Capacity) -> "Adaptation":
         """A search does not need the reference."""
         shapes = padded(self.shapes.T, capacity.hinges).T
@@ -78,7 +86,8 @@ class Adaptation(NamedTuple):
         weights = self.weights * xp.exp(parameters.log_weights[stencils.vertices].mean(1))
         weights = with_least_weight(weights, smoothing, size)
         mean = matmul(parameters.coefficients, self.shapes)
-        return AdaptedCurvature(
+        kind = LogCurvature if isinstance(self.reference, LogScale) else AdaptedCurvature
+        return kind(
             stencils, weights, mean, self.plain.weights, self.reference, parameters.coefficients
         )
 

@@ -6,16 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxj import _tuning as tuning
 from jaxj.fitting.result import SmoothingPath
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
+from jaxj.penalized.penalties.log_scale import LogScale
 from jaxj.penalized.penalties.reference import Reference
 from jaxj.penalized.selection import plain_smoothing, search
 from jaxj.penalized.selection.adaptation import Adaptation
 from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.solver.minimize import Solution, Stopping
+from jaxj.penalized.solver.problem import Problem
 
 
 class Choice(NamedTuple):
@@ -38,17 +41,9 @@ def choose(
     """Adapting needs the Hessian's factor. Without it, only the overall weight is chosen."""
     plain = posed.problem
     xp = plain.xp
-    start = posed.start
-    adaptation: Adaptation | IntrinsicAdaptation | None = None
-    adapts = adapts and plain.layout is not None and len(mapping.topology.hinges) > 0
-    if adapts and mapping.is_intrinsic:
-        adaptation = IntrinsicAdaptation.of(mapping, posed, size)
-    elif adapts:
-        reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
-        adaptation = Adaptation.of(mapping, plain, reference)
-        guess = reference.mixture.student_log_density(reference.vertices(mapping))
-        guess -= guess.max()
-        start = xp.where(posed.has_solution, guess - xp.log(plain.mass_bound(guess)), np.nan)
+    problem, adaptation, start = plain, None, posed.start
+    if adapts and plain.layout is not None and len(mapping.topology.hinges) > 0:
+        problem, adaptation, start = _prepared(mapping, posed, size)
     nullity = 1
     if plain.penalty.frees_affine_functions:
         has_tension = isinstance(adaptation, IntrinsicAdaptation)
@@ -56,7 +51,10 @@ def choose(
     _, weights = plain.likelihood.value_and_gradient(start)
     least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.finest)
     smoothings = search.Smoothings(*plain.penalty.first_and_most_smoothing(size, start), least)
-    task = search.Task(plain, adaptation, size, nullity, smoothings, stopping)
+    share = (
+        1.0 if adaptation is None or not _has_a_log_scale(mapping, plain) else tuning.FREEDOM_SHARE
+    )
+    task = search.Task(problem, adaptation, size, nullity, smoothings, stopping, share)
     found = run(task, start)
 
     chosen = task.posed(found)
@@ -70,3 +68,30 @@ def choose(
     penalty = chosen.penalty.scaled(chosen.smoothing / smoothing)
     path = path._replace(smoothing=smoothing * (path.smoothing / chosen.smoothing))
     return found.solution, Choice(smoothing, penalty, path, found.has_settled)
+
+
+def _has_a_log_scale(mapping: Mapping, problem: Problem) -> bool:
+    """Censored rows on a line do."""
+    return mapping.dim == 1 and not problem.likelihood.is_local
+
+
+def _prepared(
+    mapping: Mapping, posed: Formulation, size: Scalar
+) -> tuple[Problem, Adaptation | IntrinsicAdaptation, Vector]:
+    """The problem with the penalty that is to be adapted, how to adapt it, and where to start."""
+    problem = posed.problem
+    xp = problem.xp
+    if mapping.is_intrinsic:
+        return problem, IntrinsicAdaptation.of(mapping, posed, size), posed.start
+    if _has_a_log_scale(mapping, problem):
+        scale = LogScale.of(mapping, posed.groups, size)
+        problem = problem.with_penalty(scale.plain(mapping.stencils()))
+        adaptation = Adaptation.on_a_log_scale(problem, scale)
+        guess = scale.start()
+    else:
+        reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
+        adaptation = Adaptation.of(mapping, problem, reference)
+        guess = reference.mixture.student_log_density(reference.vertices(mapping))
+    guess -= guess.max()
+    start = xp.where(posed.has_solution, guess - xp.log(problem.mass_bound(guess)), np.nan)
+    return problem, adaptation, start

@@ -51,7 +51,7 @@ class Field(NamedTuple):
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
         diagonal = information + problem.unused.astype(float) + 1e-9
         assert problem.layout is not None
-        storage, positions, _ = problem.layout
+        storage, positions, *_ = problem.layout
         matrix: Any = storage.assemble(terms, positions)
         factor = storage.factorize(matrix, diagonal)
         step = factor.solve(score - tension)

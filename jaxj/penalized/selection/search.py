@@ -43,6 +43,7 @@ class Task(NamedTuple):
         nullity: How many independent functions the penalty leaves free.
         smoothings: Where to start, and how far to go.
         stopping: For the last fit.
+        freedom_share: Of the degrees of freedom, which the energy is to equal.
     """
 
     problem: Problem
@@ -51,6 +52,7 @@ class Task(NamedTuple):
     nullity: Scalar
     smoothings: Smoothings
     stopping: Stopping
+    freedom_share: float = 1.0
 
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
@@ -114,7 +116,7 @@ def _begin(task: Task, start: Vector) -> Search:
 def _advance(task: Task, search: Search) -> Search:
     """Make one fit and, unless it is the last, move the penalty."""
     xp = task.problem.xp
-    problem = dataclasses.replace(task.posed(search), is_rough=~search.is_closing)
+    problem = task.posed(search).as_rough(~search.is_closing)
     rough = task.stopping.rough(problem.penalty)
     stopping = _loops.select(xp, search.is_closing, task.stopping, rough)
     solution, hessian, mass = minimize(problem, search.solution.values, stopping)
@@ -161,7 +163,8 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         step = task.adaptation.step(
             search.parameters, hessian, inverse, penalized, task.size, local_damping
         )
-    excess = xp.log(penalized / (step.energy + float(np.finfo(values.dtype).tiny)))
+    freedom = task.freedom_share * penalized
+    excess = xp.log(freedom / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)
     # Below its floor, a lighter weight would change nothing.
     lightest = task.smoothings.least + float(np.finfo(values.dtype).tiny)

@@ -74,7 +74,9 @@ def minimize(problem: Problem, start: Vector, stopping: Stopping) -> Minimum:
     first = _Stage(before_first, ready, newton(problem, stopping.tol).init(start))
     softness, solution, (last, halving) = _loops.while_loop(xp, unfinished, harden, first)
     softened = problem.with_softness(softness)
-    hessian = Hessian(softened, solution.values, last.duals, last.masses, last.factor)
+    hessian = Hessian(
+        softened, solution.values, last.duals, last.masses, last.factor, last.information
+    )
     return Minimum(solution, hessian, halving.mass)
 
 

@@ -14,6 +14,7 @@ from jaxj import _loops
 from jaxj._arrays import Flag, matmul
 from jaxj.linalg.banded import Band
 from jaxj.linalg.ridge import Factor
+from jaxj.penalized.likelihood.interface import Information
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
@@ -28,8 +29,9 @@ class NewtonState(NamedTuple):
     decrement: Scalar  # gᵀH⁻¹g, about twice the loss that is left to gain
     settled: Bool[Any, ""]
     duals: Any
-    masses: PerSimplex  # of the last Hessian, as is the factor
+    masses: PerSimplex  # of the last Hessian, as are the factor and the information
     factor: Factor | None
+    information: Information | None
 
     @classmethod
     def first(cls, problem: Problem, values: Vector) -> "NewtonState":
@@ -39,8 +41,12 @@ class NewtonState(NamedTuple):
         factor = None
         if problem.layout is not None and isinstance(problem.layout.storage, Band):
             factor = problem.layout.storage.failed_factor(values.dtype)
+        information = None
+        if not problem.likelihood.is_local:
+            information = Information(*xp.zeros((2, len(values), len(values)), values.dtype))
+        duals = problem.penalty.initial_duals(values)
         unknown = xp.asarray(np.finfo(values.dtype).max)
-        return cls(unknown, xp.bool_(False), problem.penalty.initial_duals(values), masses, factor)
+        return cls(unknown, xp.bool_(False), duals, masses, factor, information)
 
 
 def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:
@@ -66,7 +72,8 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
         is_within_bias = decrement <= xp.maximum(1e-2 * bias, tol**2)
         settled = solved & xp.where(bias > 0, is_within_bias, is_small | has_stalled)
         duals = problem.penalty.next_duals(state.duals, values, step)
-        return step, NewtonState(decrement, settled, duals, hessian.masses, hessian.factor)
+        parts = hessian.masses, hessian.factor, hessian.information
+        return step, NewtonState(decrement, settled, duals, *parts)
 
     return optax.GradientTransformationExtraArgs(partial(NewtonState.first, problem), update)
 

@@ -68,7 +68,8 @@ class Problem:
 
     def banded(self, topology: Topology) -> "Problem":
         """Laid out for JAX."""
-        return self.stored_in(band_for(topology.rank, self.penalty.bandwidth(topology.bandwidth)))
+        width = topology.bandwidth if self.likelihood.is_local else len(self.unused)
+        return self.stored_in(band_for(topology.rank, self.penalty.bandwidth(width)))
 
     def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
         """In arrays of standard sizes, laid out for JAX. The extra vertices are unused, and the
@@ -86,8 +87,14 @@ class Problem:
         return problem.stored_in(Band.of(rank, capacity.bandwidth))
 
     def stored_in(self, storage: Band | Pattern | None) -> "Problem":
-        layout = None if storage is None else Layout.of(storage, self.simplices, self.penalty)
+        if storage is None:
+            return dataclasses.replace(self, layout=None)
+        layout = Layout.of(storage, self.simplices, self.penalty, self.likelihood.is_local)
         return dataclasses.replace(self, layout=layout)
+
+    def as_rough(self, is_rough: Bool[Any, ""]) -> "Problem":
+        likelihood = self.likelihood.roughly() if self.xp is np and is_rough else self.likelihood
+        return dataclasses.replace(self, likelihood=likelihood, is_rough=is_rough)
 
     @property
     def xp(self) -> ModuleType:
@@ -135,6 +142,8 @@ class Problem:
         return loss, masses - weights + self.smoothing * self.penalty.gradient(values), pairs
 
     def _pairs_for_a_step(self, values: Vector) -> PerSimplex:
+        if not self.likelihood.is_local:  # its missing information would cancel the true ones
+            return self.pair_masses(values)
         if self.xp is np and self.is_rough:
             return rough_second_derivatives(self._corner_masses(values))
         pairs = self.pair_masses(values)
@@ -145,6 +154,11 @@ class Problem:
 
     def _corner_masses(self, values: Vector) -> Float[Any, "simplices corners"]:
         return self.sizes[:, None] * first_derivatives(values[self.simplices])
+
+    def with_penalty(self, penalty: Penalty) -> "Problem":
+        """One with the same couplings, and other stencils."""
+        storage = None if self.layout is None else self.layout.storage
+        return dataclasses.replace(self, penalty=penalty).stored_in(storage)
 
     def with_smoothing(self, smoothing: Scalar) -> "Problem":
         return dataclasses.replace(self, smoothing=smoothing)

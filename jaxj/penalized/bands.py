@@ -1,0 +1,105 @@
+"""Bands for the density and for the curves on a line, from the posterior's covariances."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import ndtri
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import (
+    dot,
+    matmul,
+    namespace,
+)
+from jaxj.density.queries import line
+from jaxj.mesh.dispatch import on_mesh, on_rows
+from jaxj.mesh.mapping import Mapping, Query
+from jaxj.mesh.segments import Segments
+from jaxj.penalized import curves
+from jaxj.penalized.laplace import SIMULATIONS, Inputs, Posterior, compress, with_float64
+from jaxj.penalized.penalties.interface import Scalar, Vector
+
+
+class Spread(NamedTuple):
+    covariances: Float[Any, "simplices k k"]
+    multiple: Scalar  # of the standard error, that a band reaches
+
+    def reach(self, simplex: Int[Any, " n"], weights: Float[Any, "n k"]) -> Float[Any, " n"]:
+        xp = namespace(self, weights)
+        variances = dot(weights, dot(self.covariances[simplex], weights[:, None]))
+        # Outside the mesh the variance is zero, where a square root has no derivative.
+        errors = xp.where(variances <= 0, 0, xp.where(variances <= 0, 1, variances) ** 0.5)
+        return self.multiple * errors
+
+
+@on_mesh
+@with_float64
+def density_spread(mapping: Mapping, inputs: Inputs, level: float, simultaneous: bool) -> Spread:
+    posterior = Posterior(mapping, inputs, draws=simultaneous)
+    covariances = posterior.covariances()
+    multiple = ndtri((1 + level) / 2)
+    if simultaneous:
+        multiple = tuning.SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
+    return Spread(covariances, multiple)
+
+
+@on_rows
+def of_density(
+    mapping: Mapping, values: Vector, spread: Spread, query: Query
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+    xp = namespace(mapping)
+    location = mapping.locate(query)
+    simplex, barycentric = location
+    reach = spread.reach(simplex, barycentric)
+    centre = mapping.values_at(values, location, -np.inf)
+    centre = xp.where(xp.isnan(query.points).any(1), np.nan, centre)
+    return xp.exp(centre - reach), xp.exp(centre + compress(reach))
+
+
+@on_mesh
+@with_float64
+def curve_spread(
+    mapping: Mapping, inputs: Inputs, level: float, simultaneous: bool, kind: str
+) -> Spread:
+    xp = namespace(mapping)
+    changes = Posterior(mapping, inputs, draws=True).root()[:, mapping.topology.twins]
+    segments = Segments.of(mapping, inputs.values)
+    parts = curves.by_segment(segments, Segments.of(mapping, changes))
+    multiple = ndtri((1 + level) / 2)
+    if simultaneous:
+        index, weights = curves.weights_at(segments, segments.ends.mean(1), kind == "hazard")
+        effects = (weights[:, :, None] * parts[index]).sum(1)
+        effects /= (effects**2).sum(1, keepdims=True).clip(1e-300) ** 0.5
+        noise = np.random.default_rng(0).normal(size=(len(changes), SIMULATIONS))
+        largest = abs(matmul(effects, noise.astype(effects.dtype))).max(0)
+        multiple = tuning.SIMULTANEOUS_ALLOWANCE * xp.quantile(largest, level)
+    return Spread(matmul(parts, parts.mT), multiple)
+
+
+@on_rows
+def of_curve(
+    mapping: Mapping, values: Vector, spread: Spread, offsets: Float[Any, " n"], kind: str
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+    """It is even in the log of the hazard, or in the log odds."""
+    xp = namespace(mapping)
+    segments = Segments.of(mapping, values)
+    if kind == "hazard":
+        reach = spread.reach(*curves.weights_at(segments, offsets, True))
+        hazard = line.hazard_of(mapping, values, offsets)
+        return hazard * xp.exp(-reach), hazard * xp.exp(compress(reach))
+
+    def log_odds(t: Float[Any, " k"]) -> tuple[Any, Float[Any, " k"], Float[Any, " k"]]:
+        index, weights = curves.weights_at(segments, t, False)
+        reach = spread.reach(index, weights)
+        centre = segments.log_lower_tail(t) - segments.mirrored().log_lower_tail(-t)
+        return index, centre - reach, centre + reach
+
+    # Far in a tail the error of the odds is huge, but a distribution function can only rise.
+    index, lower, upper = log_odds(offsets)
+    lower = xp.maximum(lower, xp.maximum.accumulate(log_odds(segments.ends[:, 0])[1])[index])
+    later = xp.minimum.accumulate(log_odds(segments.ends[::-1, 1])[2])[::-1]
+    upper = xp.minimum(upper, later[index])
+    if kind == "sf":
+        lower, upper = -upper, -lower
+    return xp.exp(-xp.logaddexp(0, -lower)), xp.exp(-xp.logaddexp(0, -upper))

@@ -1,0 +1,93 @@
+"""The penalized fit of censored rows."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxj._arrays import is_traced, to_host, working_dtype
+from jaxj._names import fitted_to, names_of
+from jaxj.data.bounds import Bounds
+from jaxj.data.boxes import Boxes
+from jaxj.data.censored import Censored
+from jaxj.fitting.result import Fit, check_range
+from jaxj.fitting.tails import Tails
+from jaxj.linalg.threads import one_thread
+from jaxj.mesh import Mesh
+from jaxj.mesh.kinds import measure_of
+from jaxj.penalized import report
+from jaxj.penalized.domain import intervals as domain
+from jaxj.penalized.domain.plan import check_concrete
+from jaxj.penalized.likelihood.observations import Observations
+from jaxj.penalized.options import Options
+from jaxj.penalized.solve import solve
+from jaxj.recording import intervals
+from jaxj.recording.columns import Column
+from jaxj.recording.resolution import as_resolution
+
+Findings = list[report.Finding]
+
+
+def check(boxes: Boxes, mesh: Mesh | None, region: Any, periodic: bool | Sequence[bool]) -> None:
+    is_curved = mesh is not None and (measure_of(mesh) != "space" or any(mesh.periodic))
+    if is_curved or region is not None or np.any(periodic):
+        raise ValueError(
+            "Censored rows need a flat mesh with no periodic axis, and not a domain, the sphere, "
+            "a surface or a network. Use bounds, or a mesh such as Mesh.grid or Mesh.polygon."
+        )
+    if mesh is not None and mesh.dim != boxes.dim:
+        raise ValueError(
+            f"The mesh has {mesh.dim} dimensions, but x has {boxes.dim} columns. Make them agree."
+        )
+    if not is_traced(boxes):
+        boxes.check_informative()
+
+
+def mesh_for(
+    x: Censored, boxes: Boxes, size: Any, bounds: Any, max_vertices: Any
+) -> tuple[Mesh, Findings]:
+    check_concrete((boxes, size))
+    limits = Bounds.of(bounds, False, boxes.dim)
+    with one_thread(), np.errstate(all="ignore"):
+        inside = boxes.within_bounds(limits.limits).counted()
+        cells, _ = intervals.with_cells(inside, limits.limits[1])
+        cells, _ = intervals.distinct(cells.within_bounds(limits.limits))
+        mesh, is_cut = domain.mesh_for(cells, size, limits, max_vertices, working_dtype(x.low))
+    return mesh, report.on_the_limit(max_vertices) if is_cut else []
+
+
+def fit_on(
+    mesh: Mesh, x: Censored, boxes: Boxes, size: Any, resolution: Any, options: Options
+) -> tuple[Fit, Findings]:
+    names = names_of(x)
+    widths = as_resolution(resolution, boxes.dim)
+    upper = mesh.mapping.vertices().max(0)
+    cells, findings = None, []
+    columns: dict[int, Column] = {}
+    with one_thread(), np.errstate(all="ignore"):
+        if widths is not None:
+            cells = intervals.of_width(boxes, widths, upper)
+        elif options.reads_ties and not is_traced(boxes.ends):
+            cells, columns = intervals.with_cells(boxes.counted(), upper)
+            cells = cells if columns else None
+            findings = report.on_the_exact_values(columns, names, options)
+        may_hide_ties = is_traced(boxes.ends) and widths is None
+        data = Observations.of_boxes(mesh, boxes, cells, size, may_hide_ties)
+    result = dataclasses.replace(solve(mesh, data, options, None), names=names)
+    check_range(result)
+    fitted_to(result.density, names)
+    if is_traced(result) or not np.isfinite(result.log_likelihood):
+        return result, findings
+
+    assert data.censoring is not None
+    likelihood = data.censoring.recorded or data.censoring.fitted
+    tails = Tails.of(likelihood.observed, result.density)
+    findings += [report.Finding(note) for note in tails.notes(names)]
+    if columns and boxes.dim == 1:
+        ripples = intervals.ripples(boxes.counted(), columns[0], result.density.cdf)
+        findings += report.on_the_ripples(ripples)
+    if (window := boxes.counted().window) is not None:
+        unseen = likelihood.share_unseen(to_host(result.density.values))
+        findings += report.on_the_windows(window, float(unseen))
+    return dataclasses.replace(result, tails=tails), findings

@@ -1,0 +1,132 @@
+"""From censored rows to their likelihood on a mesh."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxj import _loops
+from jaxj import _tuning as tuning
+from jaxj._arrays import cast, is_traced, namespace
+from jaxj._compile import always_compiled
+from jaxj._inputs import describe_rows
+from jaxj.data.boxes import Boxes
+from jaxj.data.rows import Rows
+from jaxj.mesh import Mesh, carving
+from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.regions import Regions
+from jaxj.penalized.likelihood.incomplete import Incomplete, Terms
+from jaxj.penalized.likelihood.interface import Vector
+from jaxj.penalized.likelihood.summary import PerSimplex, by_simplex, summarize_rows
+from jaxj.recording import intervals
+from jaxj.recording.sketch import distinct_rows
+from jaxj.statistics.ellipsoid import Ellipsoid
+
+_DEGREES = 5  # of a Student's t that is safe for any tails, and still has a variance to estimate
+
+
+class Censoring(NamedTuple):
+    """Censored rows on a mesh.
+
+    Attributes:
+        fitted: The likelihood to maximize, in which rounded values have their cells.
+        recorded: That of the rows as they were given, or None if it is the same.
+        guess: A rough log-density, from the rows' finite ends.
+    """
+
+    fitted: Incomplete
+    recorded: Incomplete | None
+    guess: Vector
+
+    @classmethod
+    def of(cls, mesh: Mesh, boxes: Boxes, cells: Boxes | None) -> "Censoring":
+        """Raises an error for concrete rows that miss the mesh."""
+        recorded = _likelihood(mesh, boxes)
+        centre, spread = boxes.centre_and_spread()
+        scores = (mesh.mapping.vertices() - centre[None]) / spread[None]
+        guess = _student((scores**2).sum(1), boxes.dim)
+        if cells is None:
+            return cls(recorded, None, guess)
+        return cls(_likelihood(mesh, cells), recorded, guess)
+
+    def is_on_the_mesh(self) -> Bool[Any, ""]:
+        shares, boxes, _ = (self.recorded or self.fitted).terms
+        return ((shares == 0) | (boxes.integrals(0 * self.guess).masses > 0)).all()
+
+    def imputed(self, mapping: Mapping) -> PerSimplex:
+        """The data's moments, with each row spread over its box as a Student's t would have it.
+
+        A few steps of EM fit that law. They set the units of the smoothing, and the pilot.
+        """
+
+        def moments_under(values: Vector) -> PerSimplex:
+            censored = self.fitted.expected_moments(values)
+            return self.fitted.exact + carving.in_mesh_order(mapping, censored)
+
+        def step(values: Vector) -> Vector:
+            groups, uniform = by_simplex(mapping, moments_under(values))
+            groups = groups._replace(covariances=groups.covariances + uniform)
+            unit = Ellipsoid.unit(groups.means)
+            ellipsoid = unit.refined(unit.moments(groups))
+            return _student(ellipsoid.squared_radii(mapping.local()), mapping.dim)
+
+        xp = namespace(self, mapping)
+        return moments_under(_loops.repeat(xp, tuning.IMPUTATIONS, step, self.guess))
+
+
+def _student(squared_radii: Vector, dim: int) -> Vector:
+    return -(_DEGREES + dim) / 2 * namespace(squared_radii).log1p(squared_radii / (_DEGREES - 2))
+
+
+def _likelihood(mesh: Mesh, boxes: Boxes) -> Incomplete:
+    mapping = mesh.mapping
+    total = boxes.weights.sum()
+    corners = mapping.dim + 1
+    exact: Any = np.zeros((len(mapping.simplices), corners, corners))
+    observed = boxes.opened_at(mapping.vertices()).observed_range()
+    if is_traced(boxes.ends):
+        return Incomplete(mapping.simplices, exact, _terms(mesh, boxes, total), None, observed)
+
+    is_point = boxes.is_exact.all(1) & (boxes.window is None)
+    is_point &= ~is_point.all()  # some row must be left for the terms
+    if is_point.any():
+        weights = boxes.weights * is_point.astype(boxes.weights.dtype)
+        exact = summarize_rows(Rows(boxes.low, weights), mesh).sums.moments / total
+    is_kept = ~is_point if is_traced(boxes.weights) else ~is_point & (boxes.weights > 0)
+    others, of_row = intervals.distinct(boxes.take(is_kept))
+    terms = _terms(mesh, others, total)
+    if is_traced(terms):
+        return Incomplete(mapping.simplices, exact, terms, None, observed)
+
+    is_outside = np.zeros(len(is_kept), bool)
+    is_outside[is_kept] = terms.boxes.integrals(np.zeros(len(mapping.local()))).masses[of_row] <= 0
+    if is_outside.any():
+        raise ValueError(mapping.if_outside.format(describe_rows(is_outside)))
+    sketch = None
+    if mapping.dim == 1 and len(others.low) > tuning.SKETCH_TERMS:
+        sketch = _terms(mesh, _by_segments(mapping, others), total)
+    return Incomplete(mapping.simplices, exact, terms, sketch, observed)
+
+
+def _by_segments(mapping: Mapping, boxes: Boxes) -> Boxes:
+    """The rows whose ends lie in the same segments become one, with their mean ends."""
+    knots = np.sort(mapping.vertices()[:, 0])
+    places = np.searchsorted(knots, np.hstack(boxes.ends))
+    _, group = distinct_rows(np.hstack([places, boxes.is_exact]))
+    return boxes.merged(group)
+
+
+def _terms(mesh: Mesh, boxes: Boxes, total: Float[Any, ""]) -> Terms:
+    windows = None if boxes.window is None else _regions(mesh, *boxes.window)
+    return Terms(boxes.weights / total, _regions(mesh, boxes.low, boxes.high), windows)
+
+
+def _regions(mesh: Mesh, *corners: carving.Corners) -> Regions:
+    if is_traced(mesh, corners):
+        return _compiled_regions(mesh, *cast(corners, mesh.dtype))
+    return carving.regions_of(mesh.mapping, *corners)
+
+
+@always_compiled
+def _compiled_regions(mesh: Mesh, lower: carving.Corners, upper: carving.Corners) -> Regions:
+    return carving.regions_of(mesh.mapping, lower, upper)

@@ -1,0 +1,60 @@
+"""Posterior draws where censored rows leave a tail open.
+
+The data fix the tail's mass, and say nothing of its shape. A normal deviation in ψ keeps that mass
+only to first order, and one far out can multiply it by thousands. So each draw's tail is tilted
+down until it has no more mass than the first order gives.
+"""
+
+from typing import Any
+
+from jaxtyping import Float
+
+from jaxj import _loops
+from jaxj._arrays import namespace
+from jaxj.mesh.mapping import Mapping
+from jaxj.special.integrals import first_derivatives
+
+_STEPS = 12  # of Newton's method for a tilt, on which the log of the mass is convex
+
+Draws = Float[Any, "count vertices"]
+Vector = Float[Any, " vertices"]
+
+
+def held(
+    mapping: Mapping, values: Vector, deviations: Draws, draws: Draws, observed: Float[Any, "2 d"]
+) -> Draws:
+    """`draws` were made from `values` and these normal `deviations`."""
+    for column, first, last in zip(mapping.vertices().T, *observed, strict=True):
+        for depths in first - column, column - last:
+            draws = _tilted(mapping, values, deviations, draws, depths)
+    return draws
+
+
+def _tilted(
+    mapping: Mapping, values: Vector, deviations: Draws, draws: Draws, depths: Vector
+) -> Draws:
+    xp = namespace(mapping, values, draws)
+    simplices = mapping.simplices
+    is_in_the_tail = depths[simplices].mean(1) > 0
+    sizes = xp.where(is_in_the_tail, xp.exp(mapping.log_determinants()), 0)[:, None]
+    depths = depths.clip(0)
+
+    def masses(draws: Draws) -> Float[Any, "count simplices corners"]:
+        return sizes[None] * first_derivatives(draws[:, simplices])
+
+    def mean(masses: Any, at_vertices: Draws) -> Float[Any, " count"]:
+        totals = masses.sum((1, 2))
+        return (masses * at_vertices[:, simplices]).sum((1, 2)) / xp.where(totals > 0, totals, 1)
+
+    fitted = masses(values[None])
+    most = fitted.sum() * xp.exp(mean(fitted, deviations))
+
+    def step(draws: Draws) -> Draws:
+        drawn = masses(draws)
+        totals = drawn.sum((1, 2))
+        is_over = (totals > most) & (most > 0)
+        excess = xp.log(xp.where(is_over, totals, 1) / xp.where(is_over, most, 1))
+        tilts = excess / xp.where(is_over, mean(drawn, depths[None]), 1)
+        return draws - tilts[:, None] * depths[None]
+
+    return _loops.repeat(xp, _STEPS, step, draws)
