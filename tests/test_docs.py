@@ -12,7 +12,8 @@ from matplotlib import pyplot
 import jaxj
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = [pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *MANUAL]
 CODE = re.compile(r"(?<!<!-- needs several hosts -->\n)```python\n(.*?)```", re.DOTALL)
 
 
