@@ -41,7 +41,11 @@ def in_fitted_order(law: Any, x: Any) -> Any:
 
     An array, or a table with none of those names, is read by position.
     """
-    fitted = names_of(law)
+    return in_order(names_of(law), x)
+
+
+def in_order(fitted: tuple[str, ...] | None, x: Any) -> Any:
+    """The same, given the names."""
     given = column_names(x) if hasattr(x, "columns") else None
     if fitted is None or given is None or given == fitted:
         return x

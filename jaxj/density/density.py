@@ -23,7 +23,7 @@ from jaxj.density.mesh_law import (
     normalized_values,
     warn_if_blurred,
 )
-from jaxj.density.queries import line, moments, regions
+from jaxj.density.queries import level_sets, line, moments, regions
 from jaxj.density.queries.characteristic import characteristic_function
 from jaxj.density.queries.conditional import slice_through
 from jaxj.density.sampling import points
@@ -158,6 +158,44 @@ class Density(MeshLaw):
         """
         shares = regions.as_masses(mass)
         return regions.hdr_level(self.mesh, normalized_values(self), shares, axes=shares.ndim)
+
+    def hdr_intervals(self, mass: Float[ArrayLike, ""]) -> Float[np.ndarray, "pieces 2"]:
+        """The exact ends of the highest-density region that holds `mass`, in one dimension.
+
+        It is where the density is at least `hdr_level(mass)`. It cannot be traced.
+
+        Returns:
+            A float64 NumPy array with the lower and the upper end of each piece, from left to
+            right. A region that goes across a periodic seam has a piece on each side.
+
+        Examples:
+            >>> valley = Density(Mesh.grid(-1, 1, 3), [0, -3, 0])
+            >>> print(valley.hdr_intervals(0.9).round(2).tolist())
+            [[-1.0, -0.36], [0.36, 1.0]]
+        """
+        share = level_sets.checked_mass(self, mass, "hdr_intervals")
+        require_flat(self.mesh, "hdr_intervals")
+        require_line(self.mesh.dim, "hdr_intervals")
+        return level_sets.intervals_on_line(self, share)
+
+    def hdr_polygons(self, mass: Float[ArrayLike, ""]) -> Any:
+        """The exact highest-density region that holds `mass`, in the plane.
+
+        It is where the density is at least `hdr_level(mass)`. It needs the `spatial` extra, and
+        cannot be traced.
+
+        Returns:
+            A shapely `MultiPolygon` in the data's coordinates. For an animal's locations, its
+            `area` is the home range.
+        """
+        share = level_sets.checked_mass(self, mass, "hdr_polygons")
+        require_flat(self.mesh, "hdr_polygons")
+        if self.mesh.dim != 2:
+            raise ValueError(
+                f"hdr_polygons needs two dimensions, and this density has {self.mesh.dim}. Use "
+                "hdr_intervals on a line or a marginal, or fit two columns by themselves."
+            )
+        return level_sets.polygons(self, share)
 
     def characteristic_function(self, t: Float[ArrayLike, "... d"]) -> Complex[Array, "..."]:
         """The exact mean of exp(i t · X), which is the density's Fourier transform."""

@@ -12,7 +12,7 @@ from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points, as_real, as_shape
 from jaxj.density.law import RealLaw, box_of, log_of_tail
 from jaxj.density.mesh_law import MeshLaw, held, normalized_values, warn_if_blurred
-from jaxj.density.queries import line, moments
+from jaxj.density.queries import level_sets, line, moments
 from jaxj.density.queries.projection import Projection
 from jaxj.density.sampling import points
 from jaxj.mesh import Mesh
@@ -70,6 +70,14 @@ class Marginal(MeshLaw):
         if self.mesh.dim == 1:
             return line.icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim)
         return _icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim, axis=axis)
+
+    def hdr_intervals(self, mass: Float[ArrayLike, ""]) -> Float[np.ndarray, "pieces 2"]:
+        """The ends of each piece of the highest-density region, as for `Density.hdr_intervals`."""
+        share = level_sets.checked_mass(self, mass, "hdr_intervals")
+        axis = only_axis(self.axis, "hdr_intervals")
+        if self.mesh.dim == 1:
+            return level_sets.intervals_on_line(self, share)
+        return level_sets.intervals_of_marginal([self], [1.0], axis, share)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()

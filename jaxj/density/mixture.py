@@ -13,9 +13,9 @@ from jaxj._arrays import ArrayLike, is_traced, library_of, to_device, widened, w
 from jaxj._inputs import as_real, as_shape
 from jaxj.density.density import Density
 from jaxj.density.law import entrywise, require_line, require_one
-from jaxj.density.marginal import Marginal, MarginalOfJoint, as_axes
+from jaxj.density.marginal import Marginal, MarginalOfJoint, as_axes, only_axis
 from jaxj.density.mixing import Mixed, log_softmax, mix, side_by_side
-from jaxj.density.queries import approximate_levels, regions
+from jaxj.density.queries import approximate_levels, level_sets, regions
 from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.mesh.kinds import measure_of, require_cartesian, require_flat
@@ -141,6 +141,12 @@ class Mixture(Mixed):
         )
         return to_device(levels, self.proportions.dtype)
 
+    def hdr_intervals(self, mass: Float[ArrayLike, ""]) -> Float[np.ndarray, "pieces 2"]:
+        """The ends of each piece of the highest-density region, as for `Density.hdr_intervals`."""
+        require_flat(self.components[0].mesh, "hdr_intervals")
+        require_line(self.components[0].mesh.dim, "hdr_intervals")
+        return self.marginal(0).hdr_intervals(mass)
+
     def marginal(self, axis: int | Sequence[int]) -> "MixedMarginal":
         """The exact law of one coordinate, or the joint law of a tuple of them."""
         require_flat(self.components[0].mesh, "A marginal")
@@ -212,6 +218,13 @@ class MixedMarginal(MarginalOfJoint, Mixed):
         lower = xp.where(flat == 1, ends.max(0), ends.min(0))
         quantiles = invert_distribution(evaluate, self, flat, lower, upper)
         return to_device(quantiles.reshape(shares.shape), logits.dtype)
+
+    def hdr_intervals(self, mass: Float[ArrayLike, ""]) -> Float[np.ndarray, "pieces 2"]:
+        """The ends of each piece of the highest-density region, as for `Density.hdr_intervals`."""
+        share = level_sets.checked_mass(self, mass, "hdr_intervals")
+        axis = only_axis(self.axis, "hdr_intervals")
+        proportions = np.asarray(self.proportions, float)
+        return level_sets.intervals_of_marginal(self.joint.components, proportions, axis, share)
 
     def _parts(self) -> tuple[Sequence[Marginal], Float[Array, "... components"]]:
         _, logits = self.joint._parts()  # noqa: SLF001

@@ -1,90 +1,150 @@
-"""Every marginal and every pair of a density, in a triangle of panels."""
+"""Every marginal and every pair, of a density or of draws, in a triangle of panels."""
 
-import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from scipy.interpolate import RectBivariateSpline
 
 from jaxj._arrays import ArrayLike
-from jaxj.density import Density
+from jaxj.data.draws import Draws
+from jaxj.density.law import Law
+from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit
+from jaxj.log_concave.mixture import MixtureFit
 from jaxj.mesh.kinds import require_flat
-from jaxj.plot.curves import graded, marginal_curve
-from jaxj.plot.subject import MASSES, Subject, checked_masses, percentages, rising, shades
+from jaxj.plot import panels
+from jaxj.plot.bulk import Bulk, mark_spikes
+from jaxj.plot.layers import Layer, framed
+from jaxj.plot.levels import Levels, outermost
+from jaxj.plot.panels import Panel
+from jaxj.plot.subject import MASSES, Subject, checked_masses, points_of, scatter
+from jaxj.plot.triangle import Triangle
 
-_GRID = {2: 80, 3: 48}  # points along each side of a pair's panel, by dimension
-_COARSE_GRID = 26
-_REFINEMENT = 5  # by a spline, since each exact point costs a slice through the whole mesh
-_MASS_IN_VIEW = 0.995
+_CREDIBLE_MASSES = 0.68, 0.95
 
 
 def plot_corner(
-    density: Density | Fit,
+    density: Any,
     figure: Figure | None = None,
     *,
     data: Float[ArrayLike, "n d"] | None = None,
-    masses: Sequence[float] = MASSES,
+    masses: Sequence[float] | None = None,
+    weights: ArrayLike | None = None,
+    bounds: ArrayLike | Mapping[Any, Any] | None = None,
+    effective_size: ArrayLike | Mapping[Any, float] | None = None,
+    label: str | None = None,
+    color: Any = None,
+    progress: bool = True,
 ) -> np.ndarray:
     """Draw each coordinate's marginal on the diagonal, and each pair's contours below it.
 
-    Returns the d × d array of axes.
+    Given draws, it fits each column and each pair by itself, so there may be any number of columns.
+    A column that is constant, or a pair that has no density, is drawn as it is, with a warning.
 
     Args:
-        density: A `Density` or a `Fit`, in two or more dimensions.
-        figure: An empty figure to draw in. By default, a new one.
+        density: A `Density` or a `Fit`, or draws. Those are an array or a DataFrame with one in
+            each row, a dictionary of variables as NumPyro's `get_samples` returns it, or an ArviZ
+            or xarray posterior with the dimensions "chain" and "draw".
+        figure: Where to draw. By default, a new figure. If it holds a corner plot, this one goes on
+            top in another colour, and columns with names find their own panels.
         data: Points to show with it. A DataFrame's column names label the axes.
-        masses: The probability inside each contour of a pair's marginal.
+        masses: The probability inside each contour of a pair's marginal. By default those of the
+            plot beneath, or 68% and 95% for draws, or 25%, 50%, 75%, 90% and 99% for a density.
+        weights: One for each draw.
+        bounds: The draws' known limits: a (lower, upper) pair for all columns or for each, with
+            None where there is no limit, or a dictionary of pairs by name.
+        effective_size: How many independent draws they are worth: one number, one for each column,
+            or a dictionary by name. A pair takes the lesser of its two. By default it is the bulk
+            effective size of an ArviZ or xarray posterior, and otherwise as for `fit`.
+        label: Its entry in the legend.
+        color: Any of matplotlib's colours.
+        progress: Show a progress bar while draws are fitted.
+
+    Returns:
+        The d × d array of axes.
     """
-    subject = Subject.of(density, data)
+    stream: Iterator[Panel]
+    is_draws = not isinstance(density, Law | Fit | MixtureFit)
+    if is_draws:
+        draws = Draws.of(density, weights, bounds, effective_size)
+        names, dim = draws.names, draws.x.shape[1]
+        points = points_of(data, dim, names)
+        stream = panels.of_draws(draws)
+    else:
+        _refuse(weights=weights, bounds=bounds, effective_size=effective_size)
+        subject = Subject.of(density, data)
+        require_flat(subject.density.mesh, "A corner plot")
+        names, dim, points = subject.names, subject.density.mesh.dim, subject.points
+        stream = panels.of_density(subject)
+    triangle = Triangle.on(figure)
+    if masses is None:
+        masses = triangle.masses.tolist() if triangle else _CREDIBLE_MASSES if is_draws else MASSES
     shares = checked_masses(masses)
-    law = subject.density
-    dim = law.mesh.dim
-    require_flat(law.mesh, "A corner plot")
-    if dim == 1:
-        raise ValueError("A corner plot needs two or more dimensions. Use plot_density.")
-    if figure is None:
-        figure = pyplot.figure(figsize=(2.2 * dim, 2.2 * dim), layout="constrained")
-    axes = figure.subplots(dim, dim, sharex="col")
-    view = subject.view(float(np.log(law.hdr_level(max(_MASS_IN_VIEW, shares[0])))) - 1e-3)
-    names = subject.names or [f"axis {axis}" for axis in range(dim)]
-    for axis in range(dim):
-        t, logs = marginal_curve(law, axis, view[:, axis])
-        axes[axis, axis].plot(t, np.exp(logs))
-        axes[axis, axis].set(xlim=view[:, axis], ylim=(0, None), yticks=[])
-        axes[-1, axis].set_xlabel(names[axis])
-    for column, row in itertools.combinations(range(dim), 2):
-        ax = axes[row, column]
-        _pair(ax, law, (column, row), view, shares)
-        subject.scatter(ax, [column, row])
-        ax.set(ylim=view[:, row], ylabel="" if column else names[row])
-        ax.tick_params(labelleft=column == 0)
-        axes[column, row].set_axis_off()
-    patches = [Patch(color=colour) for colour in shades(len(shares))]
-    axes[0, -1].legend(patches, percentages(shares), title="mass inside", loc="center")
-    return axes
+    places = triangle.places_of(names, dim) if triangle else list(range(dim))
+
+    count = math.comb(dim + 1, 2)
+    finished = []
+    with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
+        for panel in stream:
+            finished.append(panel)
+            report()
+    panels.warn_of(finished, names)
+
+    triangle = triangle or Triangle.new(figure, names, dim, shares)
+    layer = triangle.add_layer(color, label)
+    for panel in finished:
+        columns = sorted(panel.columns, key=places.__getitem__)
+        ax = triangle.axes[places[columns[-1]], places[columns[0]]]
+        if len(columns) == 1:
+            _marginal(ax, panel, points[:, columns[0]], layer, label)
+        else:
+            is_turned = tuple(columns) != panel.columns
+            _pair(ax, panel.turned() if is_turned else panel, points[:, columns], shares, layer)
+    triangle.finish()
+    return triangle.axes
+
+
+def _refuse(**options: Any) -> None:
+    for name, option in options.items():
+        if option is not None:
+            raise ValueError(f"{name} is for draws, and this is a density. Pass it to fit.")
+
+
+def _marginal(
+    ax: Axes, panel: Panel, points: Float[np.ndarray, " n"], layer: Layer, label: str | None
+) -> None:
+    if panel.curve is None:
+        ax.axvline(panel.points[0, 0], color=layer.colour, label=label)
+        return
+    t, logs = panel.curve
+    heights = np.exp(logs)
+    bulk = Bulk.of(t, heights)
+    with framed(ax) as wanted:
+        (line,) = ax.plot(t, heights, color=layer.colour, label=label)
+        line.sticky_edges.y.append(0)
+        wanted.append(np.array([[t[bulk.first], 0], [t[bulk.last], bulk.top]]))
+        wanted.append(np.column_stack([points, np.zeros_like(points)]))
+    mark_spikes(ax, t, heights, bulk.top, layer.colour)
 
 
 def _pair(
-    ax: Axes, density: Density, axes: tuple[int, int], view: np.ndarray, masses: np.ndarray
+    ax: Axes,
+    panel: Panel,
+    points: Float[np.ndarray, "n 2"],
+    masses: Float[np.ndarray, " k"],
+    layer: Layer,
 ) -> None:
-    count = _GRID.get(density.mesh.dim, _COARSE_GRID)
-    sides = [graded(density, axis, view[:, axis], count) for axis in axes]
-    points = np.stack(np.meshgrid(*sides, indexing="ij"), -1)
-    logs = np.asarray(density.marginal(axes).log_prob(points), float)
-    # A fourth root is smooth both at a peak and where the density falls to nothing.
-    spline = RectBivariateSpline(*sides, np.exp((logs - logs.max()) / 4))
-    fine = np.linspace(0, count - 1, _REFINEMENT * count)
-    x, y = (np.interp(fine, np.arange(count), side) for side in sides)
-    logs = logs.max() + 4 * np.log(spline(x, y).clip(1e-9))
-
-    order = np.argsort(-logs, axis=None)
-    cells = np.exp(logs) * np.outer(np.gradient(x), np.gradient(y))
-    held = np.cumsum(cells.ravel()[order])
-    levels = rising(np.interp(masses, held / held[-1], logs.ravel()[order]))
-    ax.contourf(x, y, logs.T, np.append(levels, logs.max() + 1e-3), colors=shades(len(masses)))
+    source = panel.area
+    with framed(ax) as wanted:
+        if source is None:
+            scatter(ax, panel.points, layer.colour)
+            wanted.append(panel.points)
+        else:
+            bands = Levels.of(source, masses, layer, {}).fill(ax, source)
+            wanted.append(outermost(bands))
+        scatter(ax, points, layer.ink)
+        wanted.append(points)

@@ -9,35 +9,73 @@ from matplotlib.axes import Axes
 
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
+from jaxj.plot.cloud import Cloud
+from jaxj.plot.scales import Scale
 from jaxj.plot.subject import Subject
 
 _CURVE_POINTS = 2000
+_MARGINAL_POINTS = 200
 
 Curve = Float[np.ndarray, " k"]
+Ends = Float[np.ndarray, " 2"]
 
 
-def label_of(subject: Subject, axis: int) -> dict[str, Any]:
-    """A marginal's entry in the legend. A curve on a line needs none."""
+def styled(subject: Subject, axis: int, style: dict[str, Any]) -> dict[str, Any]:
+    """With a marginal's entry in the legend. A curve on a line needs none."""
     if subject.density.mesh.dim == 1:
-        return {}
-    return {"label": subject.names[axis] if subject.names else f"axis {axis}"}
+        return style
+    name = subject.names[axis] if subject.names else f"axis {axis}"
+    return style | {"label": f"{style['label']}: {name}" if "label" in style else name}
 
 
-def draw_rug(ax: Axes, subject: Subject, axis: int, colour: Any) -> None:
-    if len(subject.points):
-        heights = np.full(len(subject.points), 0.02 + 0.03 * axis)
+def add_legend(ax: Axes, subject: Subject, style: dict[str, Any]) -> None:
+    if subject.density.mesh.dim > 1:
+        ax.legend(title="Marginals")
+    elif not str(style.get("label", "_")).startswith("_"):
+        ax.legend()
+
+
+def draw_rug(ax: Axes, places: Float[np.ndarray, " n"], row: int, colour: Any) -> None:
+    if len(places):
+        heights = np.full(len(places), 0.97 if ax.name == "polar" else 0.02 + 0.03 * row)
         rug: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
-        ax.plot(subject.points[:, axis], heights, "|", alpha=0.3, **rug)
+        ax.plot(places, heights, "." if ax.name == "polar" else "|", alpha=0.3, **rug)
 
 
-def draw_band(ax: Axes, fit: Fit, t: Curve, kind: str, log: bool, colour: Any) -> None:
-    """A fit that has no band is drawn without one."""
+def draw_band(
+    ax: Axes, fit: Fit, scale: Scale, t: Curve, kind: str, log: bool, colour: Any
+) -> Float[np.ndarray, "2 _"]:
+    """Returns its ends. A fit that has no band is drawn without one."""
     with contextlib.suppress(ValueError), np.errstate(divide="ignore"):
-        ends = np.asarray(fit.band(t, kind=kind))
-        ax.fill_between(t, *(np.log(ends) if log else ends), color=colour, alpha=0.2, linewidth=0)
+        ends = np.asarray(fit.band(t, kind=kind), float)
+        if kind == "density":
+            ends = ends * np.exp(scale.log_widths(t))[None]
+        ends = np.log(ends) if log else ends
+        ax.fill_between(scale.placed(t), *ends, color=colour, alpha=0.2, linewidth=0)
+        return ends
+    return np.empty((2, 0))
 
 
-def curve_on_line(density: Density) -> tuple[Curve, Curve]:
+def density_curve(
+    law: Density, axis: int, ends: Ends, cloud: Cloud | None = None
+) -> tuple[Curve, Curve]:
+    """Points, and the log-density of one coordinate there. It is exact up to three dimensions."""
+    if law.mesh.dim == 1:
+        return _along_segments(law)
+    if cloud is not None and law.mesh.dim > 3:
+        return cloud.curve(axis)
+    t = graded(law, axis, ends, _MARGINAL_POINTS)
+    return t, np.asarray(law.marginal(axis).log_prob(t), float)
+
+
+def curve_on_scale(scale: Scale, ends: Ends) -> tuple[Curve, Curve]:
+    """The same per unit of the axis, at points that it spaces evenly."""
+    t = scale.evenly(ends, _CURVE_POINTS if scale.law.mesh.dim == 1 else _MARGINAL_POINTS)
+    logs = np.asarray(scale.law.marginal(scale.column).log_prob(t), float)
+    return t, logs + scale.log_widths(t)
+
+
+def _along_segments(density: Density) -> tuple[Curve, Curve]:
     """ψ along each segment from left to right, with a break wherever the mesh has a gap."""
     mapping = density.mesh.mapping
     t = mapping.vertices()[:, 0]
@@ -52,18 +90,12 @@ def curve_on_line(density: Density) -> tuple[Curve, Curve]:
     return along(t), along(np.asarray(density.values, float))
 
 
-def graded(density: Density, axis: int, ends: Float[np.ndarray, " 2"], count: int) -> Curve:
+def graded(density: Density, axis: int, ends: Ends, count: int) -> Curve:
     """Points between two ends: half of them evenly spaced, and half crowded as the mesh is."""
     column = density.mesh.mapping.vertices()[:, axis]
     ends = np.clip(ends, column.min(), column.max())
-    even = np.linspace(ends[0], ends[1], 1000)
     inside = np.sort(column[(column >= ends[0]) & (column <= ends[1])])
-    measure = np.linspace(0, 1, len(even)) + np.searchsorted(inside, even) / max(len(inside), 1)
-    return np.interp(np.linspace(0, measure[-1], count), measure, even)
-
-
-def marginal_curve(
-    density: Density, axis: int, ends: Float[np.ndarray, " 2"]
-) -> tuple[Curve, Curve]:
-    t = graded(density, axis, ends, 150)
-    return t, np.asarray(density.marginal(axis).log_prob(t), float)
+    places = np.union1d(ends, inside)
+    by_length = (places - ends[0]) / (np.ptp(ends) or 1)
+    measure = by_length + np.searchsorted(inside, places) / max(len(inside), 1)
+    return np.interp(np.linspace(0, measure[-1], count), measure, places)

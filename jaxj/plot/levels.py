@@ -4,13 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import ticker
+from matplotlib import pyplot, ticker
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
+from matplotlib.collections import Collection
 from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.contour import ContourSet
+from matplotlib.tri import Triangulation
 
 from jaxj.density import Density
-from jaxj.plot.subject import percentages, rising, shades
+from jaxj.plot.layers import Layer, bars_on, remember
+from jaxj.plot.surface import Surface
 
 DEPTH = 9  # how far below its peak a log-density is still in view
 
@@ -25,31 +28,89 @@ class Levels(NamedTuple):
     ticks: Marks
     labels: list[str]
     title: str
+    layer: Layer
 
     @classmethod
-    def of(cls, law: Density, masses: Marks, log: bool, style: dict[str, Any]) -> "Levels":
+    def of(
+        cls,
+        source: Density | Surface,
+        masses: Marks,
+        layer: Layer,
+        style: dict[str, Any],
+        log: bool = False,
+        quantity: str = "density",
+    ) -> "Levels":
         """It takes `levels`, `colors` and `cmap` out of the style."""
-        used = np.asarray(law.values, float)[law.mesh.mapping.simplices]
+        if isinstance(source, Surface):
+            used = source.logs[source.logs > source.logs.min()]
+        else:
+            used = np.asarray(source.values, float)[source.mesh.mapping.simplices]
         if log or "levels" in style:
             edges, labels = _by_value(used, style.pop("levels", 10), log)
             ticks = edges[1:]
-            title = "log-density" if log else "density"
+            title = f"log-{quantity}" if log else quantity
         else:
-            ticks = rising(np.log(np.asarray(law.hdr_level(masses), float)))
-            edges = np.append(ticks, used.max() + 1e-3)
+            ticks = _rising(_log_levels(source, masses))
+            edges = np.append(ticks, used.max(initial=ticks[-1]) + 1e-3)
             labels = percentages(masses)
             title = "mass inside the contour"
-        colours = style.pop("colors", shades(len(edges) - 1, style.pop("cmap", "Blues")))
-        return cls(edges, colours, ticks, labels, title)
+            if quantity != "density":
+                title += f",\nby {quantity}"
+        colours = layer.shades(len(edges) - 1)
+        if "cmap" in style:
+            colours = pyplot.get_cmap(style.pop("cmap"))(np.linspace(0.15, 0.9, len(colours)))
+        return cls(edges, style.pop("colors", colours), ticks, labels, title, layer)
+
+    def fill(self, ax: Axes, source: Density | Surface, **style: Any) -> ContourSet:
+        """Contours of ψ are straight on each triangle, so a density's are drawn exactly."""
+        look = {"levels": self.edges, "colors": self.colours} | style
+        if isinstance(source, Surface):
+            bands: ContourSet = ax.contourf(source.x.T, source.y.T, source.logs.T, **look)
+        else:
+            bands = ax.tricontourf(triangles_of(source), np.asarray(source.values, float), **look)
+        self.layer.outline(bands)
+        return bands
 
     def colouring(self, below: str) -> dict[str, Any]:
         """For a collection whose array holds log-densities. `below` is for those in no class."""
+        below = below if self.layer.is_first else "none"
         colours = ListedColormap(self.colours).with_extremes(under=below)
         return {"cmap": colours, "norm": BoundaryNorm(self.edges, colours.N)}
 
-    def add_bar(self, ax: Axes, mappable: ScalarMappable, **placement: Any) -> None:
-        bar = ax.figure.colorbar(mappable, ax=ax, label=self.title, **placement)
-        bar.set_ticks(self.ticks.tolist(), labels=self.labels)
+    def add_bar(self, ax: Axes, drawn: Collection, **placement: Any) -> None:
+        """Unless an earlier density's bar has the same levels."""
+        if self.labels not in bars_on(ax):
+            bar = ax.figure.colorbar(drawn, ax=ax, label=self.title, **placement)
+            bar.set_ticks(self.ticks.tolist(), labels=self.labels)
+        remember(drawn, self.labels)
+
+
+def triangles_of(law: Density) -> Triangulation:
+    mapping = law.mesh.mapping
+    x, y = mapping.vertices().T
+    return Triangulation(x, y, mapping.simplices)
+
+
+def outermost(bands: ContourSet) -> Float[np.ndarray, "_ 2"]:
+    """The corners of the box around some contours, or no points if they are empty."""
+    points = np.vstack([np.empty((0, 2)), *(path.vertices for path in bands.get_paths())])
+    return np.array([points.min(0), points.max(0)]) if len(points) else points
+
+
+def percentages(masses: Marks) -> list[str]:
+    return [f"{100 * mass:g}%" for mass in masses]
+
+
+def _log_levels(source: Density | Surface, masses: Marks) -> Marks:
+    if isinstance(source, Surface):
+        return source.log_levels(masses)
+    return np.log(np.asarray(source.hdr_level(masses), float))
+
+
+def _rising(levels: Marks) -> Marks:
+    """Log-densities made strictly increasing, and low enough that a plateau is inside its own."""
+    gaps = 1e-5 * (1 + abs(levels).max()) * np.arange(len(levels), 0, -1)
+    return np.maximum.accumulate(levels) - gaps
 
 
 def _by_value(values: np.ndarray, marks: Any, log: bool) -> tuple[Marks, list[str]]:

@@ -8,63 +8,52 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.projections.geo import GeoAxes
-from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d import Axes3D
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
+from jaxj.density import Density
 from jaxj.geometry import sphere
 from jaxj.geometry.triangulate import subdivide
 from jaxj.mesh.sphere import SphereMesh
-from jaxj.plot.levels import Levels
-from jaxj.plot.subject import Subject
+from jaxj.plot.layers import framed
+from jaxj.plot.levels import Levels, triangles_of
+from jaxj.plot.subject import Subject, scatter
 
 _LEAST_PIECES = 8000  # of one colour each, into which edges and triangles in space are cut
 _GRID_STEP = 2  # degrees between the points that fill a map of the sphere, beside the vertices
-_LINES: dict[str, Any] = {"color": "0.3", "linewidth": 0.3, "alpha": 0.6}
+MESH_LINES: dict[str, Any] = {"color": "0.3", "linewidth": 0.3, "alpha": 0.6}
 _BAR = {"shrink": 0.7}
 
 
-def draw_map(
-    ax: Axes | None, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]
-) -> Axes:
-    mapping = subject.density.mesh.mapping
-    is_solid = subject.density.mesh.dim == 3
+def axes_for_map(ax: Axes | None, law: Density) -> Axes:
+    is_solid = law.mesh.dim == 3
     if ax is None:
         projection = "3d" if is_solid else None
         _, ax = pyplot.subplots(layout="constrained", subplot_kw={"projection": projection})
     if is_solid != isinstance(ax, Axes3D):
         wanted = 'with projection="3d"' if is_solid else "that are flat"
         raise ValueError(f"This density needs axes {wanted}. Pass such axes, or none.")
+    return ax
+
+
+def draw_map(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
     if isinstance(subject.density.mesh, SphereMesh):
         _world(ax, subject, levels, mesh, style)
-    elif mapping.is_embedded:
+    elif subject.density.mesh.mapping.is_embedded:
         _pieces(ax, subject, levels, mesh, style)
     else:
         _polygon(ax, subject, levels, mesh, style)
     if subject.names:
         ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), subject.names, strict=False)))
-    return ax
-
-
-def draw_contours(
-    ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any], **bar: Any
-) -> None:
-    """Contours of ψ are straight on each triangle, so they are drawn exactly, and relabelled."""
-    law = subject.density
-    mapping = law.mesh.mapping
-    x, y = mapping.vertices().T
-    triangles = Triangulation(x, y, mapping.simplices)
-    values = np.asarray(law.values, float)
-    bands = ax.tricontourf(triangles, values, levels=levels.edges, colors=levels.colours, **style)
-    levels.add_bar(ax, bands, **bar)
-    if mesh:
-        ax.triplot(triangles, **_LINES)
-    subject.scatter(ax, [0, 1])
 
 
 def _polygon(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
-    draw_contours(ax, subject, levels, mesh, style, **_BAR)
-    mapping = subject.density.mesh.mapping
+    law = subject.density
+    mapping = law.mesh.mapping
+    levels.add_bar(ax, levels.fill(ax, law, **style), **_BAR)
+    if mesh:
+        ax.triplot(triangles_of(law), **MESH_LINES)
+    scatter(ax, subject.points, levels.layer.ink)
     shore = _sides(mapping.simplices)[mapping.topology.neighbours < 0]
     ax.add_collection(LineCollection(list(mapping.vertices()[shore]), color="0.2", linewidth=0.8))
     ax.use_sticky_edges = False
@@ -104,10 +93,10 @@ def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[s
     levels.add_bar(ax, drawn, **_BAR)
     if mesh and mapping.dim == 2:
         sides = vertices[_sides(mapping.simplices).reshape(-1, 2)]
-        ax.add_collection3d(Line3DCollection(sides, **_LINES))
+        ax.add_collection3d(Line3DCollection(sides, **MESH_LINES))
     elif mesh:
         ax.plot(*vertices.T, ".", color="0.3", markersize=2)
-    subject.scatter(ax, range(mapping.space_dim))
+    scatter(ax, subject.points, levels.layer.ink)
 
 
 def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
@@ -121,6 +110,8 @@ def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[s
     shown = np.vstack([vertices[near_dense], subject.points])
     spans = [np.ptp(_east_of(west, shown)[:, 0]) for west in (-180, 0)]
     west = 0 if spans[1] < spans[0] / 2 and not is_projected else -180  # as around the Pacific
+    if ax.has_data() and not is_projected:
+        west = 0 if ax.dataLim.xmax > 180 else -180
 
     def placed(points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
         return np.radians(points) if is_projected else points
@@ -130,19 +121,19 @@ def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[s
     points = np.unique(np.vstack([grid, _east_of(west, vertices)]), axis=0)
     logs = np.maximum(np.asarray(law.log_prob(points), float), np.min(law.values) - 1)
     x, y = placed(points).T
-    bands = ax.tricontourf(x, y, logs, levels=levels.edges, colors=levels.colours, **style)
-    levels.add_bar(ax, bands, shrink=0.5)
-    if mesh:
-        sides = _east_of(west, vertices)[_sides(mapping.simplices).reshape(-1, 2)]
-        sides = sides[np.ptp(sides[..., 0], axis=1) < 180]
-        ax.add_collection(LineCollection([placed(side) for side in sides], **_LINES))
-    subject._replace(points=placed(_east_of(west, subject.points))).scatter(ax, [0, 1])
+    shown = _east_of(west, shown)
+    with framed(ax) as wanted:
+        bands = ax.tricontourf(x, y, logs, levels=levels.edges, colors=levels.colours, **style)
+        levels.add_bar(ax, bands, shrink=0.5)
+        if mesh:
+            sides = _east_of(west, vertices)[_sides(mapping.simplices).reshape(-1, 2)]
+            sides = sides[np.ptp(sides[..., 0], axis=1) < 180]
+            ax.add_collection(LineCollection([placed(side) for side in sides], **MESH_LINES))
+        scatter(ax, placed(_east_of(west, subject.points)), levels.layer.ink)
+        wanted.append(placed(shown))
     if not is_projected:
-        shown = _east_of(west, shown)
-        margins = 0.05 * np.ptp(shown, axis=0)
-        view = np.clip([shown.min(0) - margins, shown.max(0) + margins], grid[0], grid[-1])
-        ax.set(xlim=view[:, 0], ylim=view[:, 1], xlabel="longitude", ylabel="latitude")
-        ax.set_aspect(1 / max(np.cos(np.radians(view[:, 1].mean())), 0.2))
+        ax.set(xlabel="longitude", ylabel="latitude")
+        ax.set_aspect(1 / max(np.cos(np.radians(np.mean(ax.get_ylim()))), 0.2))
 
 
 def _east_of(west: float, points: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import pyplot
 from matplotlib.axes import Axes
 
 from jaxj._inputs import as_points
-from jaxj._names import column_names, in_fitted_order
+from jaxj._names import column_names, in_fitted_order, in_order, names_of
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.density import Density
@@ -42,11 +41,10 @@ class Subject(NamedTuple):
             boxes = Boxes.of(data, None)
             data = boxes.low[boxes.is_exact.all(1)]
         data = in_fitted_order(density, data)
+        names = column_names(data) or (fit.names if fit else None) or names_of(density)
         density = already_normalized(mesh, normalized_values(density))
-        points = np.empty((0, mesh.dim)) if data is None else as_points(data, mesh.dim, "data")
-        points = np.array(points, float).reshape(-1, mesh.dim)
-        points = mesh.mapping.checked_query(points).points
-        return cls(density, fit, points, column_names(data) or (fit.names if fit else None))
+        points = mesh.mapping.checked_query(points_of(data, mesh.dim)).points
+        return cls(density, fit, points, names)
 
     @property
     def cure_fraction(self) -> float:
@@ -63,6 +61,12 @@ class Subject(NamedTuple):
         first = np.maximum(view[0], first - (last - first) / 4)
         return np.where(first < last, [first, last], view)
 
+    def along(self, axis: int, ends: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
+        """Two ends on one axis, widened to the data, and then `as_observed`."""
+        shown = np.append(ends, self.points[:, axis])
+        view = np.tile([[shown.min()], [shown.max()]], self.points.shape[1])
+        return self.as_observed(view)[:, axis]
+
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
         """The box around the data and the region where ψ is above a floor."""
         values = np.asarray(self.density.values, float)
@@ -76,14 +80,22 @@ class Subject(NamedTuple):
         share = np.minimum((values[high] - floor) / (values[high] - values[low] + 1e-9), 1)[:, None]
         vertices = mapping.vertices()
         shown = np.vstack([(1 - share) * vertices[high] + share * vertices[low], self.points])
-        margin = 0.02 * np.ptp(shown, axis=0)
-        return np.array([shown.min(0) - margin, shown.max(0) + margin])
+        return np.array([shown.min(0), shown.max(0)])
 
-    def scatter(self, ax: Axes, columns: Sequence[int]) -> None:
-        if len(self.points):
-            size = np.clip(1200 / len(self.points), 0.5, 8)
-            look: dict[str, Any] = {"s": size, "color": "darkorange", "linewidths": 0}
-            ax.scatter(*self.points[:, columns].T, **look)
+
+def points_of(
+    data: Any, dim: int, names: tuple[str, ...] | None = None
+) -> Float[np.ndarray, "n d"]:
+    """A table is read by these names, if it has them."""
+    points = np.empty(0) if data is None else as_points(in_order(names, data), dim, "data")
+    return np.array(points, float).reshape(-1, dim)
+
+
+def scatter(ax: Axes, points: Float[np.ndarray, "n d"], colour: Any) -> None:
+    if len(points):
+        size = np.clip(1000 / len(points), 0.5, 6)
+        look: dict[str, Any] = {"s": size, "color": colour, "linewidths": 0}
+        ax.scatter(*points.T, rasterized=len(points) > 5000, **look)
 
 
 def checked_masses(masses: Sequence[float]) -> Float[np.ndarray, " k"]:
@@ -92,17 +104,3 @@ def checked_masses(masses: Sequence[float]) -> Float[np.ndarray, " k"]:
     if len(array) == 0 or not ((array > 0) & (array < 1)).all():
         raise ValueError(f"masses must be numbers between 0 and 1, such as (0.5, 0.9): {masses}.")
     return array
-
-
-def rising(levels: Float[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
-    """Log-densities made strictly increasing, and low enough that a plateau is inside its own."""
-    gaps = 1e-5 * (1 + abs(levels).max()) * np.arange(len(levels), 0, -1)
-    return np.maximum.accumulate(levels) - gaps
-
-
-def shades(count: int, cmap: Any = "Blues") -> Float[np.ndarray, "count 4"]:
-    return pyplot.get_cmap(cmap)(np.linspace(0.15, 0.9, count))
-
-
-def percentages(masses: Float[np.ndarray, " k"]) -> list[str]:
-    return [f"{100 * mass:g}%" for mass in masses]

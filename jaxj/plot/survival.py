@@ -7,7 +7,9 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxj.density.law import RealLaw
-from jaxj.plot.curves import Curve, draw_band, draw_rug, graded, label_of
+from jaxj.plot.curves import Curve, add_legend, draw_band, draw_rug, graded, styled
+from jaxj.plot.layers import framed
+from jaxj.plot.scales import Scale
 from jaxj.plot.subject import Subject
 
 _LABELS = {"sf": "survival", "cdf": "distribution function", "hazard": "hazard"}
@@ -27,28 +29,40 @@ def draw_curves(
     density = subject.density
     dim = density.mesh.dim
     cured = subject.cure_fraction
-    highest = []
     for axis in range(dim):
+        scale = Scale(ax.xaxis, density, axis)
         law = density if dim == 1 else density.marginal(axis)
-        ends = view[:, axis]
+        ends = scale.ends(view[:, axis])
+        if not scale.is_linear:
+            ends[1] = view[1, axis]
         if kind == "hazard" and not cured:
             ends = np.minimum(ends, float(law.icdf(1 - _SURVIVORS)))
-        t = graded(density, axis, ends, _POINTS)
+        t = graded(density, axis, ends, _POINTS) if scale.is_linear else scale.evenly(ends, _POINTS)
         curve = _curve(law, t, kind, cured)
         with np.errstate(divide="ignore"):
-            (line,) = ax.plot(t, np.log(curve) if log else curve, **label_of(subject, axis) | style)
-        draw_rug(ax, subject, axis, line.get_color())
-        is_in_the_body = np.isfinite(curve) & (np.asarray(law.cdf(t)) > _SURVIVORS)
-        highest.append(curve[is_in_the_body].max(initial=0))
-    if dim > 1:
-        ax.legend(title="Marginals")
-    elif subject.fit is not None:
-        draw_band(ax, subject.fit, t, kind, log, line.get_color())
-    right = t[-1] if dim == 1 and kind == "hazard" else view.max()
-    ax.set(xlim=(view.min(), right), ylabel=("log " if log else "") + _LABELS[kind])
-    if not log:
-        top = min(ax.dataLim.ymax, 1.5 * max(highest)) if kind == "hazard" else 1
-        ax.set_ylim(0, 1.03 * top)
+            heights = np.log(curve) if log else curve
+        with framed(ax) as wanted:
+            (line,) = ax.plot(scale.placed(t), heights, **styled(subject, axis, style))
+            draw_rug(ax, scale.placed(subject.points[:, axis]), axis, line.get_color())
+            band = np.empty(0)
+            if dim == 1 and subject.fit is not None:
+                band = draw_band(ax, subject.fit, scale, t, kind, log, line.get_color())
+            if log or ax.get_yscale() != "linear":
+                seen = heights[np.isfinite(curve) & (curve > 0)]
+                span = seen.min(), seen.max()
+            else:
+                line.sticky_edges.y.append(0)
+                span = 0, _top_of_hazard(law, t, curve, band) if kind == "hazard" else 1
+            wanted.append(np.column_stack([scale.placed(ends), span]))
+    add_legend(ax, subject, style)
+    ax.set_ylabel(("log " if log else "") + _LABELS[kind])
+
+
+def _top_of_hazard(law: RealLaw, t: Curve, curve: Curve, band: Float[np.ndarray, "..."]) -> float:
+    """A pole at the start, and the wider parts of the band, may leave the view."""
+    is_in_the_body = np.isfinite(curve) & (np.asarray(law.cdf(t)) > _SURVIVORS)
+    drawn = np.append(curve, band)
+    return float(min(drawn[np.isfinite(drawn)].max(), 1.5 * curve[is_in_the_body].max(initial=0)))
 
 
 def _curve(law: RealLaw, t: Curve, kind: str, cured: float) -> Curve:

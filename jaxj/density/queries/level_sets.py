@@ -1,0 +1,162 @@
+"""The shape of a highest-density region: its intervals on a line, and its polygons in the plane.
+
+Their number depends on the values, so all this is in NumPy, and in float64.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq, elementwise
+
+from jaxj._arrays import ArrayLike, is_traced, to_host
+from jaxj._extras import requires
+from jaxj.density.law import Law, require_one
+from jaxj.density.mesh_law import MeshLaw
+from jaxj.density.queries.projection import Projection
+from jaxj.density.queries.regions import as_masses
+from jaxj.geometry import cuts
+from jaxj.mesh import integrals
+from jaxj.special.integrals import J
+
+_ROUNDING = 1e-12  # in a log-density. Within it, a plateau is at its level and so inside
+_PROBES = 256  # of a marginal, at the least, among which its peaks and troughs are looked for
+_PROBE_WORK = 2**23  # the probes times the simplices, up to which every vertex gets its own
+
+Row = Float[np.ndarray, " n"]
+Intervals = Float[np.ndarray, "pieces 2"]
+
+
+def checked_mass(law: Law, mass: ArrayLike, name: str) -> float:
+    if is_traced(law, mass):
+        raise TypeError(
+            f"{name} cannot be traced, since its number of pieces depends on the values. Call it "
+            "outside jit, vmap and grad, or compare prob with hdr_level."
+        )
+    require_one(law, name)
+    shares = as_masses(mass)
+    if shares.ndim:
+        raise ValueError(f"{name} takes one mass, such as 0.9, and not {mass}. Ask for each apart.")
+    return float(shares)
+
+
+def intervals_on_line(law: MeshLaw, mass: float) -> Intervals:
+    ends = np.sort(_pieces_inside(law, mass)[..., 0], 1)
+    ends = ends[ends[:, 0] < ends[:, 1]]
+    left, right = ends[ends[:, 0].argsort()].T
+    is_gap = left[1:] > right[:-1]
+    firsts = np.append(left[:1], left[1:][is_gap])
+    lasts = np.append(right[:-1][is_gap], right[-1:])
+    return np.column_stack([firsts, lasts])
+
+
+def polygons(law: MeshLaw, mass: float) -> Any:
+    with requires("spatial", "hdr_polygons"):
+        import shapely
+
+    triangles = shapely.polygons(_pieces_inside(law, mass))
+    region = shapely.union_all(triangles[shapely.area(triangles) > 0])
+    return shapely.MultiPolygon(list(shapely.get_parts(region)))
+
+
+def _pieces_inside(law: MeshLaw, mass: float) -> Float[np.ndarray, "pieces corners d"]:
+    """Simplices that tile the region. Neighbours agree to the last digit on where it ends."""
+    mapping = law.mesh.mapping
+    values = _log_density(law)
+    depths = Projection.of(mapping, values, -values[:, None])
+    with np.errstate(all="ignore"):
+        depth = depths.icdf(np.array([mass]))[0]
+    gaps = depths.fields[0] - depth
+    gaps[abs(gaps) <= _ROUNDING * (1 + abs(depth))] = 0
+    cut = cuts.part_below(gaps)
+    columns = [cut.carry(column[mapping.simplices]) for column in mapping.vertices().T]
+    return np.stack(columns, -1)
+
+
+def _log_density(law: MeshLaw) -> Float[np.ndarray, " vertices"]:
+    """Normalized again, so that the mesh's dtype leaves no error in the total mass."""
+    return integrals.normalized(law.mesh.mapping, to_host(law.values))
+
+
+def intervals_of_marginal(
+    parts: Sequence[MeshLaw], shares: Sequence[float] | Row, axis: int, mass: float
+) -> Intervals:
+    """Of one coordinate under a mixture of laws.
+
+    Its density is smooth between the vertices, but not monotone. So its turning points are found
+    first. Each crossing of a level then has a bracket, and so has the level that holds the mass.
+    """
+    origin = float(parts[0].mesh.mapping.frame.origin[axis])
+    law = _coordinate(parts, shares, axis, origin)
+
+    def density(t: Row) -> Row:
+        return np.exp(law.log_prob(t.reshape(-1, 1))).reshape(t.shape)
+
+    with np.errstate(all="ignore"):
+        t, heights = _with_turning_points(density, _probes(law))
+
+        def excess(level: float) -> float:
+            ends = _above(density, t, heights, level)
+            return np.diff(law.cdf(ends.ravel()).reshape(ends.shape)).sum() - mass
+
+        lowest = np.finfo(float).tiny
+        highest = heights.max() * (1 + _ROUNDING)
+        level = lowest
+        if excess(lowest) > _ROUNDING:
+            level = brentq(excess, lowest, highest, xtol=lowest, rtol=_ROUNDING / 10, maxiter=2000)
+        return origin + _above(density, t, heights, level * (1 - _ROUNDING))
+
+
+def _coordinate(
+    parts: Sequence[MeshLaw], shares: Sequence[float] | Row, axis: int, origin: float
+) -> Projection:
+    heights, places = [], []
+    for part, share in zip(parts, np.divide(shares, sum(shares)), strict=True):
+        mapping = part.mesh.mapping
+        heights.append(integrals.corner_heights(mapping, _log_density(part)) + np.log(share))
+        places.append(mapping.vertices()[mapping.simplices, axis] - origin)
+    return Projection(np.concatenate(heights), (np.concatenate(places),))
+
+
+def _probes(law: Projection) -> Row:
+    """At the vertices, at even steps of mass and of length, and halfway between all those."""
+    (places,) = law.fields
+    knots = np.unique(places)
+    count = min(len(knots), max(_PROBES // 8, _PROBE_WORK // len(places)))
+    chosen = knots[np.linspace(0, len(knots) - 1, count).round().astype(int)]
+    steps = np.linspace(0, 1, _PROBES // 4)
+    by_mass = np.quantile(places.mean(1), steps, weights=J(law.heights), method="inverted_cdf")
+    by_length = np.linspace(by_mass[1], by_mass[-2], _PROBES // 8)
+    t = np.unique(np.concatenate([chosen, by_mass, by_length]))
+    return np.union1d(t, (t[1:] + t[:-1]) / 2)
+
+
+def _with_turning_points(density: Callable[[Row], Row], t: Row) -> tuple[Row, Row]:
+    """The probes and the peaks and troughs between them, with the density at each."""
+    heights = density(t)
+    rises = np.diff(heights)
+    rises[abs(rises) <= _ROUNDING * heights[1:]] = 0
+    (before,) = np.nonzero(np.sign(rises[:-1]) * np.sign(rises[1:]) < 0)
+    if len(before) == 0:
+        return t, heights
+    signs = np.sign(rises[before + 1])
+    bracket = t[before], t[before + 1], t[before + 2]
+    turns = elementwise.find_minimum(lambda t, sign: sign * density(t), bracket, args=(signs,))
+    t, kept = np.unique(np.append(t, turns.x), return_index=True)
+    return t, np.append(heights, signs * turns.f_x)[kept]
+
+
+def _above(density: Callable[[Row], Row], t: Row, heights: Row, level: float) -> Intervals:
+    """Where the density is at least the level, given that it is monotone between the points t."""
+    is_inside = heights >= level
+    (before,) = np.nonzero(is_inside[:-1] != is_inside[1:])
+    crossings = np.empty(0)
+    if len(before):
+        bracket = t[before], t[before + 1]
+        # The bracket has to close in, since the density may jump, or be flat beside the level.
+        limits = {"xatol": 1e-15 * np.ptp(t), "fatol": 0}
+        roots = elementwise.find_root(lambda t: density(t) - level, bracket, tolerances=limits)
+        crossings = np.where(np.isnan(roots.x), bracket[0], roots.x)
+    ends = np.concatenate([t[:1][is_inside[:1]], crossings, t[-1:][is_inside[-1:]]]).reshape(-1, 2)
+    return ends[ends[:, 0] < ends[:, 1]]

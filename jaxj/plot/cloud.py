@@ -1,0 +1,142 @@
+"""Marginals for a picture, from weighted points that stand for a density.
+
+An exact marginal costs a slice through the whole mesh at each point, which for pairs above two
+dimensions takes many seconds. One set of points serves every panel, to within about a pixel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage
+
+from jaxj.density import Density
+from jaxj.mesh.integrals import corner_heights
+from jaxj.plot.surface import Surface
+from jaxj.special.integrals import log_J_and_mean
+
+_POINTS = 2**19
+_CELLS = 256  # along each side of a panel
+_BLUR = 2.2  # in cells. For a normal law that is 0.05 deviations, which widens it by 0.1%
+_TAIL = 5e-5  # the mass beyond each end of a panel's cells
+_GUIDES = 2**15  # of the points, which are enough to place the cells
+_THIN = 0.5  # a pair is sheared if that leaves less than this share of its spread
+
+Column = Float[np.ndarray, " n"]
+
+
+class _Cells(NamedTuple):
+    """Half of them are spread by length, and half by mass."""
+
+    edges: Float[np.ndarray, " edges"]
+    of_point: Int[np.ndarray, " n"]  # counted from one, with a cell beyond each end
+
+    @classmethod
+    def of(cls, column: Column, weights: Column) -> "_Cells":
+        shares = np.linspace(_TAIL, 1 - _TAIL, _CELLS // 8)
+        quantiles = _quantiles(column, weights, shares)
+        lengths = (quantiles - quantiles[0]) / np.ptp(quantiles)
+        edges = np.interp(np.linspace(_TAIL, 2 - _TAIL, _CELLS + 1), shares + lengths, quantiles)
+        return cls(edges, np.searchsorted(edges, column))
+
+    def centres(self) -> Float[np.ndarray, " cells"]:
+        """The outer ones are moved to the ends, so that a picture reaches a bound."""
+        inner = (self.edges[1:-2] + self.edges[2:-1]) / 2
+        return np.concatenate([self.edges[:1], inner, self.edges[-1:]])
+
+    def widths(self) -> Float[np.ndarray, " cells"]:
+        return _blurred(np.diff(self.edges))
+
+
+class Cloud(NamedTuple):
+    columns: Float[np.ndarray, "d n"]
+    weights: Column
+    cells: list[_Cells]
+
+    @classmethod
+    def of(cls, law: Density) -> "Cloud":
+        """By importance sampling in each simplex, from a low-discrepancy sequence.
+
+        The shares of the points follow a root of the masses, so the outer contours are smooth too.
+        """
+        mapping = law.mesh.mapping
+        heights = corner_heights(mapping, np.asarray(law.values, float))
+        log_masses, means = log_J_and_mean(heights)
+        expected = np.exp(0.7 * log_masses)
+        expected *= _POINTS / expected.sum()
+        counts = np.diff(np.round(np.cumsum(expected)), prepend=0).astype(int)
+
+        def for_points(of_simplices: np.ndarray) -> np.ndarray:
+            return of_simplices.T.repeat(counts, -1)
+
+        # Exponentials with these means, divided by their sum, are close to the simplex's own law.
+        corners = heights.shape[1]
+        exponentials = -np.log(_kronecker(counts.sum(), corners))
+        scaled = for_points(means) * exponentials
+        total = scaled.sum(0)
+        barycentric = scaled / total
+        with np.errstate(divide="ignore"):
+            constants = np.log(means).sum(1) - np.log(expected)
+        log_ratios = corners * np.log(exponentials.sum(0) / total) + for_points(constants)
+        weights = np.exp((for_points(heights) * barycentric).sum(0) + log_ratios)
+        weights /= weights.sum()
+        places = mapping.vertices().T[:, mapping.simplices]
+        columns = np.array([(for_points(each) * barycentric).sum(0) for each in places])
+        return cls(columns, weights, [_Cells.of(column, weights) for column in columns])
+
+    def box(self) -> Float[np.ndarray, "2 d"]:
+        return np.transpose([cells.edges[[0, -1]] for cells in self.cells])
+
+    def curve(self, axis: int) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+        """Points along an axis, and the marginal log-density there."""
+        cells = self.cells[axis]
+        masses = np.bincount(cells.of_point, self.weights, _CELLS + 2)[1:-1]
+        with np.errstate(divide="ignore"):
+            return cells.centres(), np.log(_blurred(masses) / cells.widths())
+
+    def pair(self, first: int, second: int) -> Surface:
+        """The cells follow a thin ridge, which would otherwise be blurred or break into beads."""
+        x, y = self.columns[[first, second]]
+        slope = self._slope(x, y)
+        across = self.cells[first]
+        along = _Cells.of(y - slope * x, self.weights) if slope else self.cells[second]
+        side = _CELLS + 2
+        masses = np.bincount(across.of_point * side + along.of_point, self.weights, side**2)
+        masses = _blurred(masses.reshape(side, side)[1:-1, 1:-1])
+        grid_x, grid_y = np.meshgrid(across.centres(), along.centres(), indexing="ij")
+        areas = np.outer(across.widths(), along.widths())
+        return Surface.of(grid_x, grid_y + slope * grid_x, masses, areas)
+
+    def _slope(self, x: Column, y: Column) -> float:
+        """Of the ridge, or zero if there is none."""
+        covariance = np.cov(_guides(x), _guides(y), aweights=_guides(self.weights))
+        slope = covariance[0, 1] / covariance[0, 0]
+        quartiles = np.array([0.25, 0.75])
+        thin, whole = (np.ptp(_quantiles(z, self.weights, quartiles)) for z in (y - slope * x, y))
+        return float(slope) if thin < _THIN * whole else 0.0
+
+
+def _kronecker(count: int, dim: int) -> Float[np.ndarray, "dim count"]:
+    """Multiples of the roots of primes, modulo one. Any run of them fills the cube evenly."""
+    primes = [n for n in range(2, 8 * dim) if all(n % factor for factor in range(2, n))]
+    multiples = np.outer(np.sqrt(primes[:dim]), np.arange(1, count + 1))
+    return multiples - np.floor(multiples)
+
+
+def _guides(column: Column) -> Float[np.ndarray, " some"]:
+    return column[:: 1 + len(column) // _GUIDES]
+
+
+def _quantiles(
+    column: Column, weights: Column, shares: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, " k"]:
+    order = _guides(column).argsort()
+    masses = _guides(weights)[order]
+    return np.interp(
+        shares, (np.cumsum(masses) - masses / 2) / masses.sum(), _guides(column)[order]
+    )
+
+
+def _blurred(amounts: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
+    """Reflected at the ends, where there may be a bound."""
+    return ndimage.gaussian_filter(amounts, _BLUR, mode="reflect")

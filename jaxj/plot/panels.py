@@ -1,0 +1,107 @@
+"""What goes in each panel of a corner plot: a density's marginals, or fits to some draws."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj.data.draws import Draws
+from jaxj.density import Density
+from jaxj.density.density import already_normalized
+from jaxj.fitting.result import AtomWarning
+from jaxj.fitting.status import Status
+from jaxj.mesh import Mesh
+from jaxj.penalized.estimator import fit
+from jaxj.plot.cloud import Cloud
+from jaxj.plot.curves import Curve, density_curve
+from jaxj.plot.subject import Subject
+from jaxj.plot.surface import Surface
+
+_MASS_DRAWN = 0.9995
+
+Doubt = tuple[str, type[Warning]]
+
+
+class Panel(NamedTuple):
+    """One column's curve of log-densities, or a pair's area, or else draws that have no density."""
+
+    columns: tuple[int, ...]
+    curve: tuple[Curve, Curve] | None = None
+    area: Density | Surface | None = None
+    points: Float[np.ndarray, "n k"] = np.empty((0, 2))
+    doubts: tuple[Doubt, ...] = ()
+
+    def turned(self) -> "Panel":
+        """The pair with its axes exchanged."""
+        area = self.area
+        if isinstance(area, Surface):
+            area = Surface(area.y.T, area.x.T, area.logs.T, area.masses.T)
+        elif area is not None:
+            mapping = area.mesh.mapping
+            mesh = Mesh(mapping.vertices()[:, ::-1], mapping.simplices, dtype=mapping.dtype)
+            area = already_normalized(mesh, area.values)
+        return self._replace(columns=self.columns[::-1], area=area, points=self.points[:, ::-1])
+
+
+def of_density(subject: Subject) -> Iterator[Panel]:
+    law = subject.density
+    dim = law.mesh.dim
+    cloud = Cloud.of(law) if dim > 2 else None
+    if cloud is None:
+        box = subject.view(np.log(float(law.hdr_level(_MASS_DRAWN))) - 1e-3)
+    else:
+        box = cloud.box()
+    for axis, ends in enumerate(box.T):
+        yield Panel((axis,), curve=density_curve(law, axis, ends, cloud))
+    for pair in itertools.combinations(range(dim), 2):
+        yield Panel(pair, area=law if cloud is None else cloud.pair(*pair))
+
+
+def of_draws(draws: Draws) -> Iterator[Panel]:
+    for count in 1, 2:
+        for columns in itertools.combinations(range(draws.x.shape[1]), count):
+            yield _fitted(draws, columns)
+
+
+def _fitted(draws: Draws, columns: tuple[int, ...]) -> Panel:
+    x = draws.x[:, columns]
+    size = np.fmin.reduce(draws.sizes[list(columns)])
+    options: dict[str, Any] = {
+        "weights": draws.weights,
+        "bounds": draws.limits[:, columns].T,
+        "effective_size": None if np.isnan(size) else size,
+    }
+    points = x.astype(float)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = fit(x, **options)
+        except ValueError as error:
+            doubt = f"The draws are shown as they are, since they cannot be fitted. {error}"
+            return Panel(columns, points=points, doubts=((doubt, RuntimeWarning),))
+    doubts = tuple((str(each.message), each.category) for each in caught)
+    if result.status == Status.on_a_curve:
+        doubt = "The draws are shown as they are, since they lie on a curve and have no density."
+        return Panel(columns, points=points, doubts=((doubt, RuntimeWarning),))
+    if len(columns) == 2:
+        # A column's atom is reported once, for its own panel.
+        doubts = tuple(doubt for doubt in doubts if doubt[1] is not AtomWarning)
+        return Panel(columns, area=result.density, doubts=doubts)
+    ends = np.array([points.min(), points.max()])
+    return Panel(columns, curve=density_curve(result.density, 0, ends), doubts=doubts)
+
+
+def warn_of(panels: list[Panel], names: tuple[str, ...] | None) -> None:
+    """Call this from the public function itself, so that the warnings name its caller."""
+    constants = {
+        panel.columns[0] for panel in panels if len(panel.columns) == 1 and panel.curve is None
+    }
+    for panel in panels:
+        if len(panel.columns) == 2 and constants.intersection(panel.columns):
+            continue
+        title = " and ".join(repr(names[k]) if names else f"column {k}" for k in panel.columns)
+        for message, category in panel.doubts:
+            warnings.warn(f"In the panel of {title}: {message}", category, stacklevel=3)
