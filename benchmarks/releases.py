@@ -2,8 +2,8 @@
 
 Usage: python -m benchmarks.releases COMMIT [part ...]
 
-The parts are first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient and
-log_concave. The targets are against eb4b56d.
+The parts are first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient,
+log_concave and corner_plot. The targets are against eb4b56d.
 """
 
 import os
@@ -178,8 +178,27 @@ def log_concave(folder):
         compare(f"n = {n}, d = {dim}, tol = {tol}", seconds, "1×", gain)
 
 
+def time_corner_plot(rows):
+    from matplotlib import pyplot
+
+    import jaxj.plot
+
+    pyplot.switch_backend("agg")
+    result = jaxj.fit(np.random.default_rng(0).gamma(3, size=(rows, 4)))
+    return first_and_warm(lambda: jaxj.plot.plot_corner(result)[0, 0].figure.canvas.draw(), 1)[1:]
+
+
+def corner_plot(folder):
+    header("`plot_corner` of a 4-D fit, rendered", *SECONDS)
+    for rows in 200, 2000:
+        first, warm = on_both(folder, time_corner_plot, rows, one_core=True).T
+        compare(f"n = {rows}, first call", first, "5×")
+        compare(f"n = {rows}, warm", warm, "5×")
+
+
 if __name__ == "__main__":
     parts = first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient, log_concave
+    parts += (corner_plot,)
     with tempfile.TemporaryDirectory() as earlier:
         source = subprocess.run(
             ["git", "archive", sys.argv[1], "jaxj"], check=True, stdout=subprocess.PIPE

@@ -15,9 +15,10 @@ from jaxj.mesh.integrals import corner_heights
 from jaxj.plot.surface import Surface
 from jaxj.special.integrals import log_J_and_mean
 
-_POINTS = 2**19
+_POINTS = 2**20
 _CELLS = 256  # along each side of a panel
-_BLUR = 2.2  # in cells. For a normal law that is 0.05 deviations, which widens it by 0.1%
+_BLUR = 3.5  # in cells. At a normal law's mode that is 0.07 deviations. With less, contours fray
+_BY_MASS = 0.25  # of the cells, which resolve a narrow bulk. The rest are spread by length
 _TAIL = 5e-5  # the mass beyond each end of a panel's cells
 _GUIDES = 2**15  # of the points, which are enough to place the cells
 _THIN = 0.5  # a pair is sheared if that leaves less than this share of its spread
@@ -26,8 +27,6 @@ Column = Float[np.ndarray, " n"]
 
 
 class _Cells(NamedTuple):
-    """Half of them are spread by length, and half by mass."""
-
     edges: Float[np.ndarray, " edges"]
     of_point: Int[np.ndarray, " n"]  # counted from one, with a cell beyond each end
 
@@ -36,7 +35,8 @@ class _Cells(NamedTuple):
         shares = np.linspace(_TAIL, 1 - _TAIL, _CELLS // 8)
         quantiles = _quantiles(column, weights, shares)
         lengths = (quantiles - quantiles[0]) / np.ptp(quantiles)
-        edges = np.interp(np.linspace(_TAIL, 2 - _TAIL, _CELLS + 1), shares + lengths, quantiles)
+        measure = _BY_MASS * shares + (1 - _BY_MASS) * lengths
+        edges = np.interp(np.linspace(measure[0], measure[-1], _CELLS + 1), measure, quantiles)
         return cls(edges, np.searchsorted(edges, column))
 
     def centres(self) -> Float[np.ndarray, " cells"]:

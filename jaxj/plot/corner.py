@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxj._arrays import ArrayLike
+from jaxj._inputs import check_count
 from jaxj.data.draws import Draws
 from jaxj.density.law import Law
 from jaxj.fitting.progress import progress_bar
@@ -39,6 +40,7 @@ def plot_corner(
     label: str | None = None,
     color: Any = None,
     progress: bool = True,
+    workers: int | None = None,
 ) -> np.ndarray:
     """Draw each coordinate's marginal on the diagonal, and each pair's contours below it.
 
@@ -63,17 +65,21 @@ def plot_corner(
         label: Its entry in the legend.
         color: Any of matplotlib's colours.
         progress: Show a progress bar while draws are fitted.
+        workers: How many processes share those fits. By default one for each core, up to eight,
+            if there are five columns or more. The picture does not depend on it.
 
     Returns:
         The d × d array of axes.
     """
+    if workers is not None:
+        check_count(workers, "workers", 1)
     stream: Iterator[Panel]
     is_draws = not isinstance(density, Law | Fit | MixtureFit)
     if is_draws:
         draws = Draws.of(density, weights, bounds, effective_size)
         names, dim = draws.names, draws.x.shape[1]
         points = points_of(data, dim, names)
-        stream = panels.of_draws(draws)
+        stream = panels.of_draws(draws, workers)
     else:
         _refuse(weights=weights, bounds=bounds, effective_size=effective_size)
         subject = Subject.of(density, data)
@@ -86,25 +92,24 @@ def plot_corner(
     shares = checked_masses(masses)
     places = triangle.places_of(names, dim) if triangle else list(range(dim))
 
-    count = math.comb(dim + 1, 2)
-    finished = []
-    with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
-        for panel in stream:
-            finished.append(panel)
-            report()
-    panels.warn_of(finished, names)
-
     triangle = triangle or Triangle.new(figure, names, dim, shares)
     layer = triangle.add_layer(color, label)
-    for panel in finished:
-        columns = sorted(panel.columns, key=places.__getitem__)
-        ax = triangle.axes[places[columns[-1]], places[columns[0]]]
-        if len(columns) == 1:
-            _marginal(ax, panel, points[:, columns[0]], layer, label)
-        else:
-            is_turned = tuple(columns) != panel.columns
-            _pair(ax, panel.turned() if is_turned else panel, points[:, columns], shares, layer)
+
+    drawn = []
+    count = math.comb(dim + 1, 2)
+    with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
+        for panel in stream:
+            columns = sorted(panel.columns, key=places.__getitem__)
+            ax = triangle.axes[places[columns[-1]], places[columns[0]]]
+            if len(columns) == 1:
+                _marginal(ax, panel, points[:, columns[0]], layer, label)
+            else:
+                upright = panel if tuple(columns) == panel.columns else panel.turned()
+                _pair(ax, upright, points[:, columns], shares, layer)
+            drawn.append(panel._replace(area=None))
+            report()
     triangle.finish()
+    panels.warn_of(sorted(drawn, key=lambda panel: panel.columns), names)
     return triangle.axes
 
 

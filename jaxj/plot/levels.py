@@ -68,7 +68,8 @@ class Levels(NamedTuple):
             bands: ContourSet = ax.contourf(source.x.T, source.y.T, source.logs.T, **look)
         else:
             bands = ax.tricontourf(triangles_of(source), np.asarray(source.values, float), **look)
-        self.layer.outline(bands)
+        if ax.name != "polar":  # where it would trace the seam
+            self.layer.outline(bands)
         return bands
 
     def colouring(self, below: str) -> dict[str, Any]:

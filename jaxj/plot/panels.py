@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxj._workers import each_result
 from jaxj.data.draws import Draws
 from jaxj.density import Density
 from jaxj.density.density import already_normalized
@@ -31,7 +32,7 @@ class Panel(NamedTuple):
     columns: tuple[int, ...]
     curve: tuple[Curve, Curve] | None = None
     area: Density | Surface | None = None
-    points: Float[np.ndarray, "n k"] = np.empty((0, 2))
+    points: Float[np.ndarray, "_ _"] = np.empty((0, 2))
     doubts: tuple[Doubt, ...] = ()
 
     def turned(self) -> "Panel":
@@ -60,20 +61,33 @@ def of_density(subject: Subject) -> Iterator[Panel]:
         yield Panel(pair, area=law if cloud is None else cloud.pair(*pair))
 
 
-def of_draws(draws: Draws) -> Iterator[Panel]:
-    for count in 1, 2:
-        for columns in itertools.combinations(range(draws.x.shape[1]), count):
-            yield _fitted(draws, columns)
+def of_draws(draws: Draws, workers: int | None) -> Iterator[Panel]:
+    axes = range(draws.x.shape[1])
+    subsets = [*itertools.combinations(axes, 1), *itertools.combinations(axes, 2)]
+    return each_result(_fitted, [_Task.of(draws, columns) for columns in subsets], workers)
 
 
-def _fitted(draws: Draws, columns: tuple[int, ...]) -> Panel:
-    x = draws.x[:, columns]
-    size = np.fmin.reduce(draws.sizes[list(columns)])
-    options: dict[str, Any] = {
-        "weights": draws.weights,
-        "bounds": draws.limits[:, columns].T,
-        "effective_size": None if np.isnan(size) else size,
-    }
+class _Task(NamedTuple):
+    """It holds views of its own columns, so that neither memory nor a helper gets whole tables."""
+
+    columns: tuple[int, ...]
+    values: list[Float[np.ndarray, " n"]]
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, draws: Draws, columns: tuple[int, ...]) -> "_Task":
+        size = np.fmin.reduce(draws.sizes[list(columns)])
+        options = {
+            "weights": draws.weights,
+            "bounds": draws.limits[:, columns].T,
+            "effective_size": None if np.isnan(size) else size,
+        }
+        return cls(columns, [draws.x[:, axis] for axis in columns], options)
+
+
+def _fitted(task: _Task) -> Panel:
+    columns, values, options = task
+    x = np.column_stack(values)
     points = x.astype(float)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

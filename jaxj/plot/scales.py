@@ -94,6 +94,8 @@ class Scale(NamedTuple):
 
     def mark_period(self) -> None:
         """Polar axes count in degrees, so any other period than a turn gets its own ticks."""
+        if self.is_angle:
+            self.axis.axes.yaxis.set_major_locator(ticker.MaxNLocator(4, prune="lower"))
         if self.period is None or np.isclose(length := np.ptp(self.period), 2 * np.pi, 1e-4):
             return
         count = next((count for count in (8, 12, 7, 10, 6) if length % count == 0), 8)
