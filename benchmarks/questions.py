@@ -14,18 +14,24 @@ from benchmarks.measure import first_and_warm, header, row, run_parts
 
 TARGET_COVERAGE, TARGET_WIDTH, TARGET_SECONDS = 0.92, 10, 1.0
 HAVE_JUMPS = "uniform", "uniform × exponential"
+BOUNDS = [(0, 1)], [(0, 1), (0, None)]
 CIRCLE = {"bounds": (-np.pi, np.pi), "periodic": True}
-CASES = [(law, 1000, {}) for law in LAWS if law.dim <= 2 and law.name not in HAVE_JUMPS] + [
+CASES = [(law, 1000, {}) for law in LAWS if law.dim <= 2] + [
     (product("Gumbel", stats.gumbel_r()), 500, {}),
     (product("skew-normal", stats.skewnorm(2)), 200, {}),
     (product("logistic", stats.logistic()), 500, {}),
     (product("von Mises, κ = 2", stats.vonmises(2)), 500, CIRCLE),
     (product("von Mises, κ = 0.5", stats.vonmises(0.5)), 25, CIRCLE),
 ]
+CASES += [
+    (law._replace(name=f"{law.name}, with `bounds`"), 1000, {"bounds": BOUNDS[law.dim - 1]})
+    for law in LAWS
+    if law.name in HAVE_JUMPS
+]
 
 
 def bands():
-    header("Law", "d", "n", "coverage", "width / error", "simultaneous coverage")
+    header("Law", "d", "n", "coverage", "width / error", "simultaneous", "inside the mesh")
     rng = np.random.default_rng(0)
     for law, n, options in CASES:
         covered, widths, errors, wholly = [], [], [], []
@@ -37,7 +43,8 @@ def bands():
             widths.append(upper - lower)
             errors.append(abs(np.asarray(result.density.prob(points)) - truth))
             lower, upper = np.asarray(result.band(points, simultaneous=True))
-            wholly.append(((lower <= truth) & (truth <= upper))[upper > 0].all())
+            holds = (lower <= truth) & (truth <= upper)
+            wholly.append([holds.all(), holds[upper > 0].all()])
         ratio = np.median(widths) / np.median(errors)
         row(
             law.name,
@@ -45,9 +52,9 @@ def bands():
             n,
             f"{np.mean(covered):.2f}",
             f"{ratio:.1f}",
-            f"{np.mean(wholly):.2f}",
+            *(f"{share:.2f}" for share in np.mean(wholly, 0)),
         )
-    row("target", "", "", TARGET_COVERAGE, TARGET_WIDTH, "")
+    row("target", "", "", TARGET_COVERAGE, TARGET_WIDTH, "", "")
 
 
 def questions(result, x):

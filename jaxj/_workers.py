@@ -5,6 +5,7 @@ A fit is many small NumPy calls, so threads would only wait for the interpreter'
 
 import contextlib
 import multiprocessing
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any, TypeVar
@@ -34,7 +35,12 @@ def each_result(
                 yield function(tasks[left.pop(0)])
             else:
                 left.remove(index)
-                yield futures[index].result()
+                yield pickle.loads(futures[index].result())
+
+
+def _pickled(function: Callable[[Task], Any], task: Task) -> bytes:
+    """The pool would unpickle in its own thread, which `with jax.enable_x64()` does not reach."""
+    return pickle.dumps(function(task))
 
 
 def _has_result(future: Future | None) -> bool:
@@ -60,6 +66,9 @@ def _helpers(
     settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": str(jax.enable_x64.value)}
     pool = loky.ProcessPoolExecutor(workers - 1, env=settings)
     try:
-        yield {index: pool.submit(function, tasks[index]) for index in range(len(tasks))[::-1]}
+        yield {
+            index: pool.submit(_pickled, function, tasks[index])
+            for index in range(len(tasks))[::-1]
+        }
     finally:
         pool.shutdown(kill_workers=True)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
 _MASS_IN_VIEW = 0.97, 0.997  # the least and the most
 _VISIBLE = 1 / 200  # of the density at the median draw, which is a pixel or two
@@ -12,6 +13,7 @@ _SPIKE_WIDTH = 0.05  # of the view. What is higher over less than this may be cu
 _SPIKE_HEIGHT = 3  # times the rest, above which it is
 _HEADROOM = 1.3  # over the rest
 _LEAST_FILL = 0.08  # of the view that is then under the curve. Far narrow clusters fill 0.06
+_LEAST_MASS = 0.02  # under that part of the curve, or it is only the floor between clusters
 
 Curve = Float[np.ndarray, " k"]
 
@@ -41,8 +43,9 @@ class Bulk(NamedTuple):
         width = abs(u[last] - u[first])
         rest = np.interp(_SPIKE_WIDTH * width, np.cumsum(lengths[order]), heights[order])
         top = _HEADROOM * rest
-        is_filled = np.minimum(heights, top) @ lengths > _LEAST_FILL * width * top
-        is_cut = is_filled and heights.max() > _SPIKE_HEIGHT * rest
+        area = np.minimum(heights, top) @ lengths
+        is_worth_seeing = area > max(_LEAST_FILL * width * top, _LEAST_MASS * held[-1])
+        is_cut = is_worth_seeing and heights.max() > _SPIKE_HEIGHT * rest
         return cls(int(first), int(last), float(top if is_cut else heights.max()))
 
 
@@ -71,6 +74,7 @@ def mark_spikes(ax: Axes, t: Curve, heights: Curve, top: float, colour: Any) -> 
             va="top",
             color=colour,
             fontsize="small",
+            path_effects=[withStroke(linewidth=2, foreground=ax.get_facecolor())],
         )
         marks.append(mark)
 

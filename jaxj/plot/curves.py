@@ -39,7 +39,8 @@ def draw_rug(ax: Axes, places: Float[np.ndarray, " n"], row: int, colour: Any) -
     if len(places):
         heights = np.full(len(places), 0.97 if ax.name == "polar" else 0.02 + 0.03 * row)
         rug: dict[str, Any] = {"color": colour, "transform": ax.get_xaxis_transform()}
-        ax.plot(places, heights, "." if ax.name == "polar" else "|", alpha=0.3, **rug)
+        rug["alpha"] = np.clip(100 / len(places), 0.03, 0.3)
+        ax.plot(places, heights, "." if ax.name == "polar" else "|", **rug)
 
 
 def draw_band(

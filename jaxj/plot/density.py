@@ -136,7 +136,7 @@ def _contours(
     if not all(scale.is_linear and not scale.is_angle for scale in scales):
         source = Surface.on_scales(scales, view)
         view = np.array([[source.x.min(), source.y.min()], [source.x.max(), source.y.max()]])
-    levels = Levels.of(source, masses, layer, style, log, density_label(scales, subject.names))
+    levels = Levels.of(source, masses, layer, style, log, density_label(scales))
     with framed(ax) as wanted:
         levels.add_bar(ax, levels.fill(ax, source, **style))
         if mesh:
@@ -161,7 +161,7 @@ def _curves(ax: Axes, subject: Subject, mesh: bool, log: bool, style: dict[str, 
     add_legend(ax, subject, style)
     scales[0].mark_period()
     if not scales[0].is_angle:
-        quantity = density_label(scales[:1], subject.names if law.mesh.dim == 1 else None)
+        quantity = density_label(scales[:1])
         ax.set_ylabel(f"log-{quantity}" if log else quantity)
 
 
@@ -186,8 +186,9 @@ def _curve(
     else:
         bulk = Bulk.of(scale.stretched(t), heights)
         bottom, top = 0, bulk.top
-        if is_plain and not mesh:
-            ends = subject.along(axis, t[[bulk.first, bulk.last]])
+        if not (mesh or scale.is_angle):
+            shown = subject._replace(points=subject.points[scale.shows(subject.points[:, axis])])
+            ends = shown.along(axis, t[[bulk.first, bulk.last]])
     with framed(ax) as wanted:
         (line,) = ax.plot(scale.placed(t), heights, **styled(subject, axis, style))
         colour = line.get_color()

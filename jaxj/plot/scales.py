@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -61,6 +61,10 @@ class Scale(NamedTuple):
         step = _STEP * np.ptp(u)
         return np.log(abs(self.unstretched(u + step) - self.unstretched(u - step)) / (2 * step))
 
+    def shows(self, t: Places) -> Bool[np.ndarray, "..."]:
+        lower, upper = _RANGES.get(self.axis.get_scale(), (-np.inf, np.inf))
+        return (lower < t) & (t < upper)
+
     def ends(self, linear: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
         """What is worth drawing, given what would be on a plain axis."""
         if self.period is not None:
@@ -111,9 +115,9 @@ def scales_of(ax: Axes, law: Density) -> list[Scale]:
     return [Scale(axis, law, column) for column, axis in enumerate(axes)]
 
 
-def density_label(scales: list[Scale], names: tuple[str, ...] | None) -> str:
+def density_label(scales: list[Scale]) -> str:
     """It names the unit if a scale has changed it."""
     if all(scale.is_linear for scale in scales):
         return "density"
-    units = [scale.unit(name) for scale, name in zip(scales, names or "xy", strict=False)]
+    units = [scale.unit(name) for scale, name in zip(scales, "xy", strict=False)]
     return f"density per unit of {' and '.join(units)}"

@@ -21,10 +21,11 @@ from jaxj.mesh import integrals
 from jaxj.special.integrals import J
 
 _ROUNDING = 1e-12  # in a log-density. Within it, a plateau is at its level and so inside
+_RESOLUTION = 1e-14  # of a marginal's ends, as a share of its support
 _PROBES = 256  # of a marginal, at the least, among which its peaks and troughs are looked for
 _PROBE_WORK = 2**23  # the probes times the simplices, up to which every vertex gets its own
 
-Row = Float[np.ndarray, " n"]
+Row = Float[np.ndarray, " _"]
 Intervals = Float[np.ndarray, "pieces 2"]
 
 
@@ -94,7 +95,11 @@ def intervals_of_marginal(
         return np.exp(law.log_prob(t.reshape(-1, 1))).reshape(t.shape)
 
     with np.errstate(all="ignore"):
-        t, heights = _with_turning_points(density, _probes(law))
+        probes = _probes(law)
+        heights = density(probes)
+        more = np.append(_turning_points(density, probes, heights), _before_jumps(law, probes))
+        t, kept = np.unique(np.append(probes, more), return_index=True)
+        heights = np.append(heights, density(more))[kept]
 
         def excess(level: float) -> float:
             ends = _above(density, t, heights, level)
@@ -127,24 +132,37 @@ def _probes(law: Projection) -> Row:
     chosen = knots[np.linspace(0, len(knots) - 1, count).round().astype(int)]
     steps = np.linspace(0, 1, _PROBES // 4)
     by_mass = np.quantile(places.mean(1), steps, weights=J(law.heights), method="inverted_cdf")
-    by_length = np.linspace(by_mass[1], by_mass[-2], _PROBES // 8)
+    by_length = np.linspace(knots[0], knots[-1], _PROBES // 4)
     t = np.unique(np.concatenate([chosen, by_mass, by_length]))
+    # Between two probes that all but coincide, the density would seem flat.
+    t = t[np.diff(t, append=np.inf) > _ROUNDING * np.ptp(t)]
     return np.union1d(t, (t[1:] + t[:-1]) / 2)
 
 
-def _with_turning_points(density: Callable[[Row], Row], t: Row) -> tuple[Row, Row]:
-    """The probes and the peaks and troughs between them, with the density at each."""
-    heights = density(t)
+def _turning_points(density: Callable[[Row], Row], t: Row, heights: Row) -> Row:
+    """The peaks and troughs that the heights at the points t reveal."""
     rises = np.diff(heights)
     rises[abs(rises) <= _ROUNDING * heights[1:]] = 0
-    (before,) = np.nonzero(np.sign(rises[:-1]) * np.sign(rises[1:]) < 0)
-    if len(before) == 0:
-        return t, heights
-    signs = np.sign(rises[before + 1])
-    bracket = t[before], t[before + 1], t[before + 2]
-    turns = elementwise.find_minimum(lambda t, sign: sign * density(t), bracket, args=(signs,))
-    t, kept = np.unique(np.append(t, turns.x), return_index=True)
-    return t, np.append(heights, signs * turns.f_x)[kept]
+    (sloping,) = np.nonzero(rises)
+    signs = np.sign(rises[sloping])
+    (turns,) = np.nonzero(signs[:-1] != signs[1:])
+    if len(turns) == 0:
+        return np.empty(0)
+    before, after = sloping[turns], sloping[turns + 1]
+    bracket = t[before], t[before + 1], t[after + 1]
+    found = elementwise.find_minimum(
+        lambda t, sign: sign * density(t), bracket, args=(signs[turns + 1],)
+    )
+    return found.x[np.isfinite(found.x)]
+
+
+def _before_jumps(law: Projection, probes: Row) -> Row:
+    """The density can jump where a facet lies across the axis. A point just before each such probe
+    spares a bisection."""
+    corners = np.sort(law.fields[0], 1)
+    starts = corners[corners[:, 0] == corners[:, -2], 0]
+    ends = corners[corners[:, 1] == corners[:, -1], -1]
+    return np.intersect1d(probes[1:], np.append(starts, ends)) - _RESOLUTION / 2 * np.ptp(probes)
 
 
 def _above(density: Callable[[Row], Row], t: Row, heights: Row, level: float) -> Intervals:
@@ -155,7 +173,7 @@ def _above(density: Callable[[Row], Row], t: Row, heights: Row, level: float) ->
     if len(before):
         bracket = t[before], t[before + 1]
         # The bracket has to close in, since the density may jump, or be flat beside the level.
-        limits = {"xatol": 1e-15 * np.ptp(t), "fatol": 0}
+        limits = {"xatol": _RESOLUTION * np.ptp(t), "fatol": 0}
         roots = elementwise.find_root(lambda t: density(t) - level, bracket, tolerances=limits)
         crossings = np.where(np.isnan(roots.x), bracket[0], roots.x)
     ends = np.concatenate([t[:1][is_inside[:1]], crossings, t[-1:][is_inside[-1:]]]).reshape(-1, 2)

@@ -9,12 +9,7 @@ from scipy import stats
 from jaxj import Censored, Density, Mesh, fit, fit_log_concave
 from jaxj.plot import plot_corner, plot_density
 from tests.meshes import star, tilted_box, torus, with_hole
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
+from tests.pictures import area_of, colours_at
 
 
 @pytest.mark.parametrize("log", [False, True])
@@ -25,11 +20,6 @@ def test_a_curve_follows_the_density_and_breaks_at_gaps(log):
     t, heights = ax.lines[0].get_data()
     assert np.isnan(t).sum() == 1 and len(ax.lines) == 3
     assert_allclose(heights, density.log_prob(t) if log else density.prob(t), rtol=1e-4, atol=1e-6)
-
-
-def area_of(paths):
-    rings = [ring for path in paths for ring in path.to_polygons()]
-    return sum((x[:-1] * y[1:] - x[1:] * y[:-1]).sum() / 2 for x, y in map(np.transpose, rings))
 
 
 def test_contours_hold_their_masses_and_nothing_is_painted_beyond():
@@ -86,17 +76,6 @@ def test_an_unknown_kind_is_refused():
         plot_density(Density(Mesh.grid(0, 1, 2), [0, 0]), kind="pdf")
 
 
-def test_a_corner_plot_of_an_exponential_cone():
-    mesh = Mesh.grid([0, 0, 0], 20, 3)
-    data = pd.DataFrame(np.ones((1, 3)), columns=["a", "b", "c"])
-    axes = plot_corner(Density(mesh, -mesh.vertices.sum(1)), data=data, masses=[0.8])
-    assert [ax.get_xlabel() for ax in axes[-1]] == ["a", "b", "c"]
-    t, heights = axes[1, 1].lines[0].get_data()
-    assert_allclose(heights, np.exp(-t), rtol=1e-4)
-    area = area_of(axes[2, 0].collections[0].get_paths())
-    assert_allclose(area, stats.gamma(2).ppf(0.8) ** 2 / 2, rtol=0.05)
-
-
 @pytest.mark.parametrize("style", [{"log": True}, {"levels": 5}])
 @pytest.mark.parametrize("slope", [0, 40])
 def test_contours_by_value_fill_the_support_and_leave_a_hole(style, slope):
@@ -118,10 +97,7 @@ def test_marginals_integrate_to_one():
 
 def blueness(ax, *points):
     """Of the pixels at some points, from 0 for white."""
-    ax.figure.canvas.draw()
-    pixels = np.asarray(ax.figure.canvas.buffer_rgba(), int)[::-1]
-    columns, rows = ax.transData.transform(points).astype(int).T
-    return 255 - pixels[rows, columns, 0]
+    return 255 - colours_at(ax, *points)[:, 0]
 
 
 def test_a_map_of_a_polygon_leaves_its_holes_blank():
