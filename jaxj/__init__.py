@@ -21,7 +21,7 @@ from jaxj.penalized.estimator import fit
 from jaxj.penalized.likelihood.summary import Summary, summarize
 from jaxj.special import J, J_derivative, log_J
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AtomWarning",

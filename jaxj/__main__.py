@@ -32,16 +32,16 @@ def main() -> None:
 
     try:
         from jaxj.plot import plot_density
-    except ImportError:
-        print('For a plot, install matplotlib: pip install ".[plot]", in the clone')
+    except ImportError as error:
+        print(f"No plot was made. {error}")
         return
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6, 4), layout="constrained")
+    figure = Figure(layout="constrained")
     ax = plot_density(density, figure.subplots(), data=x)
-    ax.set(xlabel="Eruption (min)", ylabel="Wait (min)", title="Old Faithful")
+    ax.set(xlabel="Eruption (min)", ylabel="Wait (min)")
     try:
-        figure.savefig(path, dpi=110)
+        figure.savefig(path)
     except (OSError, ValueError) as error:
         parser.error(f"cannot save the plot ({error}). Choose another file with --plot.")
     print(f"Saved {path}")

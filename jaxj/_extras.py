@@ -3,6 +3,14 @@
 import contextlib
 from collections.abc import Iterator
 
+# The advice names these, since it has to work however jaxj itself was installed.
+PACKAGES = {
+    "numpyro": "numpyro",
+    "plot": "loky matplotlib",
+    "sklearn": "scikit-learn",
+    "spatial": "meshio pythoncdt shapely",
+}
+
 
 @contextlib.contextmanager
 def requires(extra: str, feature: str) -> Iterator[None]:
@@ -11,6 +19,6 @@ def requires(extra: str, feature: str) -> Iterator[None]:
         yield
     except ImportError as error:
         raise ImportError(
-            f"{feature} needs an optional dependency ({error}). "
-            f'Install it with: pip install "jaxj[{extra}]"'
+            f"{feature} needs the packages of the extra jaxj[{extra}] ({error}). "
+            f"Install them with: pip install {PACKAGES[extra]}"
         ) from error

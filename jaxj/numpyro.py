@@ -38,6 +38,9 @@ def to_numpyro(distribution: Law) -> Distribution:
 
     A `ContinuousCategorical` and a `Density` on a line have pathwise gradients. Other laws declare
     `has_rsample` false, and as guides they need `TraceGraph_ELBO`.
+
+    Returns:
+        A NumPyro `Distribution`, with the law's batch and event shapes.
     """
     if isinstance(distribution, ContinuousCategorical):
         return _Categorical(distribution)

@@ -38,7 +38,11 @@ class _Estimator(DensityMixin, BaseEstimator):
         y: Any = None,
         sample_weight: Float[ArrayLike, " n"] | None = None,
     ) -> Self:
-        """Set `result_` to the `Fit`, and `density_` to its `Density`. y is ignored."""
+        """Set `result_` to the `Fit`, and `density_` to its `Density`. y is ignored.
+
+        Returns:
+            This estimator.
+        """
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
         self.result_ = self._estimate(x, sample_weight)
         self.density_ = self.result_.density
@@ -74,7 +78,11 @@ class _Estimator(DensityMixin, BaseEstimator):
     def sample(
         self, n_samples: int = 1, random_state: Any = None
     ) -> Float[np.ndarray, "n_samples d"]:
-        """Exact draws. `random_state` is None, an integer or a NumPy `RandomState`."""
+        """Exact draws. `random_state` is None, an integer or a NumPy `RandomState`.
+
+        Returns:
+            A NumPy array with one draw in each row.
+        """
         check_is_fitted(self)
         key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
         # Drawn around the data's centre, so that float32 keeps the digits of a large offset.

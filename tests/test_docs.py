@@ -42,3 +42,22 @@ def test_the_reference_renders_every_public_name():
     rendered = set(re.findall(r"^\.\. auto\w+:: (\S+)$", reference, re.MULTILINE))
     for module in jaxj, jaxj.numpyro, jaxj.plot, jaxj.sklearn:
         assert {f"{module.__name__}.{name}" for name in module.__all__} <= rendered
+
+
+def test_public_functions_say_what_they_return():
+    for module in jaxj, jaxj.numpyro, jaxj.plot:
+        for name in module.__all__:
+            public = getattr(module, name)
+            assert inspect.isclass(public) or "Returns:" in public.__doc__, name
+
+
+def test_the_bibliography_has_just_what_the_methods_cite():
+    methods = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    entries = (ROOT / "docs" / "bibliography.md").read_text(encoding="utf-8")
+    authors = r"([A-Z][\w-]+)(?:(?:,| and) [A-Z][\w-]+)*(?: and others)? \(?((?:19|20)\d\d)\b"
+    cited = set(re.findall(authors, " ".join(methods.split())))
+    assert cited == set(re.findall(r"^- ([\w-]+), .*? \((\d{4})\)", entries, re.MULTILINE))
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {jaxj.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

@@ -1,8 +1,11 @@
 """The package as a whole: its optional parts, and its demonstration."""
 
 import importlib
+import re
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import jaxtyping
 import numpy as np
@@ -11,6 +14,7 @@ import pytest
 from jaxj import Mesh
 from jaxj.__main__ import main
 from jaxj._arrays import share_out
+from jaxj._extras import PACKAGES
 
 EXTRAS = {
     "plot": "matplotlib.pyplot",
@@ -35,15 +39,22 @@ def test_import_loads_no_extra_and_changes_no_setting():
 def test_a_missing_extra_says_what_to_install(extra, dependency, monkeypatch):
     monkeypatch.setitem(sys.modules, dependency, None)
     monkeypatch.delitem(sys.modules, f"jaxj.{extra}", raising=False)
-    with pytest.raises(ImportError, match=rf"jaxj\[{extra}\]"):
+    with pytest.raises(ImportError, match=f"pip install {PACKAGES[extra]}$"):
         importlib.import_module(f"jaxj.{extra}")
+
+
+def test_the_advice_names_each_extras_packages():
+    text = (Path(__file__).parents[1] / "pyproject.toml").read_text()
+    extras = tomllib.loads(text)["project"]["optional-dependencies"]
+    for extra, packages in PACKAGES.items():
+        assert packages.split() == [re.split("[<=>]", each)[0] for each in extras[extra]]
 
 
 def test_a_polygon_without_its_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pythoncdt", None)
     monkeypatch.delitem(sys.modules, "jaxj.geometry.polygons", raising=False)
     monkeypatch.delattr("jaxj.geometry.polygons", raising=False)
-    with pytest.raises(ImportError, match=r"jaxj\[spatial\]"):
+    with pytest.raises(ImportError, match="pip install meshio pythoncdt shapely"):
         Mesh.polygon({"type": "Polygon", "coordinates": [[(0, 0), (1, 0), (0, 1)]]})
 
 

@@ -1,4 +1,4 @@
-"""Each public function that can be traced, under each JAX transformation, on two devices.
+"""J and the main questions of meshes, laws and fits, under JAX's transformations, on two devices.
 
 The reference is the eager result, which for most of them is computed in NumPy.
 """

@@ -17,7 +17,7 @@ Window = tuple[Any, Any]
 class Censored(Module):
     """Observations that are known only to lie in intervals, for `fit` and `fit_log_concave`.
 
-    It is a pytree, and `data[rows]` picks some of its rows. Traced arrays cannot be checked here,
+    It is a pytree, and `data[rows]` picks some of its rows. Traced arrays are not checked here,
     so a fit reports their faults in its status.
 
     Args:
@@ -62,6 +62,9 @@ class Censored(Module):
         """Survival times. Where `event` is 0, the true time is later than the one given.
 
         For late entry, pass `window=(entry, None)`.
+
+        Returns:
+            `Censored` rows, for `fit` or `fit_log_concave`.
         """
         times, is_seen = _with_flags(time, "time", event, "event")
         high = library_of(times, is_seen).where(is_seen, times, np.inf)
@@ -74,6 +77,9 @@ class Censored(Module):
         """Measurements. Where `detected` is 0, the true value is below the limit that is given.
 
         For concentrations, fit with `bounds=(0, None)`.
+
+        Returns:
+            `Censored` rows, for `fit` or `fit_log_concave`.
         """
         values, is_seen = _with_flags(value, "value", detected, "detected")
         low = library_of(values, is_seen).where(is_seen, values, -np.inf)

@@ -78,13 +78,21 @@ class Density(MeshLaw):
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "... d"]:
-        """Exact draws. No gradient flows through them. For one that does, see `rsample`."""
+        """Exact draws. No gradient flows through them. For one that does, see `rsample`.
+
+        Returns:
+            An array of shape `(*sample_shape, *batch_shape, d)`.
+        """
         return points.draw(key, self.mesh, normalized_values(self), as_shape(sample_shape))
 
     def rsample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
     ) -> Float[Array, "... 1"]:
-        """Exact draws with pathwise derivatives, in one dimension. They are quantiles."""
+        """Exact draws with pathwise derivatives, in one dimension. They are quantiles.
+
+        Returns:
+            An array of shape `(*sample_shape, *batch_shape, 1)`.
+        """
         require_flat(self.mesh, "rsample")
         if self.mesh.dim != 1:
             raise ValueError(
@@ -118,7 +126,11 @@ class Density(MeshLaw):
         return moments.entropy(self.mesh, normalized_values(self))
 
     def marginal(self, axis: int | Sequence[int]) -> Marginal:
-        """The exact law of one coordinate, or the joint law of a tuple of them."""
+        """The exact law of one coordinate, or the joint law of a tuple of them.
+
+        Returns:
+            A `Marginal`. For one axis it has `cdf`, `icdf` and `hdr_intervals` too.
+        """
         require_flat(self.mesh, "A marginal")
         axes = as_axes(axis, self.mesh.dim)
         return marked_as_normalized(Marginal(self.mesh, normalized_values(self), axes))
@@ -127,6 +139,9 @@ class Density(MeshLaw):
         """The exact law of the other coordinates, given that coordinate `axis` is `value`.
 
         It builds a mesh, so it cannot be traced. Outside the support it raises an error.
+
+        Returns:
+            A `Density` with one dimension fewer.
         """
         require_one(self, "conditional")
         require_flat(self.mesh, "A conditional")
@@ -142,6 +157,9 @@ class Density(MeshLaw):
             upper: Its greatest corner, likewise. On a periodic axis it may be the lower of the
                 two, and then the box goes across the seam.
 
+        Returns:
+            One probability for each box.
+
         Examples:
             >>> square = Density(Mesh.grid([0, 0], [1, 1], 2), [0, 0, 0, 0])
             >>> print(f"{square.probability([0.5, None], [None, 0.2]):.2f}")
@@ -155,6 +173,9 @@ class Density(MeshLaw):
         """The density whose upper level set holds `mass`: the edge of a highest-density region.
 
         Where the density is flat, the set holds at least that mass.
+
+        Returns:
+            One density, not its logarithm, for each mass.
         """
         shares = regions.as_masses(mass)
         return regions.hdr_level(self.mesh, normalized_values(self), shares, axes=shares.ndim)
@@ -198,7 +219,11 @@ class Density(MeshLaw):
         return level_sets.polygons(self, share)
 
     def characteristic_function(self, t: Float[ArrayLike, "... d"]) -> Complex[Array, "..."]:
-        """The exact mean of exp(i t · X), which is the density's Fourier transform."""
+        """The exact mean of exp(i t · X), which is the density's Fourier transform.
+
+        Returns:
+            One complex number for each t.
+        """
         require_cartesian(self.mesh, "characteristic_function")
         return characteristic_function(
             self.mesh, normalized_values(self), as_points(t, self.mesh.dim, "t")
@@ -230,7 +255,11 @@ class Density(MeshLaw):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Density":
-        """Read what `save` wrote, bit for bit. Nothing is unpickled."""
+        """Read what `save` wrote, bit for bit. Nothing is unpickled.
+
+        Returns:
+            The `Density` that was saved.
+        """
         mesh, values = npz.read(path)
         rounded_again = cls(mesh, values)
         density = jax.tree.map(lambda _: values, rounded_again)

@@ -144,6 +144,9 @@ class Fit:
             simultaneous: Widen it, so that it holds the whole density with that probability.
                 Only for curvature fits.
             kind: "sf", "cdf" or "hazard" for that curve's band, of a curvature fit on a line.
+
+        Returns:
+            The two ends, each with one entry for each point.
         """
         check_level(level)
         check_kind(kind)

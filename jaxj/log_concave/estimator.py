@@ -51,6 +51,10 @@ def fit_log_concave(
         init: An earlier fit to start from, on these points or on similar ones.
         progress: Show a progress bar.
 
+    Returns:
+        A `Fit`. For exact rows its `density` lives on their convex hull, and the vertices of its
+        mesh are the knots.
+
     Examples:
         >>> print(f"{fit_log_concave([0, 1]).density.prob(0.3):.3f}")
         1.000
@@ -142,6 +146,9 @@ def smooth_log_concave(
         fit: What `fit_log_concave` returned for x, or its density.
         x: The data that were fitted.
         weights: Their weights, if any.
+
+    Returns:
+        A `SmoothedDensity`, which is positive everywhere.
 
     Examples:
         >>> x = [0, 1, 2, 4, 10]

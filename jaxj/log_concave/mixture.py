@@ -103,6 +103,9 @@ def fit_log_concave_mixture(
         max_rounds: The most rounds of EM.
         progress: Show a progress bar.
 
+    Returns:
+        A `MixtureFit`, with the `Mixture` as its `density`, and each row's cluster in its `labels`.
+
     Examples:
         >>> labels = fit_log_concave_mixture([0, 1, 2, 3, 20, 21, 22, 23], 2).labels
         >>> print(labels == labels[0])

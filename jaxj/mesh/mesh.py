@@ -115,6 +115,9 @@ class Mesh(Module):
         """The Delaunay triangulation of the whitened points, which fills their convex hull.
 
         The vertices are the points in their order, less any repeats.
+
+        Returns:
+            A `Mesh`.
         """
         table = np.asarray(as_table(points, "points"))
         checks.check_points(table, "points")
@@ -130,7 +133,11 @@ class Mesh(Module):
         *,
         periodic: bool | Sequence[bool] = False,
     ) -> "Mesh":
-        """A box with `shape` evenly spaced vertices per axis, numbered in C order."""
+        """A box with `shape` evenly spaced vertices per axis, numbered in C order.
+
+        Returns:
+            A `Mesh`.
+        """
         box = Box.of(lower, upper, shape)
         check_memory(box.simplex_count, len(box.shape))
         return cls(*box.triangulated(), periodic=periodic)
@@ -144,6 +151,9 @@ class Mesh(Module):
         Args:
             polygon: A shapely `Polygon` or `MultiPolygon`, anything with `__geo_interface__`, or a
                 row of a GeoDataFrame. It may have holes, and up to 50,000 vertices.
+
+        Returns:
+            A `Mesh`.
         """
         from jaxj.mesh.polygon import PolygonMesh
 
@@ -156,6 +166,9 @@ class Mesh(Module):
         Its points are longitudes and latitudes in degrees, and its areas are in steradians. There ψ
         is linear on each flat face, plus 3 log r, where r is the face's distance from the centre
         in that direction. That term is zero at the vertices, and above −0.004 by default.
+
+        Returns:
+            A `Mesh`.
         """
         from jaxj.mesh.sphere import SphereMesh
 
@@ -168,6 +181,9 @@ class Mesh(Module):
         """The lines, triangles or tetrahedra of a `meshio.Mesh`, whichever are of most dimensions.
 
         The vertices keep their order. Last coordinates that are all zero are dropped.
+
+        Returns:
+            A `Mesh`.
         """
         return cls(*exchange.from_meshio(mesh))
 
@@ -179,7 +195,11 @@ class Mesh(Module):
         return exchange.to_meshio(self.mapping.vertices(), np.asarray(self.simplices))
 
     def submesh(self, keep: Bool[ArrayLike, " simplices"] | Int[ArrayLike, " kept"]) -> "Mesh":
-        """The simplices picked by a mask or by indices, and the vertices that they use."""
+        """The simplices picked by a mask or by indices, and the vertices that they use.
+
+        Returns:
+            A new `Mesh`, whose vertices are numbered afresh.
+        """
         picks = np.asarray(keep)
         count = len(self.simplices)
         is_mask = picks.dtype == bool and picks.shape == (count,) and picks.any()
@@ -197,7 +217,11 @@ class Mesh(Module):
         return type(self)(vertices[used], simplices, periodic=periodic, dtype=self.dtype)
 
     def refine(self) -> "Mesh":
-        """Halve every edge, which cuts a k-simplex into 2^k. The old vertices come first."""
+        """Halve every edge, which cuts a k-simplex into 2^k. The old vertices come first.
+
+        Returns:
+            A new `Mesh` of the same region.
+        """
         dim = self.mapping.dim
         check_memory(len(self.simplices) * 2**dim, dim)
         vertices = self.mapping.vertices()
@@ -252,14 +276,22 @@ class Mesh(Module):
         return _volumes(self)
 
     def locate(self, x: Float[ArrayLike, "*batch d"]) -> Location:
-        """The simplex of each point (−1 outside), and its barycentric coordinates there."""
+        """The simplex of each point (−1 outside), and its barycentric coordinates there.
+
+        Returns:
+            A `Location`, which unpacks as `(simplex, barycentric)`.
+        """
         query = self.mapping.checked_query(x)
         return _locate(self, query, axes=query.slack.ndim)
 
     def interpolate(
         self, values: Float[ArrayLike, "*batch vertices"], x: Float[ArrayLike, "... d"] | Location
     ) -> Float[Array, "..."]:
-        """ψ(x), which is NaN outside. For points that a model reuses, pass `locate(x)`."""
+        """ψ(x), which is NaN outside. For points that a model reuses, pass `locate(x)`.
+
+        Returns:
+            One value for each point. A batch of values broadcasts against the points.
+        """
         return evaluate(self, as_vertex_values(self, values), x, outside=np.nan)
 
     def integrate_exp(
@@ -272,6 +304,9 @@ class Mesh(Module):
             lower: To integrate over boxes, their least corners, as for `Density.probability`.
             upper: Their greatest corners. On a line each limit costs one lookup, and if ψ is a log
                 hazard, this gives the cumulative hazard.
+
+        Returns:
+            One integral for each vector of values and each box, whose batch shapes broadcast.
 
         Examples:
             >>> print(f"{Mesh.grid(0, 4, 3).integrate_exp([0, 0, 0], lower=1, upper=2.5):.2f}")
@@ -297,6 +332,9 @@ class Mesh(Module):
         takes it after whitening the data. On a periodic mesh it reads the lower side of each seam,
         as a `Density` does. On a network or a surface, each hinge is first unfolded. Where m
         simplices meet, each pair of them is a hinge with 1 / (m − 1) of the weight.
+
+        Returns:
+            One number for each vector of values.
 
         Examples:
             >>> print(f"{Mesh.grid(0, 2, 3).roughness([0, 1, 0]):.2f}")

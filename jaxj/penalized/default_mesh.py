@@ -24,7 +24,7 @@ from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.refinement import Forecast
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
-from jaxj.penalized.options import Options
+from jaxj.penalized.options import Options, check_effective_size
 from jaxj.penalized.solve import solve
 
 
@@ -36,11 +36,13 @@ def default_mesh(
     bounds: ArrayLike | None = None,
     periodic: bool | Sequence[bool] = False,
     max_vertices: int | None = None,
+    effective_size: float | None = None,
 ) -> Mesh:
-    """The mesh that `fit` builds for these data, in one to four dimensions.
+    """The mesh that `fit` builds from these data and arguments, in one to four dimensions.
 
     Build it once to fit under `jit` or `vmap`, or to summarize a stream. Fits steer its refinement,
-    so it takes as long as `fit(x)`.
+    so it takes as long as `fit(x)`. It reads any rounding from the ties, so a fit that is given a
+    `resolution` may build another.
 
     Args:
         x: One point in each row, or `Censored` rows. Their mesh needs no fit, and is not refined.
@@ -49,19 +51,26 @@ def default_mesh(
         bounds: As for `fit`.
         periodic: As for `fit`.
         max_vertices: As for `fit`.
+        effective_size: As for `fit`.
+
+    Returns:
+        A `Mesh` that holds every row.
     """
+    check_effective_size(effective_size)
     names = column_names(x)
     if isinstance(x, Censored):
         boxes = Boxes.of(x, weights)
         if not boxes.are_points:
             censored.check(boxes, None, domain, periodic)
-            mesh, _ = censored.mesh_for(x, boxes, boxes.size, bounds, max_vertices)
+            size = boxes.size if effective_size is None else 1.0 * effective_size
+            mesh, _ = censored.mesh_for(x, boxes, size, bounds, max_vertices)
             return mesh
         x, names = x.low, names_of(x)
     plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, names)
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(None)
-        return grow(plan, Survey.of(plan.sample, recording, recording.size)).fit.density.mesh
+        size = recording.size if effective_size is None else 1.0 * effective_size
+        return grow(plan, Survey.of(plan.sample, recording, size)).fit.density.mesh
 
 
 class Growth(NamedTuple):

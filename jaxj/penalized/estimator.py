@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_traced, to_host
 from jaxj._devices import accelerator_of
-from jaxj._inputs import check_number
 from jaxj._names import column_names, fitted_to, names_of
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
@@ -27,7 +26,7 @@ from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
-from jaxj.penalized.options import Options
+from jaxj.penalized.options import Options, check_effective_size
 from jaxj.penalized.penalties import PenaltyFunction
 from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
@@ -64,9 +63,9 @@ def fit(
         x: One point in each row, or a flat array in one dimension, or `Censored` rows, or a
             `Summary`. An array that is sharded by rows, or lies on an accelerator, is summed where
             it is. The solve then runs on that accelerator, and otherwise on the CPU.
-        mesh: The support. By default, `default_mesh(x)`. Rows near a network or a surface are
-            moved onto it, and a note says how far. Its long edges are cut as the data need, unless
-            something is traced, or the smoothing or an earlier fit's penalty is given.
+        mesh: The support. By default one is built, as by `default_mesh`. Rows near a network or a
+            surface are moved onto it, and a note says how far. Its long edges are cut as the data
+            need, unless something is traced, or the smoothing or an earlier fit's penalty is given.
         weights: One for each row. Whole numbers are the same as repeated rows.
         smoothing: "auto" to choose it from the data, or a number ≥ 0. With a number, a named
             penalty is not adapted, and rows count as exact unless `resolution` is given.
@@ -93,6 +92,10 @@ def fit(
             another optimizer, the norm of the whitened gradient that counts as zero.
         max_steps: The most steps at one smoothing.
         progress: Show a progress bar for the smoothing search, outside `jit`.
+
+    Returns:
+        A `Fit`. Its `density` is the estimate, its `status` says whether that can be trusted, and
+        its `band` says how sure it is.
 
     Examples:
         >>> import numpy as np
@@ -157,10 +160,7 @@ def _check_sources(
         is_other_mesh = mesh is not None and not same_mesh(mesh, x.mesh)
         if weights is not None or is_other_mesh:
             raise ValueError("A summary has its own mesh and weights. Pass them to summarize.")
-    if effective_size is not None:
-        check_number(effective_size, "effective_size", "a finite number above 1")
-        if not is_traced(effective_size) and effective_size <= 1:
-            raise ValueError(f"effective_size must be above 1, but is {effective_size!r}.")
+    check_effective_size(effective_size)
 
 
 def _fit_summary(

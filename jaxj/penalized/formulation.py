@@ -86,7 +86,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     likelihood, moments = data.likelihood(mapping)
     groups, uniform = by_simplex(mapping, moments)
     look = _along_the_mesh if mapping.is_intrinsic else _in_the_space
-    ellipsoid, has_full_rank, bowl, gap = look(mapping, data, groups, uniform)
+    ellipsoid, has_full_rank, first_guess, gap = look(mapping, data, groups, uniform)
     setting = Setting(mesh, ellipsoid)
     shift = setting.shift
     problem = Problem.on(mapping, shift, likelihood, recipe.build(setting), smoothing, pattern)
@@ -101,7 +101,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
     is_starved &= smoothing == 0
     is_usable = data.is_valid & has_full_rank & (smoothing >= 0)
 
-    start = recipe.start(bowl - xp.log(problem.mass_bound(bowl)), shift)
+    start = recipe.start(first_guess - xp.log(problem.mass_bound(first_guess)), shift)
     start = xp.where(is_usable & ~is_starved.any() & ~is_deserted.any(), start, np.nan)
     groups = groups._replace(covariances=groups.covariances + _THINNEST * uniform)
     finest = gap
@@ -138,8 +138,8 @@ def _in_the_space(
         lambda: xp.zeros((), groups.shares.dtype),
     )
     # Student's t is a safe start for tails of any weight.
-    bowl = -(3 + mapping.dim) / 2 * xp.log1p(ellipsoid.squared_radii(mapping.local()) / 3)
-    return _Look(ellipsoid, has_full_rank, bowl, gap)
+    first_guess = -(3 + mapping.dim) / 2 * xp.log1p(ellipsoid.squared_radii(mapping.local()) / 3)
+    return _Look(ellipsoid, has_full_rank, first_guess, gap)
 
 
 def _along_the_mesh(

@@ -85,9 +85,9 @@ class Posterior:
         self.problem = self.hessian.problem
         self.size = inputs.size
         self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
-        self.trust = self.problem.xp.ones_like(self.masses)
+        self.shrinkage = self.problem.xp.ones_like(self.masses)
         if mapping.topology.piece_count > 1:
-            self.trust = pieces.trust(mapping, self.size * self.hessian.masses.sum((1, 2)))
+            self.shrinkage = pieces.shrinkage(mapping, self.size * self.hessian.masses.sum((1, 2)))
         self.further = inputs.values[None][:0]
         alternatives = inputs.penalty.alternative_means(mapping)
         if len(alternatives):
@@ -107,7 +107,9 @@ class Posterior:
     def deviations(self, noise: Float[Any, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None
         count = len(self.masses)
-        changes = self.hessian.factor.colour(noise[:, :count]) * self.trust[None] / self.size**0.5
+        changes = (
+            self.hessian.factor.colour(noise[:, :count]) * self.shrinkage[None] / self.size**0.5
+        )
         return self._normalized(changes) + matmul(
             noise[:, count : count + len(self.further)], self.further
         )

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxj._arrays import namespace
+from jaxj._arrays import is_traced, namespace
 from jaxj._inputs import check_number
 from jaxj.penalized.penalties import Recipe, as_recipe
 from jaxj.penalized.penalties.interface import Named
@@ -108,3 +108,10 @@ def _check_takes_one_array(optimizer: optax.GradientTransformation) -> None:
             "and loss. optax.lookahead, whose parameters are a pair, is not one. Pass the "
             f"optimizer that it wraps. ({error})"
         ) from error
+
+
+def check_effective_size(effective_size: Any) -> None:
+    if effective_size is not None:
+        check_number(effective_size, "effective_size", "a finite number above 1")
+        if not is_traced(effective_size) and effective_size <= 1:
+            raise ValueError(f"effective_size must be above 1, but is {effective_size!r}.")

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxj.density import Density
 from jaxj.fitting.result import Fit
-from jaxj.plot.cloud import Cloud
+from jaxj.plot.particles import Particles
 from jaxj.plot.scales import Scale
 from jaxj.plot.subject import Subject
 
@@ -58,13 +58,13 @@ def draw_band(
 
 
 def density_curve(
-    law: Density, axis: int, ends: Ends, cloud: Cloud | None = None
+    law: Density, axis: int, ends: Ends, particles: Particles | None = None
 ) -> tuple[Curve, Curve]:
     """Points, and the log-density of one coordinate there. It is exact up to three dimensions."""
     if law.mesh.dim == 1:
         return _along_segments(law)
-    if cloud is not None and law.mesh.dim > 3:
-        return cloud.curve(axis)
+    if particles is not None and law.mesh.dim > 3:
+        return particles.curve(axis)
     t = graded(law, axis, ends, _MARGINAL_POINTS)
     return t, np.asarray(law.marginal(axis).log_prob(t), float)
 

@@ -14,14 +14,14 @@ from jaxj.density import Density
 from jaxj.fitting.result import Fit, check_kind
 from jaxj.mesh.kinds import require_flat
 from jaxj.plot.bulk import Bulk, mark_spikes
-from jaxj.plot.cloud import Cloud
 from jaxj.plot.curves import add_legend, curve_on_scale, density_curve, draw_band, draw_rug, styled
+from jaxj.plot.grid import GridDensity
 from jaxj.plot.layers import Layer, bars_on, framed
 from jaxj.plot.levels import DEPTH, Levels, triangles_of
 from jaxj.plot.maps import MESH_LINES, axes_for_map, draw_map
+from jaxj.plot.particles import Particles
 from jaxj.plot.scales import Scale, density_label, scales_of
 from jaxj.plot.subject import MASSES, Subject, checked_masses, scatter
-from jaxj.plot.surface import Surface
 from jaxj.plot.survival import draw_curves
 
 _MASS_IN_VIEW = 0.997
@@ -132,13 +132,17 @@ def _contours(
     law = subject.density
     scales = scales_of(ax, law)
     view = _view(subject, masses[0], mesh, log)
-    source: Density | Surface = law
+    source: Density | GridDensity = law
     if not all(scale.is_linear and not scale.is_angle for scale in scales):
-        source = Surface.on_scales(scales, view)
+        source = GridDensity.on_scales(scales, view)
         view = np.array([[source.x.min(), source.y.min()], [source.x.max(), source.y.max()]])
     levels = Levels.of(source, masses, layer, style, log, density_label(scales))
     with framed(ax) as wanted:
-        levels.add_bar(ax, levels.fill(ax, source, **style))
+        bands = levels.fill(ax, source, **style)
+        levels.add_bar(ax, bands)
+        if not scales[0].is_angle:  # leave a margin, so that the edge of the support shows
+            bands.sticky_edges.x.clear()
+            bands.sticky_edges.y.clear()
         if mesh:
             triangles = triangles_of(law)
             ax.triplot(
@@ -154,10 +158,10 @@ def _curves(ax: Axes, subject: Subject, mesh: bool, log: bool, style: dict[str, 
     law = subject.density
     scales = scales_of(ax, law)
     is_deep = log or ax.get_yscale() != "linear"
-    cloud = Cloud.of(law) if law.mesh.dim > 2 and not is_deep else None
-    view = _view(subject, _MASS_IN_VIEW, mesh, is_deep) if cloud is None else cloud.box()
+    particles = Particles.of(law) if law.mesh.dim > 2 and not is_deep else None
+    view = _view(subject, _MASS_IN_VIEW, mesh, is_deep) if particles is None else particles.box()
     for scale, ends in zip(scales, view.T, strict=True):
-        _curve(ax, subject, scale, scale.ends(ends), cloud, mesh, log, style)
+        _curve(ax, subject, scale, scale.ends(ends), particles, mesh, log, style)
     add_legend(ax, subject, style)
     scales[0].mark_period()
     if not scales[0].is_angle:
@@ -170,14 +174,14 @@ def _curve(
     subject: Subject,
     scale: Scale,
     ends: Float[np.ndarray, " 2"],
-    cloud: Cloud | None,
+    particles: Particles | None,
     mesh: bool,
     log: bool,
     style: dict[str, Any],
 ) -> None:
     law, axis = scale.law, scale.column
     is_plain = scale.is_linear and scale.period is None
-    t, logs = density_curve(law, axis, ends, cloud) if is_plain else curve_on_scale(scale, ends)
+    t, logs = density_curve(law, axis, ends, particles) if is_plain else curve_on_scale(scale, ends)
     heights = logs if log else np.exp(logs)
     is_deep = log or ax.get_yscale() != "linear"
     if is_deep:

@@ -12,8 +12,8 @@ from matplotlib.contour import ContourSet
 from matplotlib.tri import Triangulation
 
 from jaxj.density import Density
+from jaxj.plot.grid import GridDensity
 from jaxj.plot.layers import Layer, bars_on, remember
-from jaxj.plot.surface import Surface
 
 DEPTH = 9  # how far below its peak a log-density is still in view
 
@@ -33,7 +33,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(
         cls,
-        source: Density | Surface,
+        source: Density | GridDensity,
         masses: Marks,
         layer: Layer,
         style: dict[str, Any],
@@ -41,7 +41,7 @@ class Levels(NamedTuple):
         quantity: str = "density",
     ) -> "Levels":
         """It takes `levels`, `colors` and `cmap` out of the style."""
-        if isinstance(source, Surface):
+        if isinstance(source, GridDensity):
             used = source.logs[source.logs > source.logs.min()]
         else:
             used = np.asarray(source.values, float)[source.mesh.mapping.simplices]
@@ -61,10 +61,10 @@ class Levels(NamedTuple):
             colours = pyplot.get_cmap(style.pop("cmap"))(np.linspace(0.15, 0.9, len(colours)))
         return cls(edges, style.pop("colors", colours), ticks, labels, title, layer)
 
-    def fill(self, ax: Axes, source: Density | Surface, **style: Any) -> ContourSet:
+    def fill(self, ax: Axes, source: Density | GridDensity, **style: Any) -> ContourSet:
         """Contours of ψ are straight on each triangle, so a density's are drawn exactly."""
         look = {"levels": self.edges, "colors": self.colours} | style
-        if isinstance(source, Surface):
+        if isinstance(source, GridDensity):
             bands: ContourSet = ax.contourf(source.x.T, source.y.T, source.logs.T, **look)
         else:
             bands = ax.tricontourf(triangles_of(source), np.asarray(source.values, float), **look)
@@ -102,8 +102,8 @@ def percentages(masses: Marks) -> list[str]:
     return [f"{100 * mass:g}%" for mass in masses]
 
 
-def _log_levels(source: Density | Surface, masses: Marks) -> Marks:
-    if isinstance(source, Surface):
+def _log_levels(source: Density | GridDensity, masses: Marks) -> Marks:
+    if isinstance(source, GridDensity):
         return source.log_levels(masses)
     return np.log(np.asarray(source.hdr_level(masses), float))
 

@@ -16,14 +16,14 @@ from jaxj.fitting.result import AtomWarning
 from jaxj.fitting.status import Status
 from jaxj.mesh import Mesh
 from jaxj.penalized.estimator import fit
-from jaxj.plot.cloud import Cloud
 from jaxj.plot.curves import Curve, density_curve
+from jaxj.plot.grid import GridDensity
+from jaxj.plot.particles import Particles
 from jaxj.plot.subject import Subject
-from jaxj.plot.surface import Surface
 
 _MASS_DRAWN = 0.9995
 
-Doubt = tuple[str, type[Warning]]
+Message = tuple[str, type[Warning]]
 
 
 class Panel(NamedTuple):
@@ -31,15 +31,15 @@ class Panel(NamedTuple):
 
     columns: tuple[int, ...]
     curve: tuple[Curve, Curve] | None = None
-    area: Density | Surface | None = None
+    area: Density | GridDensity | None = None
     points: Float[np.ndarray, "_ _"] = np.empty((0, 2))
-    doubts: tuple[Doubt, ...] = ()
+    messages: tuple[Message, ...] = ()
 
     def turned(self) -> "Panel":
         """The pair with its axes exchanged."""
         area = self.area
-        if isinstance(area, Surface):
-            area = Surface(area.y.T, area.x.T, area.logs.T, area.masses.T)
+        if isinstance(area, GridDensity):
+            area = GridDensity(area.y.T, area.x.T, area.logs.T, area.masses.T)
         elif area is not None:
             mapping = area.mesh.mapping
             mesh = Mesh(mapping.vertices()[:, ::-1], mapping.simplices, dtype=mapping.dtype)
@@ -50,15 +50,15 @@ class Panel(NamedTuple):
 def of_density(subject: Subject) -> Iterator[Panel]:
     law = subject.density
     dim = law.mesh.dim
-    cloud = Cloud.of(law) if dim > 2 else None
-    if cloud is None:
+    particles = Particles.of(law) if dim > 2 else None
+    if particles is None:
         box = subject.view(np.log(float(law.hdr_level(_MASS_DRAWN))) - 1e-3)
     else:
-        box = cloud.box()
+        box = particles.box()
     for axis, ends in enumerate(box.T):
-        yield Panel((axis,), curve=density_curve(law, axis, ends, cloud))
+        yield Panel((axis,), curve=density_curve(law, axis, ends, particles))
     for pair in itertools.combinations(range(dim), 2):
-        yield Panel(pair, area=law if cloud is None else cloud.pair(*pair))
+        yield Panel(pair, area=law if particles is None else particles.pair(*pair))
 
 
 def of_draws(draws: Draws, workers: int | None) -> Iterator[Panel]:
@@ -94,18 +94,18 @@ def _fitted(task: _Task) -> Panel:
         try:
             result = fit(x, **options)
         except ValueError as error:
-            doubt = f"The draws are shown as they are, since they cannot be fitted. {error}"
-            return Panel(columns, points=points, doubts=((doubt, RuntimeWarning),))
-    doubts = tuple((str(each.message), each.category) for each in caught)
+            message = f"The draws are shown as they are, since they cannot be fitted. {error}"
+            return Panel(columns, points=points, messages=((message, RuntimeWarning),))
+    messages = tuple((str(each.message), each.category) for each in caught)
     if result.status == Status.on_a_curve:
-        doubt = "The draws are shown as they are, since they lie on a curve and have no density."
-        return Panel(columns, points=points, doubts=((doubt, RuntimeWarning),))
+        message = "The draws are shown as they are, since they lie on a curve and have no density."
+        return Panel(columns, points=points, messages=((message, RuntimeWarning),))
     if len(columns) == 2:
         # A column's atom is reported once, for its own panel.
-        doubts = tuple(doubt for doubt in doubts if doubt[1] is not AtomWarning)
-        return Panel(columns, area=result.density, doubts=doubts)
+        messages = tuple(message for message in messages if message[1] is not AtomWarning)
+        return Panel(columns, area=result.density, messages=messages)
     ends = np.array([points.min(), points.max()])
-    return Panel(columns, curve=density_curve(result.density, 0, ends), doubts=doubts)
+    return Panel(columns, curve=density_curve(result.density, 0, ends), messages=messages)
 
 
 def warn_of(panels: list[Panel], names: tuple[str, ...] | None) -> None:
@@ -117,5 +117,5 @@ def warn_of(panels: list[Panel], names: tuple[str, ...] | None) -> None:
         if len(panel.columns) == 2 and constants.intersection(panel.columns):
             continue
         title = " and ".join(repr(names[k]) if names else f"column {k}" for k in panel.columns)
-        for message, category in panel.doubts:
+        for message, category in panel.messages:
             warnings.warn(f"In the panel of {title}: {message}", category, stacklevel=3)

@@ -25,6 +25,9 @@ def J(y: Inexact[ArrayLike, "*batch n"]) -> Inexact[Array, "*batch"]:
     Args:
         y: The nodes, real or complex, along the last axis.
 
+    Returns:
+        One value for each row of nodes. It has the shape of y, less its last axis.
+
     Examples:
         >>> print(f"{J([0.0, 0.0, 0.0]):.4f}")
         0.5000
@@ -37,6 +40,9 @@ def log_J(y: Float[ArrayLike, "*batch n"]) -> Float[Array, "*batch"]:
 
     Its gradient and Hessian are the mean and covariance of the barycentric coordinates u
     under the density exp(Σ u_i y_i) / J(y).
+
+    Returns:
+        One value for each row of nodes. It has the shape of y, less its last axis.
 
     Examples:
         >>> print(f"{log_J([1000.0, 1000.0, 1000.0]):.2f}")
@@ -55,6 +61,9 @@ def J_derivative(
     Args:
         y: The nodes, real or complex, along the last axis.
         orders: One whole number for each node. Under `jit` they must be static.
+
+    Returns:
+        One value for each row of nodes. It has the shape of y, less its last axis.
 
     Examples:
         >>> print(f"{J_derivative([0.0, 0.0], (1, 1)):.4f}")

@@ -103,3 +103,10 @@ def test_a_fit_made_by_hand_has_a_status():
     assert jaxj.Fit(density, True, 1, 0.0, 0.0).status == Status.converged
     assert jaxj.fit_log_concave([0, 1, 3]).status == Status.converged
     assert jaxj.Fit(density, False, 1, 0.0, 0.0).status == Status.max_steps_reached
+
+
+def test_the_default_mesh_follows_the_effective_size(rng):
+    x = rng.normal(size=3000)
+    own = fit(x, effective_size=100).density.mesh.vertices
+    assert np.array_equal(jaxj.default_mesh(x, effective_size=100).vertices, own)
+    assert len(jaxj.default_mesh(x).vertices) > len(own)

@@ -77,6 +77,9 @@ def roc_curve(
         t: False positive rates, from 0 to 1.
         smooth: Smooth the fit of any sample.
 
+    Returns:
+        A `RocCurve`, with the rates `fpr` and `tpr`, and the `area` under the whole curve.
+
     Examples:
         >>> curve = roc_curve([0, 2], [1, 3], [0.25])
         >>> print(f"{curve.tpr[0]:.3f} {curve.area:.3f}")

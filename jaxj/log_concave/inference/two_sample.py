@@ -46,6 +46,9 @@ def two_sample_test(
         permutations: How many random splits of the pooled sample to fit.
         smooth: Compare the smoothed fits.
 
+    Returns:
+        A `TwoSampleResult`, with the `statistic` and its `pvalue`.
+
     Examples:
         >>> import jax
         >>> same = two_sample_test([0, 1, 3, 4], [0, 1, 3, 4], jax.random.key(0), permutations=19)

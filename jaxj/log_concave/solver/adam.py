@@ -80,7 +80,7 @@ class Descent:
         self._width = max(4096, 1 << (count - 1).bit_length())
         self._state = _at_rest(self._width)
 
-    def step(self, rate: float, blur: float, most_haste: float = 1) -> Reading:
+    def step(self, rate: float, blur: float, max_multiplier: float = 1) -> Reading:
         """`blur` is the blurred steps' length over that of the subgradient's own."""
         count = len(self.points)
         simplices, _ = upper_hull(self.points, self.heights)
@@ -98,8 +98,10 @@ class Descent:
             updates, self._state = _update(self._width)(gradients, self._state)
         own, near, lengthwise = np.asarray(updates)[:, :count]
         # A point that keeps going one way has far to go, so its steps grow until it turns.
-        haste = np.where(abs(own) > _PERSISTENT, _HASTENING * self._haste, (1 + self._haste) / 2)
-        self._haste = np.minimum(haste, most_haste)
+        multiplier = np.where(
+            abs(own) > _PERSISTENT, _HASTENING * self._haste, (1 + self._haste) / 2
+        )
+        self._haste = np.minimum(multiplier, max_multiplier)
         blurred = self._over_neighbours(self.weights * near) + along(lengthwise)
         self.heights = heights - rate * (self._reach * self._haste * own + blur * blurred)
         return Reading(float(self.weights @ heights), float(np.mean(masses > 0)))

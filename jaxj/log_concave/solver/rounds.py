@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull
 from jaxj.log_concave.solver.adam import Descent
 from jaxj.log_concave.solver.candidate import Candidate
 from jaxj.log_concave.solver.cloud import Cloud, Outcome, Start
-from jaxj.log_concave.solver.glide import LEAST_TOL, glide
+from jaxj.log_concave.solver.first_order import LEAST_TOL, first_order_fit
 from jaxj.log_concave.solver.schedule import Schedule
 from jaxj.log_concave.solver.working_set import FLAT, Heights, WorkingSet
 
@@ -24,7 +24,7 @@ _ALL_AT_ONCE = 3  # rounds of additions, up to which every point is in every rou
 _FIRST_KNOTS = 200
 _BEFORE_ROUNDS = 2e-3  # the shortfall from which rounds do better than Adam alone
 _BLUR = 0.5  # little, since the exact solve finds the broad shape
-_BOWL = 1.5  # times the rate
+_CONCAVITY = 1.5  # times the rate
 
 Report = Callable[[float], None]
 
@@ -41,7 +41,7 @@ def solve(
     is_smooth = False
     if glides:
         wanted = tol if tol >= LEAST_TOL else _BEFORE_ROUNDS
-        best, steps, gain, is_smooth = glide(working, best, wanted, report)
+        best, steps, gain, is_smooth = first_order_fit(working, best, wanted, report)
         if is_smooth and tol >= LEAST_TOL:
             return Outcome(best.estimate(), True, steps)
         if not is_smooth:
@@ -78,7 +78,7 @@ def _first_fit(
     boundary = np.arange(len(cloud.points))
     if len(boundary) > additions:
         boundary = ConvexHull(cloud.points, qhull_options="Qt Q12").vertices
-    knots, heights = (boundary, -2 * working.bowl) if start is None else start
+    knots, heights = (boundary, -2 * working.convex_term) if start is None else start
     members = working.extend(np.union1d(boundary, knots), heights, additions)
     first = Candidate(cloud, members, working.jitter(heights[members]), 1e-2)
     if start is None:
@@ -101,8 +101,8 @@ def _moved(
         knots = working.true_knots(knots, heights, np.clip(tol**0.5, FLAT / 30, FLAT))
         members = working.extend(knots, heights, working.additions)
     members, weights = working.share_weights(members, heights)
-    # On a flat piece, a slight bowl gives Adam even triangles to start from, and not random ones.
-    start = working.jitter((heights + drift - _BOWL * rates[0] * working.bowl)[members])
+    # On a flat piece, slight concavity gives Adam even triangles to start from, not random ones.
+    start = working.jitter((heights + drift - _CONCAVITY * rates[0] * working.convex_term)[members])
     descent = Descent(cloud.points[members], working.whitened[members], weights, start)
     for rate in rates:
         descent.step(rate, _BLUR)

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.log_concave.solver.glide import LEAST_TOL
+from jaxj.log_concave.solver.first_order import LEAST_TOL
 
 _FEW_STEPS = 10
 _MANY_STEPS = 20

@@ -27,7 +27,7 @@ class WorkingSet:
         robust = Ellipsoid.robust(Groups(cloud.weights, cloud.points), count)
         self.whitened = robust.whiten(cloud.points)
         # It is strictly convex, and only linear far out, where an outlier may be.
-        self.bowl = np.sqrt(4 + (self.whitened**2).sum(1))
+        self.convex_term = np.sqrt(4 + (self.whitened**2).sum(1))
 
     def jitter(self, heights: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         """Heights in general position, which leave Qhull no tie to break."""
@@ -35,7 +35,7 @@ class WorkingSet:
 
     def true_knots(self, knots: Members, heights: Heights, flat: float) -> Members:
         """A slightly convex addition sinks the flat vertices beneath the hull."""
-        lifted = self.jitter(heights[knots] + flat * self.bowl[knots])
+        lifted = self.jitter(heights[knots] + flat * self.convex_term[knots])
         return knots[np.unique(upper_hull(self.cloud.points[knots], lifted)[0])]
 
     def extend(self, knots: Int[np.ndarray, " k"], heights: Heights, count: int) -> Members:
@@ -54,6 +54,6 @@ class WorkingSet:
         """Hand each other point's weight to the members around it, on the same flat piece."""
         if len(members) == len(heights):
             return members, self.cloud.weights
-        lifted = self.jitter(heights[members] - FLAT / 10 * self.bowl[members])
+        lifted = self.jitter(heights[members] - FLAT / 10 * self.convex_term[members])
         tent = Tent.over(self.cloud, members, lifted)
         return tent.knots, tent.interpolation(self.cloud).T @ self.cloud.weights

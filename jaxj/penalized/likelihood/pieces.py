@@ -51,7 +51,7 @@ def ceilings(mapping: Mapping, moments: PerSimplex) -> Vector:
     return _at_vertices(mapping, by_piece)
 
 
-def trust(mapping: Mapping, counts: Float[Any, " simplices"]) -> Vector:
+def shrinkage(mapping: Mapping, counts: Float[Any, " simplices"]) -> Vector:
     """At each vertex, the factor that holds the deviation of its piece's level to two.
 
     Laplace's approximation gives a piece that expects c rows a deviation of 1/√c. Far below one

@@ -84,6 +84,9 @@ def summarize(
         mesh: A mesh that holds them.
         weights: As for `fit`.
 
+    Returns:
+        A `Summary`. Those on one mesh add up, and `fit` takes their sum.
+
     Examples:
         >>> mesh = Mesh.grid(0, 1, 5)
         >>> print(sum(summarize(chunk, mesh) for chunk in ([0.1, 0.5], [0.8])).total_weight)

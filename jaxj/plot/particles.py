@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from jaxj.density import Density
 from jaxj.mesh.integrals import corner_heights
-from jaxj.plot.surface import Surface
+from jaxj.plot.grid import GridDensity
 from jaxj.special.integrals import log_J_and_mean
 
 _POINTS = 2**20
@@ -48,13 +48,13 @@ class _Cells(NamedTuple):
         return _blurred(np.diff(self.edges))
 
 
-class Cloud(NamedTuple):
+class Particles(NamedTuple):
     columns: Float[np.ndarray, "d n"]
     weights: Column
     cells: list[_Cells]
 
     @classmethod
-    def of(cls, law: Density) -> "Cloud":
+    def of(cls, law: Density) -> "Particles":
         """By importance sampling in each simplex, from a low-discrepancy sequence.
 
         The shares of the points follow a root of the masses, so the outer contours are smooth too.
@@ -94,7 +94,7 @@ class Cloud(NamedTuple):
         with np.errstate(divide="ignore"):
             return cells.centres(), np.log(_blurred(masses) / cells.widths())
 
-    def pair(self, first: int, second: int) -> Surface:
+    def pair(self, first: int, second: int) -> GridDensity:
         """The cells follow a thin ridge, which would otherwise be blurred or break into beads."""
         x, y = self.columns[[first, second]]
         slope = self._slope(x, y)
@@ -105,7 +105,7 @@ class Cloud(NamedTuple):
         masses = _blurred(masses.reshape(side, side)[1:-1, 1:-1])
         grid_x, grid_y = np.meshgrid(across.centres(), along.centres(), indexing="ij")
         areas = np.outer(across.widths(), along.widths())
-        return Surface.of(grid_x, grid_y + slope * grid_x, masses, areas)
+        return GridDensity.of(grid_x, grid_y + slope * grid_x, masses, areas)
 
     def _slope(self, x: Column, y: Column) -> float:
         """Of the ridge, or zero if there is none."""

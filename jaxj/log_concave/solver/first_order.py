@@ -18,36 +18,36 @@ _MIN_STEPS = 12
 _QUICK = 25
 _MAX_STEPS = 120
 _COOLING = 0.7 ** np.arange(1, 16)  # the last steps, which take out Adam's own noise
-_MAX_HASTE = 5
+_MAX_STEP_MULTIPLIER = 5
 _BLUR = 2
 _MOSTLY = 0.9
 _NEARLY_ALL = 0.995
 _AFFORDABLE = 1500
 
 
-class Glided(NamedTuple):
+class FirstOrderFit(NamedTuple):
     best: Candidate
     steps: int
     gain: float  # about what there may be left to gain
     is_trusted: bool  # whether the loss was smooth enough for that to be known
 
 
-def glide(
+def first_order_fit(
     working: WorkingSet, first: Candidate, tol: float, report: Callable[[float], None]
-) -> Glided:
+) -> FirstOrderFit:
     """Step until the last third of the steps gains under half of `tol`, and then cool."""
     cloud = working.cloud
-    # Some of a bowl makes every point a vertex, and rounds off the first fit's creases.
-    start = working.jitter(0.85 * first.heights - 0.35 * working.bowl)
+    # A strictly concave term makes every point a vertex, and rounds off the first fit's creases.
+    start = working.jitter(0.85 * first.heights - 0.35 * working.convex_term)
     descent = Descent(cloud.points, working.whitened, cloud.weights, start)
     first_rate = 0.14 * descent.spacing**1.2
     history: list[float] = []
     best_heights = start
 
-    def step(rate: float, most_haste: float) -> float:
+    def step(rate: float, max_multiplier: float) -> float:
         nonlocal best_heights
         heights = descent.heights
-        likelihood, vertex_share = descent.step(rate, _BLUR, most_haste)
+        likelihood, vertex_share = descent.step(rate, _BLUR, max_multiplier)
         if not history or likelihood > history[-1]:
             best_heights = heights
         history.append(max([likelihood, *history[-1:]]))
@@ -57,7 +57,7 @@ def glide(
     gain = np.inf
     while gain > tol / 2 and len(history) < _MAX_STEPS:
         rate = first_rate * (1 + len(history) / 10) ** -1.3
-        step(rate, _MAX_HASTE)
+        step(rate, _MAX_STEP_MULTIPLIER)
         if len(history) >= _MIN_STEPS:
             # The longer a run has taken, the slower its tail, and the more is left for each gain.
             gain = (history[-1] - history[2 * len(history) // 3]) * max(1, len(history) / _QUICK)
@@ -67,10 +67,12 @@ def glide(
         if count >= (2 if was_quiet else 6) and history[-1] - history[-4] <= tol / 12:
             break
 
-    glided = Candidate(cloud, np.arange(len(cloud.points)), best_heights, rate)
-    best = first.or_better(glided)
+    reached = Candidate(cloud, np.arange(len(cloud.points)), best_heights, rate)
+    best = first.or_better(reached)
     # Points beneath the tent are corners of the loss, where Adam is slow. They weigh most in a
     # small sample, which can also afford an exact solve.
     needed_share = _NEARLY_ALL if len(cloud.points) <= _AFFORDABLE else _MOSTLY
-    is_trusted = best is glided and vertex_share >= needed_share and gain <= tol / 2
-    return Glided(best, len(history), gain if is_trusted else max(gain, 10 * tol), is_trusted)
+    is_trusted = best is reached and vertex_share >= needed_share and gain <= tol / 2
+    return FirstOrderFit(
+        best, len(history), gain if is_trusted else max(gain, 10 * tol), is_trusted
+    )

@@ -13,7 +13,7 @@ _FLOOR = 1e-30  # of the peak. It stands for no density, whose logarithm cannot 
 Grid = Float[np.ndarray, "rows columns"]
 
 
-class Surface(NamedTuple):
+class GridDensity(NamedTuple):
     """The log-density at the points (x, y), and the probability that each point stands for."""
 
     x: Grid
@@ -22,12 +22,12 @@ class Surface(NamedTuple):
     masses: Grid
 
     @classmethod
-    def of(cls, x: Grid, y: Grid, masses: Grid, areas: Grid) -> "Surface":
+    def of(cls, x: Grid, y: Grid, masses: Grid, areas: Grid) -> "GridDensity":
         heights = masses / areas
         return cls(x, y, np.log(heights.clip(_FLOOR * heights.max())), masses)
 
     @classmethod
-    def on_scales(cls, scales: list[Scale], view: Float[np.ndarray, "2 2"]) -> "Surface":
+    def on_scales(cls, scales: list[Scale], view: Float[np.ndarray, "2 2"]) -> "GridDensity":
         """Per unit of each axis."""
         sides, widths, steps = [], [], []
         for scale, linear in zip(scales, view.T, strict=True):
