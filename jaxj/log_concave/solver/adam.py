@@ -26,7 +26,7 @@ _NEIGHBOURS_PER_DIMENSION = 4
 _PASSES_ALONG_SIMPLICES = 4
 _MAX_SPACING = 30  # times the median
 _PERSISTENT = 0.4  # an update this large has kept its sign
-_HASTENING = 1.3
+_STEP_GROWTH = 1.3
 _TINY = 1e-300
 
 # The subgradient changes with every flip of the triangulation, so the memory is short.
@@ -71,7 +71,7 @@ class Descent:
         spacings = distances[:, min(4, count - 1) : 8].mean(1)
         self.spacing = float(np.median(spacings))
         self._reach = np.minimum(spacings / self.spacing, _MAX_SPACING)
-        self._haste = np.ones(count)
+        self._multipliers = np.ones(count)
         closeness = np.exp(-2 * (distances / distances[:, -1:]) ** 2)
         self._average = rows_as_matrix(neighbours, closeness / closeness.sum(1)[:, None], count)
         self._gather = self._average.T.tocsr()
@@ -99,11 +99,11 @@ class Descent:
         own, near, lengthwise = np.asarray(updates)[:, :count]
         # A point that keeps going one way has far to go, so its steps grow until it turns.
         multiplier = np.where(
-            abs(own) > _PERSISTENT, _HASTENING * self._haste, (1 + self._haste) / 2
+            abs(own) > _PERSISTENT, _STEP_GROWTH * self._multipliers, (1 + self._multipliers) / 2
         )
-        self._haste = np.minimum(multiplier, max_multiplier)
+        self._multipliers = np.minimum(multiplier, max_multiplier)
         blurred = self._over_neighbours(self.weights * near) + along(lengthwise)
-        self.heights = heights - rate * (self._reach * self._haste * own + blur * blurred)
+        self.heights = heights - rate * (self._reach * self._multipliers * own + blur * blurred)
         return Reading(float(self.weights @ heights), float(np.mean(masses > 0)))
 
     def _over_neighbours(self, amounts: Vector) -> Vector:

@@ -34,12 +34,14 @@ def solve(
 ) -> Outcome:
     working = WorkingSet(cloud, tol)
     count, dim = cloud.points.shape
-    glides = dim > 2 and start is None and count > _FIRST_KNOTS
-    best, gain = _first_fit(working, start, tol, _FIRST_KNOTS if glides else working.additions)
+    is_first_order = dim > 2 and start is None and count > _FIRST_KNOTS
+    best, gain = _first_fit(
+        working, start, tol, _FIRST_KNOTS if is_first_order else working.additions
+    )
     report(best.likelihood)
     steps = 0
     is_smooth = False
-    if glides:
+    if is_first_order:
         wanted = tol if tol >= LEAST_TOL else _BEFORE_ROUNDS
         best, steps, gain, is_smooth = first_order_fit(working, best, wanted, report)
         if is_smooth and tol >= LEAST_TOL:

@@ -9,7 +9,7 @@ from jaxj.log_concave.solver.tent import Tent
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
 
-FLAT = 3e-3  # a knot that bends less than this many bowls is dropped, or fewer for a small tol
+FLAT = 3e-3  # of `convex_term`. A knot that bends less is dropped. A small tol lowers it
 
 Members = Int[np.ndarray, " m"]
 Heights = Float[np.ndarray, " n"]
