@@ -64,6 +64,7 @@ def _helpers(
         return
     # Each would otherwise claim most of an accelerator's memory.
     settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": str(jax.enable_x64.value)}
+    settings["OPENBLAS_NUM_THREADS"] = "1"  # the other cores are taken
     pool = loky.ProcessPoolExecutor(workers - 1, env=settings)
     try:
         yield {

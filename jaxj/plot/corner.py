@@ -1,5 +1,6 @@
 """Every marginal and every pair, of a density or of draws, in a triangle of panels."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -92,13 +93,13 @@ def plot_corner(
     shares = checked_masses(masses)
     places = triangle.places_of(names, dim) if triangle else list(range(dim))
 
-    triangle = triangle or Triangle.new(figure, names, dim, shares)
-    layer = triangle.add_layer(color, label)
-
     drawn = []
     count = math.comb(dim + 1, 2)
     with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
-        for panel in stream:
+        first = next(stream)  # which starts the helpers, so they get ready while the axes are made
+        triangle = triangle or Triangle.new(figure, names, dim, shares)
+        layer = triangle.add_layer(color, label)
+        for panel in itertools.chain([first], stream):
             columns = sorted(panel.columns, key=places.__getitem__)
             ax = triangle.axes[places[columns[-1]], places[columns[0]]]
             if len(columns) == 1:

@@ -66,14 +66,12 @@ class Triangle(NamedTuple):
             ax = axes[row, column]
             if column > row:
                 ax.set_axis_off()
-            elif column == row:
-                ax.set_yticks([])
-                ax.xaxis.set_major_locator(_ticks())
-            else:
-                ax.yaxis.set_major_locator(_ticks())
-                ax.tick_params(labelleft=column == 0)
-                ax.yaxis.get_offset_text().set_visible(column == 0)
+            # Only the outer panels have ticks, which take most of the time to render.
+            ax.xaxis.set_visible(row == dim - 1)
+            ax.yaxis.set_visible(column == 0 and row > 0)
         for axis, label in enumerate(labels):
+            axes[-1, axis].xaxis.set_major_locator(_ticks())
+            axes[axis, 0].yaxis.set_major_locator(_ticks())
             axes[-1, axis].set_xlabel(label)
             axes[-1, axis].tick_params("x", labelrotation=45)
             axes[axis, 0].set_ylabel(label if axis else "")
@@ -134,7 +132,7 @@ def _new_figure(dim: int) -> Figure:
     side = dim * np.clip(_SIDE / dim, *_PANEL) + wide + narrow
     figure = pyplot.figure(figsize=(side, side), layout="none")
     start, end = wide / side, 1 - narrow / side
-    figure.subplots_adjust(start, start, end, end, wspace=0.06, hspace=0.06)
+    figure.subplots_adjust(start, start, end, end, wspace=0.1, hspace=0.1)
     return figure
 
 
