@@ -15,7 +15,7 @@ import jax
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_TASKS_PER_PROCESS = 7  # importing JAX takes a helper about as long as this many fits
+_TASKS_PER_PROCESS = 7  # a helper takes about as long to start as this many fits do
 _MOST_PROCESSES = 8  # by default, since each takes about half a gigabyte
 
 
@@ -62,9 +62,11 @@ def _helpers(
     if workers < 2 or multiprocessing.current_process().daemon:  # a daemon may have no children
         yield {}
         return
-    # Each would otherwise claim most of an accelerator's memory.
-    settings = {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": str(jax.enable_x64.value)}
-    settings["OPENBLAS_NUM_THREADS"] = "1"  # the other cores are taken
+    settings = {
+        "JAX_PLATFORMS": "cpu",  # or each would claim most of an accelerator's memory
+        "JAX_ENABLE_X64": str(jax.dtypes.canonicalize_dtype(float) == "float64"),
+        "OPENBLAS_NUM_THREADS": "1",  # the other cores are taken
+    }
     pool = loky.ProcessPoolExecutor(workers - 1, env=settings)
     try:
         yield {

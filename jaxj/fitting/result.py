@@ -141,8 +141,8 @@ class Fit:
         Args:
             x: Points.
             level: The probability that the band holds the density at one point.
-            simultaneous: Widen it, so that it holds the whole density with that probability.
-                Only for curvature fits.
+            simultaneous: Widen it, so that it holds the density everywhere on the mesh with that
+                probability. Only for curvature fits.
             kind: "sf", "cdf" or "hazard" for that curve's band, of a curvature fit on a line.
 
         Returns:
