@@ -1,4 +1,4 @@
-"""Every kind of plot of twenty real tables, beside seaborn's and getdist's, for looking at.
+"""Curves, contours and corner plots of twenty real tables, beside seaborn's and getdist's.
 
 Usage: python -m benchmarks.pictures FOLDER
 

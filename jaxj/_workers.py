@@ -16,7 +16,7 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 _TASKS_PER_PROCESS = 7  # a helper takes about as long to start as this many fits do
-_MOST_PROCESSES = 8  # by default, since each takes about half a gigabyte
+_MOST_PROCESSES = 8  # by default, since each holds its own JAX
 
 
 def each_result(

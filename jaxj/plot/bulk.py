@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
+
+from jaxj.plot.curves import Curve
 
 _MASS_IN_VIEW = 0.97, 0.997  # the least and the most
 _VISIBLE = 1 / 200  # of the density at the median draw, which is a pixel or two
@@ -14,8 +15,6 @@ _SPIKE_HEIGHT = 3  # times the rest, above which it is
 _HEADROOM = 1.3  # over the rest
 _LEAST_FILL = 0.08  # of the view that is then under the curve. Far narrow clusters fill 0.06
 _LEAST_MASS = 0.02  # under that part of the curve, or it is only the floor between clusters
-
-Curve = Float[np.ndarray, " k"]
 
 
 class Bulk(NamedTuple):

@@ -62,7 +62,7 @@ def density_curve(
 ) -> tuple[Curve, Curve]:
     """Points, and the log-density of one coordinate there. It is exact up to three dimensions."""
     if law.mesh.dim == 1:
-        return _along_segments(law)
+        return curve_on_line(law)
     if particles is not None and law.mesh.dim > 3:
         return particles.curve(axis)
     t = graded(law, axis, ends, _MARGINAL_POINTS)
@@ -76,7 +76,7 @@ def curve_on_scale(scale: Scale, ends: Ends) -> tuple[Curve, Curve]:
     return t, logs + scale.log_widths(t)
 
 
-def _along_segments(density: Density) -> tuple[Curve, Curve]:
+def curve_on_line(density: Density) -> tuple[Curve, Curve]:
     """ψ along each segment from left to right, with a break wherever the mesh has a gap."""
     mapping = density.mesh.mapping
     t = mapping.vertices()[:, 0]

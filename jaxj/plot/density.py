@@ -46,7 +46,8 @@ def plot_density(
 
     The view covers the data, all but the faintest part of the density, and whatever the axes held
     before. A thin spike is cut off and marked. For censored rows the view ends with the last point
-    that was observed. A DataFrame's column names label the axes.
+    that was observed. In the plane, a log axis follows the density alone, and may leave
+    out far points. A DataFrame's column names label the axes.
 
     A density on a polygon, the sphere, a surface or a network is drawn as a map. For the sphere,
     `ax` may have one of matplotlib's geographic projections, such as "mollweide".

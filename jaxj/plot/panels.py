@@ -13,7 +13,7 @@ from jaxj.density import Density
 from jaxj.density.density import already_normalized
 from jaxj.mesh import Mesh
 from jaxj.penalized import pairwise
-from jaxj.plot.curves import Curve, density_curve
+from jaxj.plot.curves import Curve, curve_on_line, density_curve
 from jaxj.plot.grid import GridDensity
 from jaxj.plot.particles import Particles
 from jaxj.plot.subject import Subject
@@ -58,14 +58,12 @@ def of_density(subject: Subject) -> Iterator[Panel]:
 
 def of_draws(draws: Draws, workers: int | None) -> Iterator[Panel]:
     for columns, density, messages in pairwise.estimates(draws, workers):
-        points = draws.x[:, columns].astype(float)
         if density is None:
-            yield Panel(columns, points=points, messages=messages)
+            yield Panel(columns, points=draws.x[:, columns].astype(float), messages=messages)
         elif len(columns) == 2:
             yield Panel(columns, area=density, messages=messages)
         else:
-            ends = np.array([points.min(), points.max()])
-            yield Panel(columns, curve=density_curve(density, 0, ends), messages=messages)
+            yield Panel(columns, curve=curve_on_line(density), messages=messages)
 
 
 def warn_of(panels: list[Panel], names: tuple[str, ...] | None) -> None:

@@ -1,7 +1,7 @@
 """Marginals for a picture, from weighted points that stand for a density.
 
 An exact marginal costs a slice through the whole mesh at each point, which for pairs above two
-dimensions takes many seconds. One set of points serves every panel, to within about a pixel.
+dimensions takes many seconds. One set of points serves every panel.
 """
 
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from jaxj.density import Density
 from jaxj.mesh.integrals import corner_heights
 from jaxj.plot.grid import GridDensity
 from jaxj.special.integrals import log_J_and_mean
+from jaxj.statistics.groups import weighted_quantiles
 
 _POINTS = 2**20
 _CELLS = 256  # along each side of a panel
@@ -130,11 +131,9 @@ def _guides(column: Column) -> Float[np.ndarray, " some"]:
 def _quantiles(
     column: Column, weights: Column, shares: Float[np.ndarray, " k"]
 ) -> Float[np.ndarray, " k"]:
-    order = _guides(column).argsort()
-    masses = _guides(weights)[order]
-    return np.interp(
-        shares, (np.cumsum(masses) - masses / 2) / masses.sum(), _guides(column)[order]
-    )
+    values = _guides(column)
+    order = values.argsort()
+    return weighted_quantiles(values[order], _guides(weights)[order], shares)
 
 
 def _blurred(amounts: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:

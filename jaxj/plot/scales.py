@@ -34,6 +34,11 @@ class Scale(NamedTuple):
         return isinstance(self.axis, ThetaAxis)
 
     @property
+    def limits(self) -> tuple[float, float]:
+        """Between which the scale is defined."""
+        return _RANGES.get(self.axis.get_scale(), (-np.inf, np.inf))
+
+    @property
     def period(self) -> Float[np.ndarray, " 2"] | None:
         """Its ends, if it is periodic and goes once around polar axes."""
         mapping = self.law.mesh.mapping
@@ -62,7 +67,7 @@ class Scale(NamedTuple):
         return np.log(abs(self.unstretched(u + step) - self.unstretched(u - step)) / (2 * step))
 
     def shows(self, t: Places) -> Bool[np.ndarray, "..."]:
-        lower, upper = _RANGES.get(self.axis.get_scale(), (-np.inf, np.inf))
+        lower, upper = self.limits
         return (lower < t) & (t < upper)
 
     def ends(self, linear: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
@@ -72,15 +77,14 @@ class Scale(NamedTuple):
         if self.is_linear:
             return linear
         marginal = self.law.marginal(self.column)
-        name = self.axis.get_scale()
-        lower, upper = _RANGES.get(name, (-np.inf, np.inf))
+        lower, upper = self.limits
         first, last = np.asarray(marginal.cdf([lower, upper]), float)
         shares = first + (last - first) * np.array([_TAIL, 1 - _TAIL])
         ends = np.asarray(marginal.icdf(shares), float)
         if not lower < ends[0] < ends[1] < upper:
             raise ValueError(
-                f"A {name} axis shows only what lies between {lower} and {upper}, and this "
-                "density has next to no mass there. Use a linear axis."
+                f"A {self.axis.get_scale()} axis shows only what lies between {lower} and {upper}, "
+                "and this density has next to no mass there. Use a linear axis."
             )
         return ends
 

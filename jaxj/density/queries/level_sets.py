@@ -22,7 +22,7 @@ from jaxj.special.integrals import J
 
 _ROUNDING = 1e-12  # in a log-density. Within it, a plateau is at its level and so inside
 _RESOLUTION = 1e-14  # of a marginal's ends, as a share of its support
-_PROBES = 256  # of a marginal, at the least, among which its peaks and troughs are looked for
+_PROBES = 256  # about how many points are searched for a marginal's peaks, beside its vertices
 _PROBE_WORK = 2**23  # the probes times the simplices, up to which every vertex gets its own
 
 Row = Float[np.ndarray, " _"]
