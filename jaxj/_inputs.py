@@ -12,6 +12,8 @@ from jaxtyping import Bool, Float, Inexact
 from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy, widened
 from jaxj._geodata import coordinates
 
+TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
+
 
 def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
     """A real or complex array. Host data stays on the host, so that float64 keeps its digits."""
@@ -47,9 +49,8 @@ def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
 
 
 def _holds_times(array: AnyArray) -> bool:
-    kinds = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
     if array.dtype == object:
-        return any(isinstance(entry, kinds) for entry in array.ravel())
+        return any(isinstance(entry, TIME_TYPES) for entry in array.ravel())
     return array.dtype.kind in "mM"
 
 

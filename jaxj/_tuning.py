@@ -121,6 +121,29 @@ Real columns have edges along the axes, but above the plane vertices are too few
 GUIDES = 4000
 """Points that steer the bisection: a few for each vertex."""
 
+# The tail past it. `python -m benchmarks.tails ablation` measures these.
+
+SURPRISE_ROWS = 0.5
+"""The weight of the Student law, in rows. More costs every ordinary row, and less makes a stray
+one dearer."""
+
+PAST_AN_ATOM = 1e-3
+"""Of that law's height, past an atom on which the rows end. Such a pile marks a limit."""
+
+EXCESS_SHARE = 0.2
+EXCESS_ROOTS = 3.0
+"""The Pareto law is fitted to this share of the rows, or to so many times √n if that is fewer.
+More reach into the body, and fewer leave its shape to chance."""
+
+TYPICAL_SHAPE = 0.5
+"""The prior mean of that shape. With no prior, a few rows often get a tail that has no mean."""
+
+FORECAST_HAZARD = 3.0
+"""Over the mesh's reach, the most that its density may be, beside its mass past the mesh."""
+
+FORECAST_ROWS = 0.03
+"""It is followed until it expects this many rows further out: a return period of 30 samples."""
+
 # The first mesh on a polygon, the sphere, a surface or a network
 
 COAST_ANGLE = 5

@@ -6,23 +6,23 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jaxtyping import Float
-from scipy import stats
 
 from jaxj._arrays import ArrayLike
 from jaxj._extras import requires
-from jaxj.data.bounds import Bounds
 from jaxj.density import Density
-from jaxj.fitting.result import Fit
+from jaxj.density.mesh_law import tail_of, with_tail
+from jaxj.fitting.result import Fit, in_space
 from jaxj.log_concave.estimator import fit_log_concave
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import measure_of
 from jaxj.penalized.estimator import fit
 from jaxj.penalized.penalties import PenaltyFunction
+from jaxj.space import Space
 from jaxj.statistics.ellipsoid import Ellipsoid
 
 with requires("sklearn", "jaxj.sklearn"):
     from sklearn.base import BaseEstimator, DensityMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_consistent_length, check_random_state
     from sklearn.utils.validation import check_is_fitted, validate_data
 
 __all__ = ["LogConcaveDensity", "PenalizedDensity"]
@@ -44,36 +44,35 @@ class _Estimator(DensityMixin, BaseEstimator):
             This estimator.
         """
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        self.result_ = self._estimate(x, sample_weight)
+        names = tuple(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
+        self.result_ = in_space(self._estimate(x, sample_weight), Space(names))
         self.density_ = self.result_.density
         weights = None if sample_weight is None else np.asarray(sample_weight, float)
         self._ellipsoid = Ellipsoid.of(x, weights)
-        limits = Bounds.of(getattr(self, "bounds", None), False, x.shape[1]).limits
-        self._limits = np.where(self.density_.mesh.periodic, [[-np.inf], [np.inf]], limits)
         return self
 
     def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
-        """The log-density of each row, with a finite stand-in outside the support.
+        """The log-density of each row, as `density_.log_prob` gives it."""
+        x = self._rows(X)
+        return np.asarray(self.density_.log_prob(x), float)
 
-        One held-out row at −inf would tie every candidate in a model search. Such a row
-        scores as under a Cauchy law with the data's centre and spread, and with the weight of
-        one more row. Rows outside `bounds` or a `domain`, or off a network or a surface, stay at
-        −inf. `density_.log_prob` has no stand-in.
-        """
+    def score(
+        self,
+        X: Float[ArrayLike, "n d"],
+        y: Any = None,
+        sample_weight: Float[ArrayLike, " n"] | None = None,
+    ) -> float:
+        """The sum of `score_samples`, each times its weight."""
+        scores = self.score_samples(X)
+        if sample_weight is None:
+            return float(scores.sum())
+        weights = np.asarray(sample_weight, float)
+        check_consistent_length(scores, weights)
+        return float(weights @ np.where(weights == 0, 0, scores))
+
+    def _rows(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
         check_is_fitted(self)
-        x = validate_data(self, X, dtype=np.float64, reset=False)
-        logs = np.asarray(self.density_.log_prob(x), float)
-        if self.density_.mesh.mapping.is_intrinsic:
-            return logs
-        cauchy = stats.multivariate_t(np.zeros(x.shape[1]), df=1)
-        fallback = cauchy.logpdf(self._ellipsoid.whiten(x)) - self._ellipsoid.log_scale
-        fallback -= np.log1p(np.asarray(self.result_.effective_size, float))
-        possible = ((self._limits[0] <= x) & (x <= self._limits[1])).all(1)
-        return np.where(np.isneginf(logs) & possible, fallback, logs)
-
-    def score(self, X: Float[ArrayLike, "n d"], y: Any = None) -> float:
-        """The sum of `score_samples`."""
-        return float(self.score_samples(X).sum())
+        return validate_data(self, X, dtype=np.float64, reset=False)
 
     def sample(
         self, n_samples: int = 1, random_state: Any = None
@@ -92,8 +91,10 @@ class _Estimator(DensityMixin, BaseEstimator):
         centre = self._ellipsoid.centre
         vertices = mesh.mapping.vertices()
         centred = Mesh(vertices - centre, mesh.simplices, dtype=mesh.dtype)
-        draws = Density(centred, self.density_.values).sample(key, n_samples)
-        return (centre + np.asarray(draws, float)).clip(vertices.min(0), vertices.max(0))
+        law, limits = Density(centred, self.density_.values), (vertices.min(0), vertices.max(0))
+        if (tail := tail_of(self.density_)) is not None:
+            law, limits = with_tail(law, tail.shifted(-centre)), (tail.limits[0], tail.limits[1])
+        return (centre + np.asarray(law.sample(key, n_samples), float)).clip(*limits)
 
 
 class PenalizedDensity(_Estimator):
@@ -135,6 +136,18 @@ class LogConcaveDensity(_Estimator):
 
     def __init__(self, *, tol: float = 1e-5) -> None:
         self.tol = tol
+
+    def score_samples(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, " n"]:
+        """The log-density of each row within the data's hull, and a finite score outside it.
+
+        The estimate is zero there, and one row at −inf would tie every candidate in a model search.
+        So such a row scores less than any point within, and falls as a Cauchy law does with its
+        distance from the data's mean.
+        """
+        logs = super().score_samples(X)
+        radii = np.hypot.reduce(self._ellipsoid.whiten(self._rows(X)), axis=1, initial=1)
+        outside = float(np.min(self.density_.values)) - (1 + self.n_features_in_) * np.log(radii)
+        return np.where(logs == -np.inf, outside, logs)
 
     def _estimate(self, x: Float[np.ndarray, "n d"], weights: ArrayLike | None) -> Fit:
         return fit_log_concave(x, weights=weights, tol=self.tol)

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, library_of
 from jaxj.geometry import seams
+from jaxj.space import Space
 
 
 class Bounds(NamedTuple):
@@ -35,6 +36,15 @@ class Bounds(NamedTuple):
             return x
         wrap = _wrap if isinstance(x, np.ndarray) else _compiled_wrap
         return wrap(x, self.limits.T.tolist(), self.periodic)
+
+
+def limits_in(space: Space, bounds: Any, periodic: Any) -> tuple[Any, Any]:
+    """The two options by position and in numbers, where they were given by name or in times."""
+    dim = len(space.names or ())
+    named = [periodic] if isinstance(periodic, str) else periodic
+    if isinstance(named, list | tuple) and named and all(isinstance(k, str) for k in named):
+        periodic = dict.fromkeys(named, True)
+    return space.option(bounds, dim), space.by_column(periodic, dim, False)
 
 
 def _wrap(x: Float[AnyArray, "n d"], limits: Any, periodic: tuple[bool, ...]) -> Float[Any, "n d"]:

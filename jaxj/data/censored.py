@@ -2,13 +2,16 @@
 
 from typing import Any, NoReturn
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxj._arrays import AnyArray, ArrayLike, is_traced, library_of, to_host, with_rank
 from jaxj._inputs import as_real, describe_rows
-from jaxj._module import Module
-from jaxj._names import column_names, fitted_to, names_of
+from jaxj._module import Module, with_fields
+from jaxj.space import Space
+from jaxj.space.names import Names, in_order, places_of
 
 Ends = Float[AnyArray, "n *d"]
 Window = tuple[Any, Any]
@@ -32,6 +35,7 @@ class Censored(Module):
         low: The lower ends.
         high: The upper ends.
         window: Its two ends, each with the shape of `low`, or None.
+        space: The columns' names and units of time. Dates and durations are held in seconds.
 
     Examples:
         >>> Censored([1, 2, 4], [1, 3, np.inf])
@@ -41,6 +45,7 @@ class Censored(Module):
     low: Ends
     high: Ends
     window: tuple[Ends, Ends] | None
+    space: Space = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,11 +54,14 @@ class Censored(Module):
         *,
         window: Window | None = None,
     ) -> None:
+        low, of_low = Space().adopt(low)
+        high, of_high = of_low.adopt(high)
+        of_low.filled_from(of_high).check_units(of_high.units)
+        self.space = of_low.filled_from(of_high)
         self.low, self.high = _as_ends(low, high)
-        self.window = None if window is None else _as_window(window, self.low.shape)
+        self.window = None if window is None else _as_window(window, self.low.shape, self.space)
         if not is_traced(self.low, self.high, self.window):
             _check_ends(self.low, self.high, self.window)
-        fitted_to(self, column_names(low) or column_names(high))
 
     @classmethod
     def right(
@@ -66,9 +74,9 @@ class Censored(Module):
         Returns:
             `Censored` rows, for `fit` or `fit_log_concave`.
         """
-        times, is_seen = _with_flags(time, "time", event, "event")
+        times, is_seen, space = _with_flags(time, "time", event, "event")
         high = library_of(times, is_seen).where(is_seen, times, np.inf)
-        return fitted_to(cls(times, high, window=window), column_names(time))
+        return cls._in(space, times, high, window)
 
     @classmethod
     def left(
@@ -81,9 +89,21 @@ class Censored(Module):
         Returns:
             `Censored` rows, for `fit` or `fit_log_concave`.
         """
-        values, is_seen = _with_flags(value, "value", detected, "detected")
+        values, is_seen, space = _with_flags(value, "value", detected, "detected")
         low = library_of(values, is_seen).where(is_seen, values, -np.inf)
-        return fitted_to(cls(low, values, window=window), column_names(value))
+        return cls._in(space, low, values, window)
+
+    @classmethod
+    def _in(cls, space: Space, low: Ends, high: Ends, window: Window | None) -> "Censored":
+        ends = None if window is None else _as_window(window, low.shape, space)
+        return with_fields(cls(low, high, window=ends), space=space)
+
+    def with_columns(self, names: Names) -> "Censored":
+        """With the columns of these names, if it has them."""
+        if (places := places_of(names, self.space.names)) is None:
+            return self
+        picked = jax.tree.map(lambda end: end[:, np.array(places)], self)
+        return with_fields(picked, space=self.space.take(places))
 
     def __len__(self) -> int:
         return len(self.low)
@@ -92,7 +112,7 @@ class Censored(Module):
         rows = [rows] if isinstance(rows, int | np.integer) else rows
         rows = np.asarray(rows) if isinstance(rows, list) else rows
         window = None if self.window is None else (self.window[0][rows], self.window[1][rows])
-        return fitted_to(Censored(self.low[rows], self.high[rows], window=window), names_of(self))
+        return self._in(self.space, self.low[rows], self.high[rows], window)
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise TypeError(
@@ -125,14 +145,16 @@ def _as_ends(low: ArrayLike, high: ArrayLike) -> list[Ends]:
     return [library_of(end).broadcast_to(end, shape) for end in ends]
 
 
-def _as_window(window: Any, shape: tuple[int, ...]) -> tuple[Ends, Ends]:
+def _as_window(window: Any, shape: tuple[int, ...], space: Space) -> tuple[Ends, Ends]:
     if not isinstance(window, tuple | list) or len(window) != 2:
         raise ValueError("window must be a pair, (left, right), with None for an open end.")
 
     def as_end(end: Any, open_end: float) -> Ends:
+        dim = shape[1] if shape[1:] else 1
+        end = space.by_column(end, dim) if dim > 1 else end
         if isinstance(end, list | tuple):
             end = [open_end if entry is None else entry for entry in end]
-        array = _as_array(open_end if end is None else end, "window")
+        array = _as_array(open_end if end is None else space.read(end, dim), "window")
         if shape[1:] == (1,) and array.ndim == 1:
             array = array[:, None]
         if array.shape not in ((), (1, 1), shape[1:], shape):
@@ -147,8 +169,10 @@ def _as_window(window: Any, shape: tuple[int, ...]) -> tuple[Ends, Ends]:
 
 def _with_flags(
     value: ArrayLike, name: str, flag: ArrayLike, flag_name: str
-) -> tuple[Ends, Bool[AnyArray, "n *d"]]:
+) -> tuple[Ends, Bool[AnyArray, "n *d"], Space]:
     """A traced flag that is neither 0 nor 1 makes its value NaN."""
+    value, space = Space().adopt(value)
+    flag = in_order(space.names, flag) if hasattr(flag, "columns") else flag
     values, flags = _as_array(value, name), _as_array(flag, flag_name)
     if values.shape != flags.shape or values.ndim == 0:
         raise ValueError(
@@ -157,14 +181,14 @@ def _with_flags(
         )
     is_miscoded = (flags != 0) & (flags != 1)
     if is_traced(values, flags):
-        return library_of(values, flags).where(is_miscoded, np.nan, values), flags == 1
+        return library_of(values, flags).where(is_miscoded, np.nan, values), flags == 1, space
     _refuse(~np.isfinite(values), name + " has NaN or inf in {}. Drop those rows, or fill them in.")
     _refuse(
         is_miscoded,
         f"{flag_name} must be 0 or 1, but is neither in {{}}. Pass a comparison that is true where "
         f"the {name} is exact, such as status == 2 for R's coding by 1 and 2.",
     )
-    return values, flags == 1
+    return values, flags == 1, space
 
 
 def _check_ends(low: Ends, high: Ends, window: tuple[Ends, Ends] | None) -> None:

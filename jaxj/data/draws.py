@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,10 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj._inputs import as_real, describe_rows
-from jaxj._names import column_name, column_names
 from jaxj.data.bounds import Bounds
 from jaxj.data.weights import WeightSums
 from jaxj.geometry.checks import check_orientation
+from jaxj.space import Space
+from jaxj.space.names import column_name
 from jaxj.statistics import chains
 
 Table = Float[np.ndarray, "n d"]
@@ -27,19 +29,20 @@ class Draws(NamedTuple):
         weights: One for each row, or None.
         limits: Each column's lower and upper bound, infinite where there is none.
         sizes: Each column's effective size, or NaN where its ties and weights are to decide.
-        names: The columns' names, if they had any.
+        space: The columns' names and units.
     """
 
     x: Table
     weights: Float[np.ndarray, " n"] | None
     limits: Float[np.ndarray, "2 d"]
     sizes: Float[np.ndarray, " d"]
-    names: Names
+    space: Space
 
     @classmethod
     def of(cls, source: Any, weights: Any, bounds: Any, effective_size: Any) -> "Draws":
         """Raises an error for the first thing wrong, so that none comes halfway through a plot."""
-        x, names, chain_count = _read(source)
+        x, weights, space, chain_count = _read(source, weights)
+        names = space.names
         dim = x.shape[1]
         weights = None if weights is None else _as_weights(weights, len(x))
         sizes = np.full(dim, np.nan)
@@ -50,26 +53,30 @@ class Draws(NamedTuple):
             sizes = np.where(np.isnan(given), sizes, given)
         if isinstance(bounds, Mapping):
             bounds = _by_column(bounds, "bounds", names, dim)
-        limits = Bounds.of(bounds, False, dim).limits
+        limits = Bounds.of(space.option(bounds, dim), False, dim).limits
         _check_columns(x, weights, limits, names)
         if weights is not None:
             x, weights = x[weights > 0], weights[weights > 0]
-        return cls(x, weights, limits, sizes, names)
+        return cls(x, weights, limits, sizes, space)
 
 
-def _read(source: Any) -> tuple[Table, Names, int]:
-    """The table, its columns' names, and how many chains follow each other in it, if it says."""
+def _read(source: Any, weights: Any) -> tuple[Table, Any, Space, int]:
+    """The table, its weights, and how many chains follow each other in it, if it says."""
     source = _posterior_of(source)
     xarray = sys.modules.get("xarray")
     if xarray is not None and isinstance(source, xarray.DataArray | xarray.Dataset):
         is_one = isinstance(source, xarray.DataArray)
-        return _read_chains(source.to_dataset(name=source.name or "x") if is_one else source)
+        return _read_chains(
+            source.to_dataset(name=source.name or "x") if is_one else source, weights
+        )
     if isinstance(source, Mapping):
-        return *_read_variables(source), 0
-    x = np.asarray(as_real(source, "The table"))
+        x, names = _read_variables(source)
+        return x, weights, Space(names), 0
+    numbers, space = Space().adopt(source)
+    x = np.asarray(as_real(numbers, "The table"))
     x = x[:, None] if x.ndim == 1 else x
     check_orientation(x.shape, "table")
-    return x, column_names(source), 0
+    return x, weights, space, 0
 
 
 def _posterior_of(source: Any) -> Any:
@@ -84,26 +91,52 @@ def _posterior_of(source: Any) -> Any:
     return source.to_dataset() if type(source).__name__ == "DataTree" else source
 
 
-def _read_chains(dataset: Any) -> tuple[Table, Names, int]:
+def _read_chains(dataset: Any, weights: Any) -> tuple[Table, Any, Space, int]:
     """A variable with more dimensions gives a column for each entry, named by its coordinates."""
-    if "draw" not in dataset.coords and "draw" not in dataset.dims:
-        raise ValueError(
-            'An xarray posterior needs a dimension named "draw", and "chain" if there are several, '
-            f"but it has {list(dataset.dims)}. Rename them."
-        )
-    if "draw" not in dataset.dims:  # as `arviz.extract` leaves it
-        dataset = dataset.unstack(*dataset["draw"].dims)
-    if "chain" not in dataset.dims:
-        dataset = dataset.expand_dims("chain")
+    dataset, along, labels = _stacked(dataset)
+    order = sorted(range(len(labels)), key=labels.__getitem__)
     columns, names = [], []
     for name, variable in dataset.data_vars.items():
-        if "draw" in variable.dims:
-            variable = variable.transpose("chain", "draw", ...)
-            entries = [variable[dim].values for dim in variable.dims[2:]]
+        if along in variable.dims:
+            variable = variable.transpose(along, ...)
+            entries = [variable[dim].values for dim in variable.dims[1:]]
             values = np.asarray(as_real(variable.values, str(name)))
-            columns.append(values.reshape(values.shape[0] * values.shape[1], -1))
+            columns.append(values.reshape(len(values), -1)[order])
             names += _entry_names(str(name), entries)
-    return _joined(columns), tuple(names), dataset.sizes["chain"]
+    if "draw" in (*getattr(weights, "coords", ()), *getattr(weights, "dims", ())):
+        weights = _matched(weights, labels)
+    if weights is not None:
+        weights = _as_weights(weights, len(order))[order]
+    lengths = Counter(chain for chain, _ in labels).values()
+    # The chains of a random subset differ in length. End to end, they still show their correlation.
+    count = len(lengths) if len(set(lengths)) == 1 else 1
+    return _joined(columns), weights, Space(tuple(names)), count
+
+
+def _stacked(source: Any) -> tuple[Any, str, list[tuple[Any, Any]]]:
+    """With its draws along one dimension, as `arviz.extract` leaves them, and each one's chain and
+    draw."""
+    if "draw" not in source.coords and "draw" not in source.dims:
+        raise ValueError(
+            'An xarray posterior needs a dimension named "draw", and "chain" if there are several, '
+            f"but it has {list(source.dims)}. Rename them."
+        )
+    if {"chain", "draw"} <= set(source.dims):
+        source = source.stack(__sample__=("chain", "draw"))
+    draws = source["draw"]
+    chains = np.broadcast_to(source["chain"] if "chain" in source.coords else 0, draws.shape)
+    return source, draws.dims[0], list(zip(chains.tolist(), draws.values.tolist(), strict=True))
+
+
+def _matched(weights: Any, labels: list[tuple[Any, Any]]) -> Float[np.ndarray, " n"]:
+    weights, _, own = _stacked(weights)
+    places = {label: place for place, label in enumerate(own)}
+    if missing := set(labels) - set(places):
+        raise ValueError(
+            f"weights has no entry for the chain and draw {min(missing)}. Take the weights from "
+            "the same draws, or pass their .values to match them by position."
+        )
+    return np.asarray(weights)[[places[label] for label in labels]]
 
 
 def _read_variables(variables: Mapping[Any, Any]) -> tuple[Table, Names]:

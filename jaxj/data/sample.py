@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_on_host, is_traced
 from jaxj._inputs import as_real
-from jaxj._names import column_name
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_in_float64
 from jaxj.data.weights import WeightSums
 from jaxj.geometry import checks
+from jaxj.space.names import column_name
 from jaxj.statistics.ellipsoid import Ellipsoid, Moments
 
 _Frame = tuple[Float[Any, " d"], Float[Any, "d d"]]  # a centre and a whitening

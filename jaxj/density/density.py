@@ -12,26 +12,30 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
-from jaxj._names import in_fitted_order
-from jaxj.density.law import entrywise, require_line, require_one
-from jaxj.density.marginal import Marginal, as_axes, as_axis
+from jaxj.density.law import require_line, require_one
+from jaxj.density.marginal import Marginal, as_axes
 from jaxj.density.mesh_law import (
     MeshLaw,
     held,
     marked_as_normalized,
     normalize,
     normalized_values,
+    parts_of,
+    tail_of,
     warn_if_blurred,
+    with_tail,
 )
-from jaxj.density.queries import level_sets, line, moments, regions
+from jaxj.density.queries import boxes, coordinate, level_sets, line, moments, pointwise, regions
 from jaxj.density.queries.characteristic import characteristic_function
-from jaxj.density.queries.conditional import slice_through
+from jaxj.density.queries.conditional import conditional
 from jaxj.density.sampling import points
 from jaxj.density.storage import npz
-from jaxj.mesh import Mesh, boxes
+from jaxj.density.tail import Tail
+from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_cartesian, require_flat
 from jaxj.mesh.location import Location
 from jaxj.mesh.mesh import as_vertex_values, check_mesh, evaluate
+from jaxj.space.names import in_order
 
 
 class Density(MeshLaw):
@@ -41,13 +45,17 @@ class Density(MeshLaw):
     density trains its values, keeps its mesh, and always integrates to one. On a network, a surface
     or the sphere it is per unit of length, area or solid angle, and has no marginals.
 
+    A default fit also has a tail: it is (1 − ε) exp ψ + ε g, where g is a broad law that goes on
+    past the mesh, and ε is `tail_weight`. Every method answers for that whole law.
+    `Density(law.mesh, law.values)` is exp ψ alone.
+
     Args:
         mesh: The support.
         values: ψ at each vertex, up to a constant. Any leading axes are a batch of densities,
             which share the mesh, and broadcast against points.
 
     Attributes:
-        values: ψ at each vertex, with the constant fixed so that the density integrates to one.
+        values: ψ at each vertex, with the constant fixed so that exp ψ integrates to one.
             An optimizer may move that constant, which then has no effect.
 
     Examples:
@@ -63,6 +71,7 @@ class Density(MeshLaw):
             _check_finite(heights)
         self._mesh = held(mesh)
         self.values = normalize(mesh, heights)
+        self._tail = None
         marked_as_normalized(self)
 
     @property
@@ -71,9 +80,12 @@ class Density(MeshLaw):
         return (self.mesh.dim,)
 
     def log_prob(self, x: Float[ArrayLike, "... d"] | Location) -> Float[Array, "..."]:
-        """ψ(x), which is −inf outside the mesh. For points that a model reuses, pass
-        `mesh.locate(x)`."""
-        return evaluate(self.mesh, normalized_values(self), in_fitted_order(self, x), -np.inf)
+        """The log-density. With no tail it is ψ(x), and −inf outside the mesh. For points that a
+        model reuses, pass `mesh.locate(x)`."""
+        mesh, values, tail = parts_of(self)
+        if tail is None:
+            return evaluate(mesh, values, x, -np.inf)
+        return pointwise.log_prob(mesh, values, tail, x)
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
@@ -83,7 +95,7 @@ class Density(MeshLaw):
         Returns:
             An array of shape `(*sample_shape, *batch_shape, d)`.
         """
-        return points.draw(key, self.mesh, normalized_values(self), as_shape(sample_shape))
+        return points.draw(key, *parts_of(self), as_shape(sample_shape))
 
     def rsample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
@@ -108,34 +120,34 @@ class Density(MeshLaw):
     def mean(self) -> Float[Array, "*batch d"]:
         """The exact mean."""
         require_cartesian(self.mesh, "mean")
-        return moments.mean(self.mesh, normalized_values(self))
+        return moments.mean(*parts_of(self))
 
     @property
     def covariance_matrix(self) -> Float[Array, "*batch d d"]:
         """The exact covariance."""
         require_cartesian(self.mesh, "covariance_matrix")
-        return moments.covariance(self.mesh, normalized_values(self))
+        return moments.covariance(*parts_of(self))
 
     @property
     def mode(self) -> Float[Array, "*batch d"]:
-        """A point of highest density. It is always a vertex."""
-        return moments.mode(self.mesh, normalized_values(self))
+        """A point of highest density. With no tail it is a vertex."""
+        return moments.mode(*parts_of(self))
 
     def entropy(self) -> Float[Array, "*batch"]:
-        """The exact differential entropy, in nats."""
-        return moments.entropy(self.mesh, normalized_values(self))
+        """The differential entropy, in nats."""
+        return moments.entropy(*parts_of(self))
 
-    def marginal(self, axis: int | Sequence[int]) -> Marginal:
-        """The exact law of one coordinate, or the joint law of a tuple of them.
+    def marginal(self, axis: int | str | Sequence[int | str]) -> Marginal:
+        """The exact law of one coordinate, or the joint law of a tuple of them, by index or name.
 
         Returns:
             A `Marginal`. For one axis it has `cdf`, `icdf` and `hdr_intervals` too.
         """
         require_flat(self.mesh, "A marginal")
-        axes = as_axes(axis, self.mesh.dim)
-        return marked_as_normalized(Marginal(self.mesh, normalized_values(self), axes))
+        law = Marginal(self.mesh, normalized_values(self), as_axes(axis, self.mesh))
+        return with_tail(marked_as_normalized(law), tail_of(self))
 
-    def conditional(self, axis: int, value: float) -> "Density":
+    def conditional(self, axis: int | str, value: Any) -> "Density":
         """The exact law of the other coordinates, given that coordinate `axis` is `value`.
 
         It builds a mesh, so it cannot be traced. Outside the support it raises an error.
@@ -145,15 +157,15 @@ class Density(MeshLaw):
         """
         require_one(self, "conditional")
         require_flat(self.mesh, "A conditional")
-        index = as_axis(axis, self.mesh.dim)
-        return Density(*slice_through(self.mesh, normalized_values(self), index, value))
+        mesh, values, tail = conditional(self, self.space.axis(axis, self.mesh.dim), value)
+        return with_tail(Density(mesh, values), tail)
 
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The exact mass of a box.
 
         Args:
             lower: Its least corner, of shape (..., d). None or −inf, for the corner or for one of
-                its entries, is an open end.
+                its entries, is an open end. A dictionary by name leaves the other columns open.
             upper: Its greatest corner, likewise. On a periodic axis it may be the lower of the
                 two, and then the box goes across the seam.
 
@@ -166,8 +178,7 @@ class Density(MeshLaw):
             0.10
         """
         require_cartesian(self.mesh, "The probability of a box")
-        masses = boxes.integrate_exp(self.mesh, normalized_values(self), lower, upper)
-        return entrywise(lambda xp, mass: xp.where(mass > 1, 1, mass), masses)
+        return boxes.probability(*parts_of(self), lower, upper)
 
     def hdr_level(self, mass: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The density whose upper level set holds `mass`: the edge of a highest-density region.
@@ -178,7 +189,7 @@ class Density(MeshLaw):
             One density, not its logarithm, for each mass.
         """
         shares = regions.as_masses(mass)
-        return regions.hdr_level(self.mesh, normalized_values(self), shares, axes=shares.ndim)
+        return regions.hdr_level(*parts_of(self), shares, axes=shares.ndim)
 
     def hdr_intervals(self, mass: Float[ArrayLike, ""]) -> Float[np.ndarray, "pieces 2"]:
         """The exact ends of the highest-density region that holds `mass`, in one dimension.
@@ -197,7 +208,7 @@ class Density(MeshLaw):
         share = level_sets.checked_mass(self, mass, "hdr_intervals")
         require_flat(self.mesh, "hdr_intervals")
         require_line(self.mesh.dim, "hdr_intervals")
-        return level_sets.intervals_on_line(self, share)
+        return level_sets.intervals(self, 0, share)
 
     def hdr_polygons(self, mass: Float[ArrayLike, ""]) -> Any:
         """The exact highest-density region that holds `mass`, in the plane.
@@ -225,20 +236,19 @@ class Density(MeshLaw):
             One complex number for each t.
         """
         require_cartesian(self.mesh, "characteristic_function")
-        return characteristic_function(
-            self.mesh, normalized_values(self), as_points(t, self.mesh.dim, "t")
-        )
+        frequencies = as_points(in_order(self.names, t), self.mesh.dim, "t")
+        return characteristic_function(*parts_of(self), frequencies)
 
     def hazard(self, x: Float[ArrayLike, "... 1"]) -> Float[Array, "..."]:
         """The density over `sf`, in one dimension. It is infinite once no mass is left."""
-        return self._on_line(line.hazard, x, "hazard")
+        return self._on_line(coordinate.hazard, x, "hazard")
 
     def integrated_cdf(self, x: Float[ArrayLike, "... 1"]) -> Float[Array, "..."]:
         """The integral of `cdf` up to x, in one dimension.
 
         For a log-concave fit it is nowhere above the data's, and equals that at the knots.
         """
-        return self._on_line(line.integrated_cdf, x, "integrated_cdf")
+        return self._on_line(coordinate.integrated_cdf, x, "integrated_cdf")
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The quantiles, in one dimension. NaN where p is not in [0, 1]."""
@@ -246,12 +256,12 @@ class Density(MeshLaw):
         require_line(self.mesh.dim, "icdf")
         shares = as_real(p, "p")
         warn_if_blurred(self, 0)
-        return line.icdf(self.mesh, normalized_values(self), shares, axes=shares.ndim)
+        return coordinate.icdf(*parts_of(self), shares, axes=shares.ndim, axis=0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, at exactly this path."""
         require_one(self, "save")
-        npz.write(path, self.mesh, normalized_values(self))
+        npz.write(path, self.mesh, normalized_values(self), tail_of(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Density":
@@ -260,40 +270,47 @@ class Density(MeshLaw):
         Returns:
             The `Density` that was saved.
         """
-        mesh, values = npz.read(path)
+        mesh, values, tail = npz.read(path)
         rounded_again = cls(mesh, values)
         density = jax.tree.map(lambda _: values, rounded_again)
         is_normalized = np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4)
-        return marked_as_normalized(density) if is_normalized else density
+        return with_tail(marked_as_normalized(density) if is_normalized else density, tail)
 
     def __repr__(self) -> str:
         batch = getattr(self.values, "shape", ())[:-1]
         suffix = f", batch_shape={batch})" if batch else ")"
         return repr(self.mesh).replace("Mesh", "Density", 1).removesuffix(")") + suffix
 
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
-        return self._on_line(line.tail, x, question, question=question)
+    def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        offsets = self._offsets(x, question)
+        return coordinate.cumulative(*parts_of(self), offsets, 0, question)
 
-    def _on_line(self, query: Any, x: ArrayLike, name: str, **static: Any) -> Float[Array, "..."]:
+    def _on_line(self, query: Any, x: ArrayLike, name: str) -> Float[Array, "..."]:
+        offsets = self._offsets(x, name)
+        return query(*parts_of(self), offsets, axes=offsets.ndim)
+
+    def _offsets(self, x: ArrayLike, name: str) -> Float[Any, "..."]:
         require_flat(self.mesh, name)
         require_line(self.mesh.dim, name)
-        offsets = line.as_offsets(self.mesh.mapping, x)
-        return query(self.mesh, normalized_values(self), offsets, axes=offsets.ndim, **static)
+        return line.as_offsets(self.mesh, x)
 
 
-def already_normalized(mesh: Mesh, values: Float[AnyArray, "*batch vertices"]) -> Density:
+def already_normalized(
+    mesh: Mesh, values: Float[AnyArray, "*batch vertices"], tail: Tail | None = None
+) -> Density:
     """The density with these very values. They are not checked, so they may be NaN."""
     density = object.__new__(Density)
-    object.__setattr__(density, "_mesh", held(mesh))
-    object.__setattr__(density, "values", values)
-    return marked_as_normalized(density)
+    vars(density).update(_mesh=held(mesh), values=values)
+    return with_tail(marked_as_normalized(density), tail)
 
 
-def batch_for_vmap(mesh: Mesh, values: Float[Array, "count vertices"]) -> Density:
+def batch_for_vmap(
+    mesh: Mesh, values: Float[Array, "count vertices"], tail: Tail | None
+) -> Density:
     """Densities with these normalized values. `vmap` needs a traced mesh repeated for each."""
     if is_traced(mesh):
         mesh = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, values.shape[:1]), mesh)
-    return already_normalized(mesh, values)
+    return already_normalized(mesh, values, tail)
 
 
 def _check_finite(values: Float[Array, "*batch vertices"]) -> None:

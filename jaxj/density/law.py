@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,16 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike, suits_numpy, to_device, to_host, widened
 from jaxj._module import Module
+from jaxj.space import Space
+
+
+class Support(NamedTuple):
+    """A box around a law's support, which may be open, and about where its mass is."""
+
+    lower: Float[Any, "..."]
+    upper: Float[Any, "..."]
+    centre: Float[Any, "..."]
+    scale: Float[Any, "..."]
 
 
 class Law(Module):
@@ -60,12 +70,22 @@ class RealLaw(Law):
     """A law on real space. These methods are for one dimension, and raise an error in more."""
 
     @abc.abstractmethod
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+    def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
         """The answer to "cdf", "sf", "log_cdf" or "log_sf"."""
 
     @abc.abstractmethod
-    def _box(self) -> Float[Any, "2 ..."]:
-        """The least and the greatest corner of a box around the support."""
+    def _support(self) -> Support:
+        """Where it lives."""
+
+    @property
+    @abc.abstractmethod
+    def space(self) -> Space:
+        """Its columns' names, their units of time and its CRS, by which it reads points."""
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """Its columns' names, if its data had any."""
+        return self.space.names
 
     @abc.abstractmethod
     def icdf(self, p: ArrayLike) -> Float[Array, "..."]:
@@ -76,19 +96,19 @@ class RealLaw(Law):
 
         A period starts at its lower bound.
         """
-        return self._tail(x, "cdf")
+        return self._cumulative(x, "cdf")
 
     def sf(self, x: ArrayLike) -> Float[Array, "..."]:
         """The survival function, 1 − `cdf`, summed from the right so that it keeps its digits."""
-        return self._tail(x, "sf")
+        return self._cumulative(x, "sf")
 
     def log_cdf(self, x: ArrayLike) -> Float[Array, "..."]:
         """log `cdf`, which is accurate in both tails."""
-        return self._tail(x, "log_cdf")
+        return self._cumulative(x, "log_cdf")
 
     def log_sf(self, x: ArrayLike) -> Float[Array, "..."]:
         """log `sf`, which is accurate in both tails. It is the likelihood of a censored time."""
-        return self._tail(x, "log_sf")
+        return self._cumulative(x, "log_sf")
 
     def hazard(self, x: ArrayLike) -> Float[Array, "..."]:
         """The density over `sf`, in one dimension. It is infinite once no mass is left."""
@@ -115,8 +135,8 @@ def entrywise(function: Callable[..., Any], *arrays: Float[Array, "..."]) -> Flo
         return to_device(function(np, *np.broadcast_arrays(*to_host(arrays))), dtype)
 
 
-def box_of(law: RealLaw) -> Float[Any, "2 ..."]:
-    return law._box()  # noqa: SLF001
+def support_of(law: RealLaw) -> Support:
+    return law._support()  # noqa: SLF001
 
 
 def require_one(law: Law, name: str) -> None:

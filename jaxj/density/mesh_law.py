@@ -1,4 +1,4 @@
-"""What a `Density` and its marginals share: one mesh, and ψ at its vertices."""
+"""What a `Density` and its marginals share: one mesh, ψ at its vertices, and any tail."""
 
 import warnings
 import weakref
@@ -9,12 +9,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import held_still, is_traced, suits_numpy
+from jaxj._arrays import held_still, is_traced, suits_numpy, to_host
 from jaxj._fixed import Fixed
-from jaxj.density.law import RealLaw
+from jaxj._module import with_fields
+from jaxj.density.law import RealLaw, Support
+from jaxj.density.tail import Product, Tail
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_mesh
+from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import in_space
 from jaxj.mesh.sphere import SphereMesh
+from jaxj.space import Space
 
 Kind = TypeVar("Kind", bound="MeshLaw")
 
@@ -26,15 +31,16 @@ normalize = on_mesh(integrals.normalized, takes_batches=True)
 
 
 class MeshLaw(RealLaw):
-    """A concrete mesh is part of its structure. So its values are its only leaf, and a batch shares
-    one mesh. A traced mesh has to be among the leaves."""
+    """A concrete mesh is part of its structure, as a tail is. So its values are its only leaf,
+    and a batch shares one mesh. A traced mesh has to be among the leaves."""
 
     _mesh: Fixed[Mesh] | Mesh
     values: Float[Array, "*batch vertices"]
+    _tail: Fixed[Tail] | None
 
     @property
     def mesh(self) -> Mesh:
-        """The support."""
+        """The support, unless the law has a tail."""
         return self._mesh.content if isinstance(self._mesh, Fixed) else self._mesh
 
     @property
@@ -42,11 +48,61 @@ class MeshLaw(RealLaw):
         """The leading axes of the values."""
         return self.values.shape[:-1]
 
-    def _box(self) -> Float[Any, "2 ..."]:
+    @property
+    def space(self) -> Space:
+        """Its columns' names, their units of time and its CRS, by which it reads points."""
+        return self.mesh.space
+
+    @property
+    def tail_weight(self) -> float:
+        """The share ε of a broad law g in (1 − ε) exp ψ + ε g. It is zero if there is no tail."""
+        tail = tail_of(self)
+        return 0.0 if tail is None else float(np.exp(-np.logaddexp(0, -tail.log_odds)))
+
+    def _support(self) -> Support:
+        if (tail := tail_of(self)) is not None:
+            quartiles = tail.on().at_shares(np.tile([0.25, 0.75], (self.mesh.dim, 1)))
+            return Support(*tail.limits, tail.centres, np.ptp(quartiles, axis=0))
         if isinstance(self.mesh, SphereMesh):
-            return jnp.array([[-180, -90], [180, 90]], self.mesh.dtype)
-        vertices = held_still(self.mesh.vertices)
-        return jnp.stack([vertices.min(-2), vertices.max(-2)])
+            lower, upper = jnp.array([[-180, -90], [180, 90]], self.mesh.dtype)
+        else:
+            vertices = held_still(self.mesh.vertices)
+            lower, upper = vertices.min(-2), vertices.max(-2)
+        return Support(lower, upper, (lower + upper) / 2, (upper - lower) / 2)
+
+
+def tail_of(law: MeshLaw) -> Tail | None:
+    return None if law._tail is None else law._tail.content  # noqa: SLF001
+
+
+def with_tail(law: Kind, tail: Tail | None) -> Kind:
+    """The same ψ, with this tail in place of its own."""
+    return _changed(law, _tail=None if tail is None else Fixed(tail))
+
+
+def renamed(law: Kind, space: Space) -> Kind:
+    """The same law, whose columns have these names and units."""
+    return law if law.mesh.space == space else _changed(law, _mesh=held(in_space(law.mesh, space)))
+
+
+def _changed(law: Kind, **fields: Any) -> Kind:
+    changed = with_fields(law, **fields)
+    return marked_as_normalized(changed) if law in _NORMALIZED else changed
+
+
+def parts_of(law: MeshLaw) -> tuple[Mesh, Float[Array, "*batch vertices"], Product | None]:
+    """The first arguments of a question."""
+    tail = tail_of(law)
+    return law.mesh, normalized_values(law), None if tail is None else tail.on(law.mesh.mapping)
+
+
+def parts_in_float64(
+    law: MeshLaw,
+) -> tuple[Mapping, Float[np.ndarray, " vertices"], Product | None]:
+    """For one concrete law. It is normalized again, so that its dtype leaves no error in its mass."""
+    mapping, tail = law.mesh.mapping, tail_of(law)
+    values = integrals.normalized(mapping, to_host(law.values))
+    return mapping, values, None if tail is None else tail.on(mapping)
 
 
 def held(mesh: Mesh) -> Fixed[Mesh] | Mesh:

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, held_still, log_sum_exp
-from jaxj.density.law import RealLaw, box_of, entrywise, log_of_tail
+from jaxj.density.law import RealLaw, Support, entrywise, log_of_tail, support_of
 
 
 class Mixed(RealLaw):
@@ -24,7 +24,7 @@ class Mixed(RealLaw):
         parts, logits = self._parts()
         return _log_mix([part.log_prob(x) for part in parts], logits)
 
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+    def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
         parts, logits = self._parts()
         answers = [getattr(part, question)(x) for part in parts]
         if not question.startswith("log"):
@@ -32,9 +32,10 @@ class Mixed(RealLaw):
         rest = self.sf(x) if question == "log_cdf" else self.cdf(x)
         return entrywise(log_of_tail, _log_mix(answers, logits), rest)
 
-    def _box(self) -> Float[Any, "2 ..."]:
-        lower, upper = jnp.stack([box_of(part) for part in self._parts()[0]], 1)
-        return jnp.stack([lower.min(0), upper.max(0)])
+    def _support(self) -> Support:
+        supports = [support_of(part) for part in self._parts()[0]]
+        lower, upper, centre, scale = (jnp.stack(each) for each in zip(*supports, strict=True))
+        return Support(lower.min(0), upper.max(0), centre.mean(0), scale.max(0))
 
 
 def log_softmax(logits: Float[Any, "*batch k"]) -> Float[Any, "*batch k"]:

@@ -1,5 +1,6 @@
 """A finite mixture of densities."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,11 +15,14 @@ from jaxj._inputs import as_real, as_shape
 from jaxj.density.density import Density
 from jaxj.density.law import entrywise, require_line, require_one
 from jaxj.density.marginal import Marginal, MarginalOfJoint, as_axes, only_axis
+from jaxj.density.mesh_law import renamed, tail_of, with_tail
 from jaxj.density.mixing import Mixed, log_softmax, mix, side_by_side
 from jaxj.density.queries import approximate_levels, level_sets, regions
 from jaxj.density.queries.conditional import OutsideSupport
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.mesh.kinds import measure_of, require_cartesian, require_flat
+from jaxj.space import Space
+from jaxj.space.names import places_of
 
 
 class Mixture(Mixed):
@@ -41,10 +45,10 @@ class Mixture(Mixed):
     def __init__(
         self, components: Sequence[Density], proportions: Float[ArrayLike, "*batch components"]
     ) -> None:
-        self.components = tuple(components)
         shares = as_real(proportions, "proportions")
-        if len({component.mesh.dim for component in self.components}) != 1:
+        if len({component.mesh.dim for component in components}) != 1:
             raise ValueError("components must be one or more densities, all of one dimension.")
+        self.components = _in_one_space(components)
         if len({measure_of(component.mesh) for component in self.components}) != 1:
             raise ValueError(
                 "components must all be per unit of the same thing: length, area, volume or solid "
@@ -80,6 +84,11 @@ class Mixture(Mixed):
     def event_shape(self) -> tuple[int, ...]:
         """(d,), in one dimension too."""
         return self.components[0].event_shape
+
+    @property
+    def space(self) -> Space:
+        """That of its components."""
+        return self.components[0].space
 
     def responsibilities(self, x: Float[ArrayLike, "... d"]) -> Float[Array, "... components"]:
         """The probability that each component drew x. Outside them all, the proportions."""
@@ -147,12 +156,12 @@ class Mixture(Mixed):
         require_line(self.components[0].mesh.dim, "hdr_intervals")
         return self.marginal(0).hdr_intervals(mass)
 
-    def marginal(self, axis: int | Sequence[int]) -> "MixedMarginal":
+    def marginal(self, axis: int | str | Sequence[int | str]) -> "MixedMarginal":
         """The exact law of one coordinate, or the joint law of a tuple of them."""
         require_flat(self.components[0].mesh, "A marginal")
-        return MixedMarginal(self, as_axes(axis, self.components[0].mesh.dim))
+        return MixedMarginal(self, as_axes(axis, self.components[0].mesh))
 
-    def conditional(self, axis: int, value: float) -> "Mixture":
+    def conditional(self, axis: int | str, value: Any) -> "Mixture":
         """The mixture of the components that have mass where coordinate `axis` is `value`."""
         require_one(self, "conditional")
         slices, logs, reasons = [], [], []
@@ -235,4 +244,18 @@ def _broadcast(component: Density, batch: tuple[int, ...]) -> Density:
     if component.batch_shape == batch:
         return component
     values = component.values
-    return Density(component.mesh, jnp.broadcast_to(values, (*batch, values.shape[-1])))
+    repeated = Density(component.mesh, jnp.broadcast_to(values, (*batch, values.shape[-1])))
+    return with_tail(repeated, tail_of(component))
+
+
+def _in_one_space(components: Sequence[Density]) -> tuple[Density, ...]:
+    """So that all of them read a table alike."""
+    space = functools.reduce(Space.filled_from, (each.space for each in components))
+    for own in (each.space for each in components):
+        is_reordered = places_of(space.names, own.names) is not None
+        if is_reordered or own.crs not in (None, space.crs) or own.units not in (None, space.units):
+            raise ValueError(
+                f"components must share their columns' order, units and CRS, but one has {own} and "
+                f"another {space}. Fit them to the same columns."
+            )
+    return tuple(renamed(each, space) for each in components)

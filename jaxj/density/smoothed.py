@@ -13,11 +13,10 @@ from jaxj._arrays import AnyArray, ArrayLike, matmul, namespace, to_device, with
 from jaxj._fixed import Fixed
 from jaxj._inputs import as_points, as_real
 from jaxj._loops import map_blocks
-from jaxj._names import in_fitted_order
 from jaxj.density.density import Density
-from jaxj.density.law import RealLaw, entrywise, require_line, require_one
+from jaxj.density.law import RealLaw, Support, entrywise, require_line, require_one
 from jaxj.density.marginal import MarginalOfJoint, as_axes, as_levels, only_axis
-from jaxj.density.mesh_law import normalized_values, warn_if_blurred
+from jaxj.density.mesh_law import normalized_values, warn_if_blurred, with_tail
 from jaxj.density.queries import approximate_levels, blurred_line, line, regions
 from jaxj.density.queries.normals import Nodes, Normals
 from jaxj.mesh import boxes
@@ -25,6 +24,7 @@ from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.kinds import require_flat
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
+from jaxj.space import Space
 
 _BLOCK = 1024
 
@@ -37,7 +37,7 @@ class SmoothedDensity(RealLaw):
     simplex. As a leaf of a model it trains the density's values, and on a line its kernel too.
 
     Args:
-        density: The law of X.
+        density: The law of X. A default fit's tail is left out, and the blur takes its place.
         kernel_covariance: The covariance of Z.
         max_nodes: More nodes are more accurate in three or more dimensions, and slower.
 
@@ -56,7 +56,7 @@ class SmoothedDensity(RealLaw):
         if any(mesh.periodic):
             raise ValueError("A periodic density cannot be blurred. Fit it with more smoothing.")
         factor = _checked_factor(np.asarray(kernel_covariance, float), mesh.dim)
-        self.density = density
+        self.density = with_tail(density, None)
         if mesh.dim == 1:
             self._kernel = to_device(factor[0], mesh.dtype)
         else:
@@ -79,12 +79,17 @@ class SmoothedDensity(RealLaw):
         """(d,), in one dimension too."""
         return self.density.event_shape
 
+    @property
+    def space(self) -> Space:
+        """The density's."""
+        return self.density.space
+
     def log_prob(self, x: Float[ArrayLike, "... d"]) -> Float[Array, "..."]:
         """The log-density, which stays finite far beyond where the density underflows."""
         mesh = self.density.mesh
         if mesh.dim == 1:
-            return self._on_line(_log_prob, line.as_offsets(mesh.mapping, x))
-        return _normals(self).log_prob(as_points(in_fitted_order(self, x), mesh.dim))
+            return self._on_line(_log_prob, line.as_offsets(mesh, x))
+        return _normals(self).log_prob(as_points(self.space.read(x, mesh.dim), mesh.dim))
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = ()
@@ -115,7 +120,7 @@ class SmoothedDensity(RealLaw):
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The mass of an interval, in one dimension. None is an open end."""
         require_line(self.density.mesh.dim, "probability")
-        box = boxes.as_box(lower, upper, (False,))
+        box = boxes.as_box(*boxes.corners_of(self.density.mesh, lower, upper), (False,))
         ends = box[..., 0, :], box[..., 1, :]
         return entrywise(_difference, *map(self.cdf, ends), *map(self.sf, ends))
 
@@ -131,9 +136,11 @@ class SmoothedDensity(RealLaw):
         levels = approximate_levels.of_blurred_line(self.density, deviation, self.log_prob, shares)
         return to_device(levels, self.density.mesh.dtype)
 
-    def marginal(self, axis: int | Sequence[int]) -> "BlurredMarginal | SmoothedDensity":
+    def marginal(
+        self, axis: int | str | Sequence[int | str]
+    ) -> "BlurredMarginal | SmoothedDensity":
         """The law of one coordinate, or of a tuple of them. In one dimension, this law itself."""
-        axes = as_axes(axis, self.density.mesh.dim)
+        axes = as_axes(axis, self.density.mesh)
         return self if self.density.mesh.dim == 1 else BlurredMarginal(self, axes)
 
     def __repr__(self) -> str:
@@ -147,13 +154,13 @@ class SmoothedDensity(RealLaw):
             raise ValueError("This is a batch of kernels. Use jax.vmap to ask each member.")
         return entrywise(lambda _, deviation: abs(deviation)[None], self._kernel)
 
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+    def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
         mesh = self.density.mesh
         require_line(mesh.dim, question)
-        return self._on_line(_tail, line.as_offsets(mesh.mapping, x), question=question)
+        return self._on_line(_tail, line.as_offsets(mesh, x), question=question)
 
-    def _box(self) -> Float[Any, "2 ..."]:
-        return np.outer([-np.inf, np.inf], np.ones(self.event_shape))
+    def _support(self) -> Support:
+        return Support(*np.outer([-np.inf, np.inf, 0, 1], np.ones(self.event_shape)))
 
     def _on_line(self, query: Any, rows: Float[Any, "..."], **static: Any) -> Float[Array, "..."]:
         values = normalized_values(self.density)
@@ -166,7 +173,7 @@ class BlurredMarginal(MarginalOfJoint):
     joint: SmoothedDensity
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
-        return self._normals().log_prob(as_levels(t, self.axis))
+        return self._normals().log_prob(as_levels(self, t))
 
     def icdf(self, p: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         only_axis(self.axis, "icdf")
@@ -178,8 +185,9 @@ class BlurredMarginal(MarginalOfJoint):
     def _normals(self) -> Normals:
         return _normals(self.joint).onto(self.axis)
 
-    def _tail(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
-        return self._normals().tail(as_levels(x, only_axis(self.axis, question)), question)
+    def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
+        only_axis(self.axis, question)
+        return self._normals().tail(as_levels(self, x), question)
 
 
 def _normals(law: SmoothedDensity) -> Normals:

@@ -12,11 +12,12 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike, is_traced
 from jaxj._inputs import check_count, check_level
-from jaxj._names import in_fitted_order
 from jaxj.density import Density
 from jaxj.density.law import require_line
+from jaxj.density.mesh_law import renamed
 from jaxj.fitting.status import Status, first_of
 from jaxj.fitting.tails import Tails
+from jaxj.space import Space
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -98,7 +99,7 @@ class Fit:
         effective_size: How many independent observations the data were taken to be worth.
         notes: The ties, rounding, heaps and atoms that were found, and any doubt about the fit.
             JAX transformations drop them.
-        names: The columns' names, if the data had any. JAX transformations drop them.
+        names: The columns' names, if the data had any.
         status: A `Status`, which names why the fit stopped or cannot be trusted.
         tails: For censored rows, `tails.ends` are the first and the last point that was observed in
             each column, and `tails.masses` the mass beyond each. JAX transformations drop them.
@@ -122,6 +123,8 @@ class Fit:
     cure_fraction: Float[Array, ""] | None = None
 
     def __post_init__(self) -> None:
+        if self.names is None and isinstance(self.density, Density):
+            object.__setattr__(self, "names", self.density.names)
         if self.status is None and isinstance(self.converged, bool | np.bool_ | Array):
             stop = self.converged, Status.converged
             object.__setattr__(self, "status", first_of(stop, otherwise=Status.max_steps_reached))
@@ -134,7 +137,7 @@ class Fit:
         simultaneous: bool = False,
         kind: str = "density",
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-        """`(lower, upper)` for the density at x. Both are zero outside the mesh.
+        """`(lower, upper)` for the density at x. Outside the support, both are zero.
 
         Curvature fits have one in any dimension, and log-concave fits in one.
 
@@ -150,7 +153,6 @@ class Fit:
         """
         check_level(level)
         check_kind(kind)
-        x = in_fitted_order(self.density, x)
         if kind == "density":
             return self.uncertainty.band(self, x, float(level), simultaneous)
         require_line(self.density.mesh.dim, f"A band for the {kind}")
@@ -177,6 +179,13 @@ class Fit:
         names = "converged", "steps", "log_likelihood", "smoothing", "effective_size"
         figures = ", ".join(f"{name}={brief(getattr(self, name))}" for name in names)
         return "\n  ".join([f"Fit({self.density!r}, {figures})", *self.notes])
+
+
+def in_space(result: Fit, space: Space) -> Fit:
+    """The fit, with its data's names on its law, and a note of any units of time."""
+    density = renamed(result.density, space.filled_from(result.density.space))
+    notes = (*space.notes(), *result.notes)
+    return dataclasses.replace(result, density=density, names=density.names, notes=notes)
 
 
 def check_kind(kind: str) -> None:

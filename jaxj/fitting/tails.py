@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._names import column_name
 from jaxj.data.boxes import EVERYWHERE
 from jaxj.density import Density
+from jaxj.space.names import column_name
 
 Names = tuple[str, ...] | None
 

@@ -39,7 +39,7 @@ class LocalPivot(Uncertainty):
         require_one(density, "band")
         if density.mesh.dim > 1 or simultaneous:
             return super().band(fit, x, level, simultaneous)
-        offsets = as_offsets(density.mesh.mapping, x)
+        offsets = as_offsets(density.mesh, x)
         parts = normalized_values(density), fit.effective_size, offsets
         return _band(density.mesh, *parts, axes=offsets.ndim, multiple=_quantile(level))
 

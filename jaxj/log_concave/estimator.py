@@ -2,25 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, to_device, working_dtype
 from jaxj._inputs import check_number
-from jaxj._names import fitted_to, names_of
+from jaxj.data import reading
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.data.sample import Sample
 from jaxj.density import Density, SmoothedDensity
+from jaxj.density.mesh_law import renamed
 from jaxj.fitting.progress import progress_bar
-from jaxj.fitting.result import Fit, check_range, warn_unless
+from jaxj.fitting.result import Fit, check_range, in_space, warn_unless
 from jaxj.linalg.threads import one_thread
 from jaxj.log_concave import censored
 from jaxj.log_concave.band import LocalPivot
 from jaxj.log_concave.envelope import Envelope
 from jaxj.log_concave.solver import active_set, rounds
 from jaxj.log_concave.solver.cloud import Cloud, Outcome, check_concrete, checked_sample
+from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_flat
 
 _MAX_DIM = 8
@@ -60,12 +63,13 @@ def fit_log_concave(
         1.000
     """
     check_number(tol, "tol")
+    x, space = reading.read(x, _mesh_of(init))
     if isinstance(x, Censored):
         result = _fit_censored(x, weights, bool(cure), float(tol), init, progress)
     elif cure:
         raise ValueError("cure needs rows that may never end. Pass x as a jaxj.Censored.")
     else:
-        result = _fit_points(checked_sample(x, weights), float(tol), init, progress)
+        result = _fit_points(checked_sample(x, weights, space.names), float(tol), init, progress)
     remedy = "Loosen tol" if result.tails else "Pass it as init to go on, or loosen tol"
     warn_unless(
         result.converged,
@@ -73,8 +77,7 @@ def fit_log_concave(
         f"maximum by more than tol. {remedy}.",
     )
     check_range(result)
-    fitted_to(result.density, result.names)
-    return result
+    return in_space(result, space)
 
 
 def _fit_censored(
@@ -89,17 +92,16 @@ def _fit_censored(
     check_concrete(boxes)
     dtype = working_dtype(x.low)
     if boxes.are_points:
-        sample = checked_sample(x.low, weights)._replace(names=names_of(x))
+        sample = checked_sample(x.low, weights, x.space.names)
         result = _fit_points(sample, tol, init, progress)
         return dataclasses.replace(result, cure_fraction=to_device(0.0, dtype) if cure else None)
     censored.check(boxes, cure)
     if init is not None:
         raise ValueError("init is for exact points. A fit to censored rows needs none: drop it.")
     with progress_bar(progress, "Fitting", "steps") as show:
-        result = censored.fit_intervals(
+        return censored.fit_intervals(
             boxes, cure, tol, dtype, lambda value: show(likelihood=f"{value:.6f}")
         )
-    return dataclasses.replace(result, names=names_of(x))
 
 
 def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress: bool) -> Fit:
@@ -111,7 +113,7 @@ def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
     figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
     result = Fit(cloud.density(outcome.estimate), *to_device(figures, cloud.dtype))
-    return dataclasses.replace(result, uncertainty=LocalPivot(), names=sample.names)
+    return dataclasses.replace(result, uncertainty=LocalPivot())
 
 
 def solve(
@@ -156,18 +158,25 @@ def smooth_log_concave(
         >>> print(f"{smoothed.covariance_matrix[0, 0]:.2f} {np.var(x, ddof=1):.2f}")
         15.80 15.80
     """
-    sample = checked_sample(x, weights)
-    density = _density_of(fit, "fit", sample.dim)
+    x, space = reading.read(x, _mesh_of(fit))
+    sample = checked_sample(x, weights, space.names)
+    density = renamed(_density_of(fit, "fit", sample.dim), space)
     colouring = sample.ellipsoid.colouring
     covariance = colouring.T @ colouring * sample.size / (sample.size - 1)
     kernel = covariance - Envelope.of(density).covariance()
     try:
-        return fitted_to(SmoothedDensity(density, kernel), sample.names)
+        return SmoothedDensity(density, kernel)
     except ValueError:  # the kernel is not positive definite
         raise ValueError(
             "The fit is more spread out than the data, so it is not their log-concave fit. Pass "
             "the same x and weights as to fit_log_concave."
         ) from None
+
+
+def _mesh_of(earlier: Any) -> Mesh | None:
+    """By whose names the data are read."""
+    density = earlier.density if isinstance(earlier, Fit) else earlier
+    return density.mesh if isinstance(density, Density) else None
 
 
 def _density_of(fit: Fit | Density, name: str, dim: int) -> Density:

@@ -11,10 +11,11 @@ from scipy.special import logsumexp
 
 from jaxj._arrays import ArrayLike, to_device
 from jaxj._inputs import check_count, check_number
-from jaxj._names import fitted_to
+from jaxj.data import reading
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.density import Mixture
+from jaxj.density.mesh_law import renamed
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import brief, warn_unless
 from jaxj.log_concave import estimator, seeding
@@ -114,7 +115,9 @@ def fit_log_concave_mixture(
     check_count(components, "components", 1)
     check_count(max_rounds, "max_rounds", 1)
     check_number(tol, "tol")
-    sample = checked_sample(x, weights)
+    earlier = init.density.components[0].mesh if isinstance(init, MixtureFit) else None
+    x, space = reading.read(x, earlier)
+    sample = checked_sample(x, weights, space.names)
     x, given = sample.rows
     weights = np.ones(len(x)) if given is None else given.astype(float)
     counted = weights > 0
@@ -151,7 +154,7 @@ def fit_log_concave_mixture(
             show(likelihood=f"{likelihood:.6f}")
             converged = len(history) > _WINDOW and history[-1] - history[-1 - _WINDOW] <= tol
     warn_unless(converged, f"EM did not converge. {advice}")
-    densities = [fitted_to(each.cloud.density(each.estimate), sample.names) for each in kept]
+    densities = [renamed(each.cloud.density(each.estimate), space) for each in kept]
     mixture = Mixture(densities, proportions)
     figures = np.asarray(converged), np.array(history), shares
     return MixtureFit(mixture, *to_device(figures, kept[0].cloud.dtype))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxj import _loops
 from jaxj._arrays import AnyArray, held_still, is_traced, library_of, namespace, with_rank
-from jaxj._inputs import as_points
+from jaxj._inputs import as_points, as_real
 from jaxj.mesh.clipping import Side, mass_in
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.integrals import Values, corner_heights
@@ -17,26 +17,32 @@ from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
 
 Boxes = Float[Any, "*boxes 2 d"]
+Corner = Float[AnyArray, "... d"]
 
 
 def integrate_exp(mesh: Any, values: Values, lower: Any, upper: Any) -> Float[Array, "..."]:
     """Over the boxes with these corners, as a user gave them."""
     mapping = mesh.mapping
+    is_from_the_left = lower is None and mesh.periodic == (False,)
+    lower, upper = corners_of(mesh, lower, upper)
     box = as_box(lower, upper, mesh.periodic)
-    if lower is None and mesh.periodic == (False,):
+    if is_from_the_left:
         ends = mapping.offsets(box[..., 1, 0], 0)
         return _up_to(mesh, values, ends, axes=ends.ndim)
-    columns = [mapping.offsets(box[..., axis], axis) for axis in range(mesh.dim)]
-    offsets = library_of(*columns).stack(columns, -1)
+    offsets = mapping.offsets_of(box)
     if mesh.dim == 1:
         return _over_intervals(mesh, values, offsets, axes=box.ndim - 2)
     sides = _closed_sides(lower, upper, mesh.periodic)
     return _over_boxes(mesh, values, offsets, axes=box.ndim - 2, sides=sides)
 
 
-def as_box(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> Float[AnyArray, "*batch 2 d"]:
-    """The two corners. None, for a corner or for one of its entries, is an open end."""
-    corners = _as_corners(lower, upper, len(periodic))
+def corners_of(mesh: Any, lower: Any, upper: Any) -> list[Corner]:
+    """None is an open end, for a corner or for one of its entries. So is a name that is left out."""
+    return [_as_corner(mesh, lower, -np.inf, "lower"), _as_corner(mesh, upper, np.inf, "upper")]
+
+
+def as_box(lower: Corner, upper: Corner, periodic: tuple[bool, ...]) -> Boxes:
+    corners = [lower, upper]
     xp = library_of(*corners)
     rank = 1 + max(corner.ndim for corner in corners)
     lowers, uppers = (with_rank(corner[..., None, :], rank) for corner in corners)
@@ -47,19 +53,22 @@ def as_box(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> Float[AnyArray
     return box
 
 
-def _as_corners(lower: Any, upper: Any, dim: int) -> list[Float[AnyArray, "... d"]]:
-    return [_as_corner(lower, dim, -np.inf, "lower"), _as_corner(upper, dim, np.inf, "upper")]
-
-
-def _as_corner(corner: Any, dim: int, open_end: float, name: str) -> Float[AnyArray, "*batch d"]:
+def _as_corner(mesh: Any, corner: Any, open_end: float, name: str) -> Corner:
     def fill(entry: Any) -> Any:
         if isinstance(entry, list | tuple):
             return [fill(each) for each in entry]
         return open_end if entry is None else entry
 
+    by_axis = mesh.space.by_column(corner, mesh.dim)
+    if by_axis is not corner:
+        ends = [fill(each) for each in by_axis]
+        ends = [as_real(mesh.space.take([k]).read(end, 1), name) for k, end in enumerate(ends)]
+        xp = library_of(*ends)
+        return xp.stack(xp.broadcast_arrays(*ends), -1)
     corner = fill(corner)
     is_number = not isinstance(corner, list) and np.ndim(corner) == 0
-    return as_points([corner] * dim if is_number else corner, dim, name)
+    listed = [corner] * mesh.dim if is_number else corner
+    return as_points(mesh.space.read(listed, mesh.dim), mesh.dim, name)
 
 
 def _check(box: Float[np.ndarray, "*batch 2 d"], periodic: tuple[bool, ...]) -> None:
@@ -71,9 +80,9 @@ def _check(box: Float[np.ndarray, "*batch 2 d"], periodic: tuple[bool, ...]) -> 
         )
 
 
-def _closed_sides(lower: Any, upper: Any, periodic: tuple[bool, ...]) -> tuple[Side, ...]:
+def _closed_sides(lower: Corner, upper: Corner, periodic: tuple[bool, ...]) -> tuple[Side, ...]:
     """The sides that can cut anything off. Under JAX each multiplies the work."""
-    corners = _as_corners(lower, upper, len(periodic))
+    corners = lower, upper
 
     def is_open(end: int, axis: int) -> bool:
         if periodic[axis] or is_traced(corners[end]):
@@ -90,7 +99,7 @@ def _lower_tails(mapping: Mapping, values: Values, ends: Float[Any, "..."]) -> F
 
 def _in_intervals(mapping: Mapping, values: Values, boxes: Boxes) -> Float[Any, "..."]:
     segments = Segments.of(mapping, values)
-    parts = _across_seams(mapping, boxes) if any(mapping.topology.periodic) else (boxes,)
+    parts = across_seams(mapping, boxes) if any(mapping.topology.periodic) else (boxes,)
     return sum(segments.mass_between(part[..., 0, 0], part[..., 1, 0]) for part in parts)
 
 
@@ -106,7 +115,7 @@ def _in_boxes(
 
     if boxes.shape[0] == 0:
         return boxes[:, 0, 0]
-    (masses,) = _loops.scan(xp, total, None, _across_seams(mapping, boxes))
+    (masses,) = _loops.scan(xp, total, None, across_seams(mapping, boxes))
     return xp.where(xp.isnan(boxes).any((1, 2)), np.nan, xp.asarray(masses))
 
 
@@ -115,7 +124,7 @@ _over_intervals = on_rows(_in_intervals, takes_batches=True)
 _over_boxes = on_rows(_in_boxes)
 
 
-def _across_seams(mapping: Mapping, boxes: Boxes) -> tuple[Boxes, ...]:
+def across_seams(mapping: Mapping, boxes: Boxes) -> tuple[Boxes, ...]:
     """Finite boxes that together hold the same points, with none across a seam. All are in offsets
     from the mesh's origin."""
     xp = namespace(mapping, boxes)

@@ -213,6 +213,11 @@ class Mapping(NamedTuple):
             high, low = split_digits(t, self.dtype)
         return (high - self.frame.origin[axis]) + jnp.where(jnp.isfinite(high), low, 0)
 
+    def offsets_of(self, points: Float[AnyArray, "*batch d"]) -> Float[Any, "*batch d"]:
+        """`offsets` along every axis."""
+        columns = [self.offsets(points[..., axis], axis) for axis in range(points.shape[-1])]
+        return library_of(*columns).stack(columns, -1)
+
     def vertex_offsets(self) -> Float[Any, "vertices d"]:
         """`offsets` of the vertices along every axis."""
         offsets = self.vertices() - self.frame.origin[None]

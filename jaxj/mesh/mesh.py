@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
@@ -21,7 +22,7 @@ from jaxj._arrays import (
     working_dtype,
 )
 from jaxj._inputs import as_real, check_count
-from jaxj._module import Module
+from jaxj._module import Module, with_fields
 from jaxj.geometry import checks, seams, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
@@ -30,10 +31,11 @@ from jaxj.mesh.construction import Builder, as_table, build_and_check, build_tra
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.embedded import EmbeddedMapping
 from jaxj.mesh.kinds import is_network_or_surface, measure_of, require_cartesian
-from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping, Shape
+from jaxj.mesh.location import Located, Location
+from jaxj.mesh.mapping import Mapping, Query, Shape
 from jaxj.mesh.sealed import Sealed
 from jaxj.mesh.topology import Topology
+from jaxj.space import Space
 
 # A mesh's one float leaf is a displacement of its vertices, in units far below their last digit.
 # So an optimizer finds a gradient of zero, to rounding, for a mesh that its steps cannot move, and
@@ -68,6 +70,8 @@ class Mesh(Module):
 
     Attributes:
         simplices: The vertex indices of each simplex.
+        space: The names, units of time and CRS of its coordinates, if it was made from data that
+            had any. Points are read by them.
 
     Examples:
         >>> mesh = Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 2, 3]])
@@ -81,6 +85,7 @@ class Mesh(Module):
     _topology: Topology
     _shape: Sealed[Shape]
     _handle: Float[Array, "vertices d"]  # zeros, which carry derivatives in the vertices
+    space: Space = eqx.field(static=True)
 
     def __init__(
         self,
@@ -109,6 +114,7 @@ class Mesh(Module):
         self._topology, self._shape = cast((topology, sealed), precision)
         handle = (points - held_still(points)) / _HANDLE_UNIT
         self.simplices, self._handle = to_device((indices, handle), precision)
+        self.space = Space()
 
     @classmethod
     def delaunay(cls, points: Float[ArrayLike, "n d"]) -> "Mesh":
@@ -119,10 +125,11 @@ class Mesh(Module):
         Returns:
             A `Mesh`.
         """
-        table = np.asarray(as_table(points, "points"))
+        numbers, space = Space().adopt(points)
+        table = np.asarray(as_table(numbers, "points"))
         checks.check_points(table, "points")
         distinct = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
-        return cls(distinct, triangulate.delaunay(distinct.astype(float)))
+        return in_space(cls(distinct, triangulate.delaunay(distinct.astype(float))), space)
 
     @classmethod
     def grid(
@@ -214,7 +221,8 @@ class Mesh(Module):
         # An axis stays periodic only while the submesh still spans it.
         spans = np.ptp(vertices[used], axis=0) == np.ptp(vertices, axis=0)
         periodic = spans & self.mapping.topology.periodic
-        return type(self)(vertices[used], simplices, periodic=periodic, dtype=self.dtype)
+        part = type(self)(vertices[used], simplices, periodic=periodic, dtype=self.dtype)
+        return in_space(part, self.space)
 
     def refine(self) -> "Mesh":
         """Halve every edge, which cuts a k-simplex into 2^k. The old vertices come first.
@@ -281,7 +289,7 @@ class Mesh(Module):
         Returns:
             A `Location`, which unpacks as `(simplex, barycentric)`.
         """
-        query = self.mapping.checked_query(x)
+        query = query_of(self, x)
         return _locate(self, query, axes=query.slack.ndim)
 
     def interpolate(
@@ -394,7 +402,18 @@ class Mesh(Module):
 
 def rebuilt(mesh: Mesh, vertices: Any, simplices: Any, dtype: DTypeLike) -> Mesh:
     """A mesh of the same kind. The vertices are as its mapping has them."""
-    return type(mesh)(vertices, simplices, periodic=mesh.mapping.topology.periodic, dtype=dtype)
+    periodic = mesh.mapping.topology.periodic
+    return in_space(type(mesh)(vertices, simplices, periodic=periodic, dtype=dtype), mesh.space)
+
+
+def in_space(mesh: Mesh, space: Space) -> Mesh:
+    """The same mesh, with these names for its coordinates."""
+    return mesh if mesh.space == space else with_fields(mesh, space=space)
+
+
+def query_of(mesh: Mesh, x: ArrayLike) -> Query:
+    """A user's points."""
+    return mesh.mapping.checked_query(mesh.space.read(x, mesh.dim))
 
 
 def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, "*batch vertices"]:
@@ -413,13 +432,13 @@ def evaluate(
 ) -> Float[Array, "..."]:
     """ψ at points or at a `Location`."""
     if isinstance(x, Location):
-        _check_location(mesh, x)
+        check_location(mesh, x)
         return _values_at(mesh, values, x, axes=x.simplex.ndim, outside=outside)
-    query = mesh.mapping.checked_query(x)
+    query = query_of(mesh, x)
     return _interpolate(mesh, values, query, axes=query.slack.ndim, outside=outside)
 
 
-def _check_location(mesh: Mesh, location: Location) -> None:
+def check_location(mesh: Mesh, location: Location) -> None:
     """It cannot be told from that of another mesh unless it does not fit."""
     simplex, barycentric = location
     fits = barycentric.shape == (*simplex.shape, mesh.simplices.shape[-1])
@@ -451,8 +470,12 @@ def _method(name: str) -> Callable[..., Any]:
     return lambda mapping, *arrays, **static: getattr(mapping, name)(*arrays, **static)
 
 
+@on_rows
+def _locate(mapping: Mapping, query: Query) -> Located:
+    return Located.of(mapping.locate(query), mapping.offsets_of(query.points))
+
+
 _volumes = on_mesh(_method("volumes"))
-_locate = on_rows(_method("locate"))
 _interpolate = on_rows(_method("interpolate"), takes_batches=True)
 _values_at = on_rows(_method("values_at"), takes_batches=True)
 _integrate_exp = on_mesh(integrals.integrate_exp, takes_batches=True)

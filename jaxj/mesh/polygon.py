@@ -5,7 +5,8 @@ from typing import Any
 from jax.typing import DTypeLike
 
 from jaxj.mesh.mapping import Mapping
-from jaxj.mesh.mesh import Mesh
+from jaxj.mesh.mesh import Mesh, in_space
+from jaxj.space import Space, maps
 
 
 class PolygonMapping(Mapping):
@@ -32,9 +33,11 @@ class PolygonMesh(Mesh):
     ) -> Mesh:
         from jaxj.geometry import polygons  # which needs the spatial extra
 
+        maps.check_projected(source, "The polygon")
         polygon = polygons.as_polygon(source)
         kind: type[Mesh] = cls
-        return kind(*polygons.triangulate(polygon, least_angle, least_triangles), dtype=dtype)
+        mesh = kind(*polygons.triangulate(polygon, least_angle, least_triangles), dtype=dtype)
+        return in_space(mesh, Space(crs=maps.crs_of(source)))
 
     def _mapping_type(self) -> type[Mapping]:
         return PolygonMapping

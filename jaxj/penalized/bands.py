@@ -1,5 +1,9 @@
-"""Bands for the density and for the curves on a line, from the posterior's covariances."""
+"""Bands for the density and for the curves on a line, from the posterior's covariances.
 
+A tail's weight is about as well known as one row's rate. It may be nothing, or a few times more.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +16,8 @@ from jaxj._arrays import (
     matmul,
     namespace,
 )
-from jaxj.density.queries import line
+from jaxj.density.queries import coordinate, pointwise
+from jaxj.density.tail import Product
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.segments import Segments
@@ -46,7 +51,12 @@ def density_spread(mapping: Mapping, inputs: Inputs, level: float, simultaneous:
 
 @on_rows
 def of_density(
-    mapping: Mapping, values: Vector, spread: Spread, query: Query
+    mapping: Mapping,
+    values: Vector,
+    tail: Product | None,
+    spread: Spread,
+    query: Query,
+    level: float,
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     xp = namespace(mapping)
     location = mapping.locate(query)
@@ -54,7 +64,16 @@ def of_density(
     reach = spread.reach(simplex, barycentric)
     centre = mapping.values_at(values, location, -np.inf)
     centre = xp.where(xp.isnan(query.points).any(1), np.nan, centre)
-    return xp.exp(centre - reach), xp.exp(centre + compress(reach))
+    lower, upper = xp.exp(centre - reach), xp.exp(centre + compress(reach))
+    if tail is None:
+        return lower, upper
+    own = xp.exp(pointwise.of_tail(mapping, tail, query.points))
+    return tail.mixed(lower, 0), tail.mixed(upper, _most_rows(level) * own)
+
+
+def _most_rows(level: float) -> float:
+    """The greatest mean at which a count of none is within the band."""
+    return max(1, -math.log((1 - level) / 2))
 
 
 @on_mesh
@@ -79,6 +98,35 @@ def curve_spread(
 
 @on_rows
 def of_curve(
+    mapping: Mapping,
+    values: Vector,
+    tail: Product | None,
+    spread: Spread,
+    offsets: Float[Any, " n"],
+    kind: str,
+    level: float,
+) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+    lower, upper = _of_body(mapping, values, spread, offsets, kind)
+    if tail is None:
+        return lower, upper
+    xp = namespace(mapping)
+    (column,) = tail.columns
+    most = _most_rows(level)
+    if kind == "hazard":
+        log_left = Segments.of(mapping, values).mirrored().log_lower_tail(-offsets)
+        log_sf = tail.log_mixed(log_left, column.mirrored().log_lower_tail(-offsets))
+        share = xp.exp(tail.log_shares[0] + log_left - log_sf)
+        own = xp.exp(tail.log_shares[1] + column.log_prob(offsets) - log_sf)
+        lower, upper = (share * xp.where(share > 0, end, 0) for end in (lower, upper))
+        has_ended = log_sf == -np.inf
+        return xp.where(has_ended, np.inf, lower), xp.where(has_ended, np.inf, upper + most * own)
+    below, above = column.lower_tail(offsets), column.mirrored().lower_tail(-offsets)
+    wanted, rest = (above, below) if kind == "sf" else (below, above)
+    least, greatest = xp.maximum(1 - most * rest, 0), xp.minimum(most * wanted, 1)
+    return tail.mixed(lower, least), tail.mixed(upper, greatest)
+
+
+def _of_body(
     mapping: Mapping, values: Vector, spread: Spread, offsets: Float[Any, " n"], kind: str
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     """It is even in the log of the hazard, or in the log odds."""
@@ -86,7 +134,7 @@ def of_curve(
     segments = Segments.of(mapping, values)
     if kind == "hazard":
         reach = spread.reach(*curves.weights_at(segments, offsets, True))
-        hazard = line.hazard_of(mapping, values, offsets)
+        hazard = coordinate.hazard_of(mapping, values, None, offsets)
         return hazard * xp.exp(-reach), hazard * xp.exp(compress(reach))
 
     def log_odds(t: Float[Any, " k"]) -> tuple[Any, Float[Any, " k"], Float[Any, " k"]]:

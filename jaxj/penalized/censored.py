@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxj._arrays import is_traced, to_host, working_dtype
-from jaxj._names import fitted_to, names_of
 from jaxj.data.bounds import Bounds
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
+from jaxj.density.tail import Tail
 from jaxj.fitting.result import Fit, check_range
 from jaxj.fitting.tails import Tails
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import measure_of
-from jaxj.penalized import report
+from jaxj.penalized import report, tailed
 from jaxj.penalized.domain import intervals as domain
 from jaxj.penalized.domain.plan import check_concrete
 from jaxj.penalized.likelihood.observations import Observations
@@ -44,23 +44,35 @@ def check(boxes: Boxes, mesh: Mesh | None, region: Any, periodic: bool | Sequenc
         boxes.check_informative()
 
 
+def size_of(boxes: Boxes, effective_size: Any) -> tuple[Any, Findings]:
+    return boxes.size if effective_size is None else 1.0 * effective_size, []
+
+
 def mesh_for(
     x: Censored, boxes: Boxes, size: Any, bounds: Any, max_vertices: Any
-) -> tuple[Mesh, Findings]:
+) -> tuple[Mesh, Tail | None, Findings]:
     check_concrete((boxes, size))
     limits = Bounds.of(bounds, False, boxes.dim)
     with one_thread(), np.errstate(all="ignore"):
         inside = boxes.within_bounds(limits.limits).counted()
         cells, _ = intervals.with_cells(inside, limits.limits[1])
         cells, _ = intervals.distinct(cells.within_bounds(limits.limits))
-        mesh, is_cut = domain.mesh_for(cells, size, limits, max_vertices, working_dtype(x.low))
-    return mesh, report.on_the_limit(max_vertices) if is_cut else []
+        mesh, tail, is_cut = domain.mesh_for(
+            cells, size, limits, max_vertices, working_dtype(x.low)
+        )
+    return mesh, tail, report.on_the_limit(max_vertices) if is_cut else []
 
 
 def fit_on(
-    mesh: Mesh, x: Censored, boxes: Boxes, size: Any, resolution: Any, options: Options
+    mesh: Mesh,
+    tail: Tail | None,
+    x: Censored,
+    boxes: Boxes,
+    size: Any,
+    resolution: Any,
+    options: Options,
 ) -> tuple[Fit, Findings]:
-    names = names_of(x)
+    names = x.space.names
     widths = as_resolution(resolution, boxes.dim)
     upper = mesh.mapping.vertices().max(0)
     cells, findings = None, []
@@ -74,14 +86,14 @@ def fit_on(
             findings = report.on_the_exact_values(columns, names, options)
         may_hide_ties = is_traced(boxes.ends) and widths is None
         data = Observations.of_boxes(mesh, boxes, cells, size, may_hide_ties)
-    result = dataclasses.replace(solve(mesh, data, options, None), names=names)
+    result = solve(mesh, data, options, None)
     check_range(result)
-    fitted_to(result.density, names)
+    assert data.censoring is not None
+    likelihood = data.censoring.recorded or data.censoring.fitted
+    result = tailed.of_boxes(result, tail, boxes, likelihood)
     if is_traced(result) or not np.isfinite(result.log_likelihood):
         return result, findings
 
-    assert data.censoring is not None
-    likelihood = data.censoring.recorded or data.censoring.fitted
     tails = Tails.of(likelihood.observed, result.density)
     findings += [report.Finding(note) for note in tails.notes(names)]
     if columns and boxes.dim == 1:

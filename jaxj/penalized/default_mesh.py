@@ -11,12 +11,14 @@ from jaxj import _memory
 from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, to_host
 from jaxj._devices import accelerator_of
-from jaxj._names import column_names, names_of
+from jaxj.data import reading
+from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
+from jaxj.mesh.mesh import in_space
 from jaxj.penalized import censored, report
 from jaxj.penalized.domain import refinement
 from jaxj.penalized.domain.draft import Draft
@@ -33,8 +35,8 @@ def default_mesh(
     *,
     weights: Float[ArrayLike, " n"] | None = None,
     domain: Any = None,
-    bounds: ArrayLike | None = None,
-    periodic: bool | Sequence[bool] = False,
+    bounds: Any = None,
+    periodic: bool | str | Sequence[bool | str] = False,
     max_vertices: int | None = None,
     effective_size: float | None = None,
 ) -> Mesh:
@@ -54,23 +56,25 @@ def default_mesh(
         effective_size: As for `fit`.
 
     Returns:
-        A `Mesh` that holds every row.
+        A `Mesh` that holds every row, and has their columns' names. A fit that is given it has no
+        tail, and so is zero outside it.
     """
     check_effective_size(effective_size)
-    names = column_names(x)
+    x, space = reading.read(x, None, domain)
+    bounds, periodic = limits_in(space, bounds, periodic)
     if isinstance(x, Censored):
         boxes = Boxes.of(x, weights)
         if not boxes.are_points:
             censored.check(boxes, None, domain, periodic)
             size = boxes.size if effective_size is None else 1.0 * effective_size
-            mesh, _ = censored.mesh_for(x, boxes, size, bounds, max_vertices)
-            return mesh
-        x, names = x.low, names_of(x)
-    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, names)
+            return in_space(censored.mesh_for(x, boxes, size, bounds, max_vertices)[0], space)
+        x = x.low
+    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(None)
         size = recording.size if effective_size is None else 1.0 * effective_size
-        return grow(plan, Survey.of(plan.sample, recording, size)).fit.density.mesh
+        mesh = grow(plan, Survey.of(plan.sample, recording, size)).fit.density.mesh
+    return in_space(mesh, space.filled_from(mesh.space))
 
 
 class Growth(NamedTuple):

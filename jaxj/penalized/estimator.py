@@ -1,6 +1,5 @@
 """`fit`: the penalized maximum likelihood estimator."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,20 +9,22 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_traced, to_host
 from jaxj._devices import accelerator_of
-from jaxj._names import column_names, fitted_to, names_of
+from jaxj.data import reading
+from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.data.rows import Rows
 from jaxj.data.sample import as_rows
-from jaxj.fitting.result import Fit, check_range
+from jaxj.fitting.result import Fit, check_range, in_space
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized import censored, default_mesh, report
+from jaxj.penalized import censored, default_mesh, report, tailed
 from jaxj.penalized.domain.box import blurred_share
 from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.tail import tail_for
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
 from jaxj.penalized.options import Options, check_effective_size
@@ -42,11 +43,11 @@ def fit(
     smoothing: Float[ArrayLike, ""] | str = "auto",
     penalty: str | PenaltyFunction = "curvature",
     domain: Any = None,
-    bounds: ArrayLike | None = None,
-    periodic: bool | Sequence[bool] = False,
+    bounds: Any = None,
+    periodic: bool | str | Sequence[bool | str] = False,
     max_vertices: int | None = None,
     effective_size: float | None = None,
-    resolution: Float[ArrayLike, "*d"] | None = None,
+    resolution: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -105,30 +106,33 @@ def fit(
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
-    names = column_names(x)
-    if isinstance(x, Censored):
-        boxes = Boxes.of(x, weights)
-        if not boxes.are_points:
-            censored.check(boxes, mesh, domain, periodic)
-            size = boxes.size if effective_size is None else 1.0 * effective_size
-            on_the_mesh: list[report.Finding] = []
-            if mesh is None:
-                mesh, on_the_mesh = censored.mesh_for(x, boxes, size, bounds, max_vertices)
-            result, findings = censored.fit_on(mesh, x, boxes, size, resolution, options)
-            return report.with_findings(result, findings + on_the_mesh)
-        x, names = x.low, names_of(x)
+    x, space = (x, x.mesh.space) if isinstance(x, Summary) else reading.read(x, mesh, domain)
+    bounds, periodic = limits_in(space, bounds, periodic)
+    resolution = space.option(resolution, len(space.names or ()), 0)
+    boxes = Boxes.of(x, weights) if isinstance(x, Censored) else None
+    findings: list[report.Finding] = []
     if isinstance(x, Summary):
         result = _fit_summary(x, None, effective_size, resolution, options)
-    elif mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
-        result = _fit_summary(summarize_rows(rows, mesh), rows, effective_size, resolution, options)
-    else:
+    elif isinstance(x, Censored) and boxes is not None and not boxes.are_points:
+        censored.check(boxes, mesh, domain, periodic)
+        size, findings = censored.size_of(boxes, effective_size)
+        tail, on_the_mesh = options.tail, list[report.Finding]()
         if mesh is None:
-            plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, names)
+            mesh, tail, on_the_mesh = censored.mesh_for(x, boxes, size, bounds, max_vertices)
+        result, on_the_fit = censored.fit_on(mesh, tail, x, boxes, size, resolution, options)
+        findings += on_the_fit + on_the_mesh
+    else:
+        x = x.low if isinstance(x, Censored) else x
+        if mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
+            summary = summarize_rows(rows, mesh)
+            result = _fit_summary(summary, rows, effective_size, resolution, options)
         else:
-            plan = Plan.on(mesh, rows, names, options.may_cut_edges, max_vertices)
-        result, findings = _fit_sample(plan, effective_size, resolution, options)
-        return report.with_findings(result, findings)
-    return report.with_findings(result, [])
+            if mesh is None:
+                plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
+            else:
+                plan = Plan.on(mesh, rows, space.names, options.may_cut_edges, max_vertices)
+            result, findings = _fit_sample(plan, effective_size, resolution, options)
+    return in_space(report.with_findings(result, findings), space)
 
 
 def _check_sources(
@@ -182,7 +186,7 @@ def _fit_summary(
         data = data.of_width_in_sums(mesh, widths) if rows is None else data.of_width(rows, widths)
     elif widths is None and rows is not None and earlier is not None:
         data = data.with_known(earlier.cells, rows, summary)
-    return solve(mesh, data, options, device)
+    return tailed.of_points(solve(mesh, data, options, device), options.tail, rows)
 
 
 def _fit_sample(
@@ -190,7 +194,7 @@ def _fit_sample(
 ) -> tuple[Fit, list[report.Finding]]:
     sample, mesh = plan.sample, plan.mesh
     widths = as_resolution(resolution, sample.dim)
-    result = None
+    result, tail = None, options.tail
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
@@ -203,6 +207,8 @@ def _fit_sample(
             if not mesh.mapping.is_embedded:
                 findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
             findings += growth.findings
+            if plan.mesh is None:
+                tail = tail_for(survey.points, size, sample.bounds, mesh, survey.is_sharp)
             if options.is_automatic and survey.recording is recording:
                 result = growth.fit
         findings += report.on_the_offset(sample, mesh.dtype)
@@ -212,8 +218,8 @@ def _fit_sample(
     if result is None:
         result = solve(mesh, data, options, accelerator_of(sample.rows))
     check_range(result)
-    fitted_to(result.density, sample.names)
-    return dataclasses.replace(result, names=sample.names), findings
+    sketch = recording.sketch
+    return tailed.of_points(result, tail, Rows(sketch.points, sketch.weights)), findings
 
 
 def _for_a_mesh(

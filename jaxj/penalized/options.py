@@ -8,7 +8,9 @@ import optax
 
 from jaxj._arrays import is_traced, namespace
 from jaxj._inputs import check_number
+from jaxj.density.tail import Tail
 from jaxj.penalized.penalties import Recipe, as_recipe
+from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.penalties.interface import Named
 from jaxj.penalized.solver.minimize import Stopping
 
@@ -62,6 +64,12 @@ class Options(NamedTuple):
     def may_cut_edges(self) -> bool:
         """A given smoothing, or a penalty with arrays of its own, belongs to the mesh as it is."""
         return self.smoothing is None and isinstance(self.recipe, Named)
+
+    @property
+    def tail(self) -> Tail | None:
+        """That of the earlier fit whose penalty this is."""
+        kept = self.recipe.tail if isinstance(self.recipe, FittedPenalty) else None
+        return None if kept is None else kept.content
 
     @property
     def reads_ties(self) -> bool:

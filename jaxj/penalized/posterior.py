@@ -15,13 +15,14 @@ from jaxj._arrays import (
     namespace,
 )
 from jaxj.density.density import Density, batch_for_vmap
-from jaxj.density.mesh_law import normalized_values
+from jaxj.density.mesh_law import normalized_values, parts_of, tail_of
 from jaxj.density.queries import line
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import integrals
 from jaxj.mesh.dispatch import on_mesh
 from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.mesh import query_of
 from jaxj.penalized import bands, open_tails
 from jaxj.penalized.laplace import Inputs, Posterior, compress, hessian_of, with_float64
 from jaxj.penalized.likelihood.interface import Exact
@@ -37,35 +38,40 @@ class Laplace(Uncertainty):
         self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         mesh = fit.density.mesh
-        query = mesh.mapping.checked_query(x)
+        query = query_of(mesh, x)
         inputs = _checked(fit)
         with one_thread():
             spread = bands.density_spread(mesh, inputs, level=level, simultaneous=simultaneous)
-        return bands.of_density(mesh, inputs.values, spread, query, axes=query.slack.ndim)
+        return bands.of_density(
+            *parts_of(fit.density), spread, query, axes=query.slack.ndim, level=level
+        )
 
     def curve_band(
         self, fit: Fit, x: ArrayLike, level: float, simultaneous: bool, kind: str
     ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         mesh = fit.density.mesh
-        offsets = line.as_offsets(mesh.mapping, x)
+        offsets = line.as_offsets(mesh, x)
         inputs = _checked(fit)
         with one_thread():
             spread = bands.curve_spread(
                 mesh, inputs, level=level, simultaneous=simultaneous, kind=kind
             )
-        return bands.of_curve(mesh, inputs.values, spread, offsets, axes=offsets.ndim, kind=kind)
+        return bands.of_curve(
+            *parts_of(fit.density), spread, offsets, axes=offsets.ndim, kind=kind, level=level
+        )
 
     def log_evidence(self, fit: Fit) -> Float[Array, ""]:
         inputs = _checked(fit)
+        of_body = fit.log_likelihood if fit.penalty.tail is None else fit.penalty.log_likelihood
         with one_thread():
-            return _log_evidence(fit.density.mesh, inputs, fit.penalty.rounding, fit.log_likelihood)
+            return _log_evidence(fit.density.mesh, inputs, fit.penalty.rounding, of_body)
 
     def sample_densities(self, fit: Fit, key: PRNGKeyArray, count: int) -> Density:
         mesh = fit.density.mesh
         inputs = _checked(fit)
         with one_thread():
             values = _draw(mesh, inputs, _white_noise(key, count, inputs))
-        return batch_for_vmap(mesh, values)
+        return batch_for_vmap(mesh, values, tail_of(fit.density))
 
 
 def _checked(fit: Fit) -> Inputs:

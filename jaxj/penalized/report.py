@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import is_traced, to_device
-from jaxj._names import column_name
 from jaxj.data.boxes import Table
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
@@ -18,6 +17,7 @@ from jaxj.penalized.options import Options
 from jaxj.recording import notes
 from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
+from jaxj.space.names import column_name
 
 _UNSEEN = 0.01  # of the mass, which may lie outside the windows without a warning
 

@@ -57,7 +57,7 @@ def plot_corner(
         data: Points to show with it. A DataFrame's column names label the axes.
         masses: The probability inside each contour of a pair's marginal. By default those of the
             plot beneath, or 68% and 95% for draws, or 25%, 50%, 75%, 90% and 99% for a density.
-        weights: One for each draw.
+        weights: One for each draw. An xarray object is matched by its chains and draws.
         bounds: The draws' known limits: a (lower, upper) pair for all columns or for each, with
             None where there is no limit, or a dictionary of pairs by name.
         effective_size: How many independent draws they are worth: one number, one for each column,
@@ -78,15 +78,16 @@ def plot_corner(
     is_draws = not isinstance(density, Law | Fit | MixtureFit)
     if is_draws:
         draws = Draws.of(density, weights, bounds, effective_size)
-        names, dim = draws.names, draws.x.shape[1]
-        points = points_of(data, dim, names)
+        space, dim = draws.space, draws.x.shape[1]
+        points = points_of(data, dim, space)
         stream = panels.of_draws(draws, workers)
     else:
         _refuse(weights=weights, bounds=bounds, effective_size=effective_size)
         subject = Subject.of(density, data)
         require_flat(subject.density.mesh, "A corner plot")
-        names, dim, points = subject.names, subject.density.mesh.dim, subject.points
+        space, dim, points = subject.density.space, subject.density.mesh.dim, subject.points
         stream = panels.of_density(subject)
+    names = space.names
     triangle = Triangle.on(figure)
     if masses is None:
         masses = triangle.masses.tolist() if triangle else _CREDIBLE_MASSES if is_draws else MASSES
@@ -97,7 +98,7 @@ def plot_corner(
     count = math.comb(dim + 1, 2)
     with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
         first = next(stream)  # which starts the helpers, so they get ready while the axes are made
-        triangle = triangle or Triangle.new(figure, names, dim, shares)
+        triangle = triangle or Triangle.new(figure, space, dim, shares)
         layer = triangle.add_layer(color, label)
         for panel in itertools.chain([first], stream):
             columns = sorted(panel.columns, key=places.__getitem__)
@@ -110,6 +111,8 @@ def plot_corner(
             drawn.append(panel._replace(area=None))
             report()
     triangle.finish()
+    if is_draws:
+        panels.warn_if_few(draws)
     panels.warn_of(sorted(drawn, key=lambda panel: panel.columns), names)
     return triangle.axes
 

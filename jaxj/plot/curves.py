@@ -8,13 +8,17 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxj.density import Density
+from jaxj.density.mesh_law import tail_of
 from jaxj.fitting.result import Fit
+from jaxj.plot import labels
+from jaxj.plot.levels import vertex_logs
 from jaxj.plot.particles import Particles
 from jaxj.plot.scales import Scale
 from jaxj.plot.subject import Subject
 
 _CURVE_POINTS = 2000
 _MARGINAL_POINTS = 200
+_MASS_LEFT = 1e-4  # beyond each end of a curve that has a tail
 
 Curve = Float[np.ndarray, " k"]
 Ends = Float[np.ndarray, " 2"]
@@ -25,14 +29,16 @@ def styled(subject: Subject, axis: int, style: dict[str, Any]) -> dict[str, Any]
     if subject.density.mesh.dim == 1:
         return style
     name = subject.names[axis] if subject.names else f"axis {axis}"
-    return style | {"label": f"{style['label']}: {name}" if "label" in style else name}
+    return style | {
+        "label": labels.entry(f"{style['label']}: {name}" if "label" in style else name)
+    }
 
 
 def add_legend(ax: Axes, subject: Subject, style: dict[str, Any]) -> None:
     if subject.density.mesh.dim > 1:
-        ax.legend(title="Marginals")
+        labels.legend(ax, title="Marginals")
     elif not str(style.get("label", "_")).startswith("_"):
-        ax.legend()
+        labels.legend(ax)
 
 
 def draw_rug(ax: Axes, places: Float[np.ndarray, " n"], row: int, colour: Any) -> None:
@@ -62,7 +68,7 @@ def density_curve(
 ) -> tuple[Curve, Curve]:
     """Points, and the log-density of one coordinate there. It is exact up to three dimensions."""
     if law.mesh.dim == 1:
-        return curve_on_line(law)
+        return curve_on_line(law, ends)
     if particles is not None and law.mesh.dim > 3:
         return particles.curve(axis)
     t = graded(law, axis, ends, _MARGINAL_POINTS)
@@ -76,8 +82,11 @@ def curve_on_scale(scale: Scale, ends: Ends) -> tuple[Curve, Curve]:
     return t, logs + scale.log_widths(t)
 
 
-def curve_on_line(density: Density) -> tuple[Curve, Curve]:
-    """ψ along each segment from left to right, with a break wherever the mesh has a gap."""
+def curve_on_line(density: Density, ends: Ends | None = None) -> tuple[Curve, Curve]:
+    """ψ along each segment from left to right, with a break wherever the mesh has a gap.
+
+    Any tail is drawn on to the ends, or to where next to no mass is left.
+    """
     mapping = density.mesh.mapping
     t = mapping.vertices()[:, 0]
     pairs = np.take_along_axis(mapping.simplices, t[mapping.simplices].argsort(1), 1)
@@ -88,13 +97,23 @@ def curve_on_line(density: Density) -> tuple[Curve, Curve]:
     def along(ends: Curve) -> Curve:
         return np.insert(np.linspace(ends[left], ends[right], count, axis=1).ravel(), gaps, np.nan)
 
-    return along(t), along(np.asarray(density.values, float))
+    places = along(t)
+    if (tail := tail_of(density)) is None:
+        return places, along(vertex_logs(density))
+    shares = np.clip(_MASS_LEFT / density.tail_weight, 1e-12, 0.5)
+    reach = tail.on().columns[0].icdf(np.array([shares, 1 - shares]))
+    reach = np.append(reach, [] if ends is None else ends).clip(*tail.limits[:, 0])
+    below = np.linspace(min(reach.min(), t.min()), t.min(), _MARGINAL_POINTS, endpoint=False)
+    above = np.linspace(max(reach.max(), t.max()), t.max(), _MARGINAL_POINTS, endpoint=False)
+    places = np.concatenate([below[below < t.min()], places, above[above > t.max()][::-1]])
+    return places, np.asarray(density.log_prob(places[:, None]), float)
 
 
 def graded(density: Density, axis: int, ends: Ends, count: int) -> Curve:
     """Points between two ends: half of them evenly spaced, and half crowded as the mesh is."""
     column = density.mesh.mapping.vertices()[:, axis]
-    ends = np.clip(ends, column.min(), column.max())
+    tail = tail_of(density)
+    ends = np.clip(ends, *((column.min(), column.max()) if tail is None else tail.limits[:, axis]))
     inside = np.sort(column[(column >= ends[0]) & (column <= ends[1])])
     places = np.union1d(ends, inside)
     by_length = (places - ends[0]) / (np.ptp(ends) or 1)

@@ -13,11 +13,12 @@ from jaxj.data.censored import Censored
 from jaxj.density import Density
 from jaxj.fitting.result import Fit, check_kind
 from jaxj.mesh.kinds import require_flat
+from jaxj.plot import labels
 from jaxj.plot.bulk import Bulk, mark_spikes
 from jaxj.plot.curves import add_legend, curve_on_scale, density_curve, draw_band, draw_rug, styled
 from jaxj.plot.grid import GridDensity
 from jaxj.plot.layers import Layer, bars_on, framed
-from jaxj.plot.levels import DEPTH, Levels, triangles_of
+from jaxj.plot.levels import DEPTH, Levels, triangles_of, vertex_logs
 from jaxj.plot.maps import MESH_LINES, axes_for_map, draw_map
 from jaxj.plot.particles import Particles
 from jaxj.plot.scales import Scale, density_label, scales_of
@@ -47,7 +48,7 @@ def plot_density(
     The view covers the data, all but the faintest part of the density, and whatever the axes held
     before. A thin spike is cut off and marked. For censored rows the view ends with the last point
     that was observed. In the plane, a log axis follows the density alone, and may leave
-    out far points. A DataFrame's column names label the axes.
+    out far points. Column names label the axes, as plain text.
 
     A density on a polygon, the sphere, a surface or a network is drawn as a map. For the sphere,
     `ax` may have one of matplotlib's geographic projections, such as "mollweide".
@@ -90,16 +91,17 @@ def plot_density(
         draw_curves(
             ax, subject, _view(subject, shares[0], mesh and dim <= 2, log), kind, log, style
         )
-    if subject.names and not is_map and dim <= (2 if kind == "density" else 1):
-        ax.set(**dict(zip(("xlabel", "ylabel"), subject.names, strict=False)))
+    if not is_map and dim <= (2 if kind == "density" else 1):
+        labels.name_axes(ax, law.space, dim)
     return ax
 
 
 def _view(subject: Subject, mass: float, mesh: bool, log: bool) -> Box:
     law = subject.density
-    values = np.asarray(law.values, float)
+    values = vertex_logs(law)
     if mesh:
-        return subject.view(values.min() - 1)
+        corners = np.vstack([law.mesh.mapping.vertices(), subject.points])
+        return np.array([corners.min(0), corners.max(0)])
     if log:
         floor = values.max() - DEPTH
     else:
@@ -134,7 +136,8 @@ def _contours(
     scales = scales_of(ax, law)
     view = _view(subject, masses[0], mesh, log)
     source: Density | GridDensity = law
-    if not all(scale.is_linear and not scale.is_angle for scale in scales):
+    is_plain = all(scale.is_linear and not scale.is_angle for scale in scales)
+    if not is_plain or (not (mesh or log) and subject.leaves_the_mesh(masses[0])):
         source = GridDensity.on_scales(scales, view)
         view = np.array([[source.x.min(), source.y.min()], [source.x.max(), source.y.max()]])
     levels = Levels.of(source, masses, layer, style, log, density_label(scales))

@@ -11,6 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import to_rgb
 
+from jaxj.plot import labels
+
 _OPACITY = 0.7  # of a later layer, through which the earlier ones show
 
 # What each earlier layer's colour bar says. An entry goes when its axes are cleared.
@@ -46,7 +48,7 @@ class Layer(NamedTuple):
 
     def add_to_legend(self, ax: Axes, label: str) -> None:
         ax.plot([], [], "s", color=self.colour, label=label)
-        ax.legend()
+        labels.legend(ax)
 
 
 def bars_on(ax: Axes) -> list[list[str]]:
@@ -54,8 +56,8 @@ def bars_on(ax: Axes) -> list[list[str]]:
     return [_BARS[drawn] for drawn in ax.collections if drawn in _BARS]
 
 
-def remember(drawn: Collection, labels: list[str]) -> None:
-    _BARS[drawn] = labels
+def remember(drawn: Collection, texts: list[str]) -> None:
+    _BARS[drawn] = texts
 
 
 @contextlib.contextmanager

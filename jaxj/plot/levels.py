@@ -12,6 +12,8 @@ from matplotlib.contour import ContourSet
 from matplotlib.tri import Triangulation
 
 from jaxj.density import Density
+from jaxj.density.mesh_law import parts_of
+from jaxj.density.queries import pointwise
 from jaxj.plot.grid import GridDensity
 from jaxj.plot.layers import Layer, bars_on, remember
 
@@ -44,7 +46,7 @@ class Levels(NamedTuple):
         if isinstance(source, GridDensity):
             used = source.logs[source.logs > source.logs.min()]
         else:
-            used = np.asarray(source.values, float)[source.mesh.mapping.simplices]
+            used = vertex_logs(source)[source.mesh.mapping.simplices]
         if log or "levels" in style:
             edges, labels = _by_value(used, style.pop("levels", 10), log)
             ticks = edges[1:]
@@ -67,7 +69,7 @@ class Levels(NamedTuple):
         if isinstance(source, GridDensity):
             bands: ContourSet = ax.contourf(source.x.T, source.y.T, source.logs.T, **look)
         else:
-            bands = ax.tricontourf(triangles_of(source), np.asarray(source.values, float), **look)
+            bands = ax.tricontourf(triangles_of(source), vertex_logs(source), **look)
         if ax.name != "polar":  # where it would trace the seam
             self.layer.outline(bands)
         return bands
@@ -84,6 +86,12 @@ class Levels(NamedTuple):
             bar = ax.figure.colorbar(drawn, ax=ax, label=self.title, **placement)
             bar.set_ticks(self.ticks.tolist(), labels=self.labels)
         remember(drawn, self.labels)
+
+
+def vertex_logs(law: Density) -> Float[np.ndarray, " vertices"]:
+    """The log-density at each vertex."""
+    tail = parts_of(law)[2]
+    return pointwise.at_vertices(law.mesh.mapping, np.asarray(law.values, float), tail)
 
 
 def triangles_of(law: Density) -> Triangulation:

@@ -15,6 +15,7 @@ from jaxj.density import Density
 from jaxj.geometry import sphere
 from jaxj.geometry.triangulate import subdivide
 from jaxj.mesh.sphere import SphereMesh
+from jaxj.plot import labels
 from jaxj.plot.layers import framed
 from jaxj.plot.levels import Levels, triangles_of
 from jaxj.plot.subject import Subject, scatter
@@ -43,8 +44,7 @@ def draw_map(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict
         _pieces(ax, subject, levels, mesh, style)
     else:
         _polygon(ax, subject, levels, mesh, style)
-    if subject.names:
-        ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), subject.names, strict=False)))
+    labels.name_axes(ax, subject.density.space, subject.density.mesh.dim)
 
 
 def _polygon(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxj.data.draws import Draws
 from jaxj.density import Density
 from jaxj.density.density import already_normalized
+from jaxj.density.mesh_law import tail_of
 from jaxj.mesh import Mesh
 from jaxj.penalized import pairwise
 from jaxj.plot.curves import Curve, curve_on_line, density_curve
@@ -19,6 +20,7 @@ from jaxj.plot.particles import Particles
 from jaxj.plot.subject import Subject
 
 _MASS_DRAWN = 0.9995
+_FEW_DRAWS = 100  # which leave five outside a 95% region
 
 
 class Panel(NamedTuple):
@@ -36,9 +38,11 @@ class Panel(NamedTuple):
         if isinstance(area, GridDensity):
             area = GridDensity(area.y.T, area.x.T, area.logs.T, area.masses.T)
         elif area is not None:
-            mapping = area.mesh.mapping
+            mapping, tail = area.mesh.mapping, tail_of(area)
             mesh = Mesh(mapping.vertices()[:, ::-1], mapping.simplices, dtype=mapping.dtype)
-            area = already_normalized(mesh, area.values)
+            area = already_normalized(
+                mesh, area.values, None if tail is None else tail.take([1, 0])
+            )
         return self._replace(columns=self.columns[::-1], area=area, points=self.points[:, ::-1])
 
 
@@ -64,6 +68,21 @@ def of_draws(draws: Draws, workers: int | None) -> Iterator[Panel]:
             yield Panel(columns, area=density, messages=messages)
         else:
             yield Panel(columns, curve=curve_on_line(density), messages=messages)
+
+
+def warn_if_few(draws: Draws) -> None:
+    """Call this from the public function itself, as the next."""
+    if draws.weights is None:
+        return
+    size = draws.weights.sum() ** 2 / (draws.weights @ draws.weights)
+    if size < min(_FEW_DRAWS, len(draws.weights) / 10):
+        warnings.warn(
+            f"The weights leave an effective sample size of {size:.3g}, of {len(draws.weights)} "
+            "draws, so the regions cannot be trusted. Draw from a proposal that is closer to the "
+            "target, or temper the weights.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def warn_of(panels: list[Panel], names: tuple[str, ...] | None) -> None:

@@ -11,10 +11,12 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from jaxj.density import Density
+from jaxj.density.mesh_law import tail_of
 from jaxj.mesh.integrals import corner_heights
 from jaxj.plot.grid import GridDensity
 from jaxj.special.integrals import log_J_and_mean
 from jaxj.statistics.groups import weighted_quantiles
+from jaxj.statistics.kronecker import kronecker
 
 _POINTS = 2**20
 _CELLS = 256  # along each side of a panel
@@ -72,7 +74,7 @@ class Particles(NamedTuple):
 
         # Exponentials with these means, divided by their sum, are close to the simplex's own law.
         corners = heights.shape[1]
-        exponentials = -np.log(_kronecker(counts.sum(), corners))
+        exponentials = -np.log(kronecker(counts.sum(), corners))
         scaled = for_points(means) * exponentials
         total = scaled.sum(0)
         barycentric = scaled / total
@@ -83,6 +85,10 @@ class Particles(NamedTuple):
         weights /= weights.sum()
         places = mapping.vertices().T[:, mapping.simplices]
         columns = np.array([(for_points(each) * barycentric).sum(0) for each in places])
+        if (tail := tail_of(law)) is not None:
+            points, log_masses = tail.on().rule()
+            columns = np.hstack([columns, points.T])
+            weights = np.append((1 - law.tail_weight) * weights, np.exp(log_masses))
         return cls(columns, weights, [_Cells.of(column, weights) for column in columns])
 
     def box(self) -> Float[np.ndarray, "2 d"]:
@@ -115,13 +121,6 @@ class Particles(NamedTuple):
         quartiles = np.array([0.25, 0.75])
         thin, whole = (np.ptp(_quantiles(z, self.weights, quartiles)) for z in (y - slope * x, y))
         return float(slope) if thin < _THIN * whole else 0.0
-
-
-def _kronecker(count: int, dim: int) -> Float[np.ndarray, "dim count"]:
-    """Multiples of the roots of primes, modulo one. Any run of them fills the cube evenly."""
-    primes = [n for n in range(2, 8 * dim) if all(n % factor for factor in range(2, n))]
-    multiples = np.outer(np.sqrt(primes[:dim]), np.arange(1, count + 1))
-    return multiples - np.floor(multiples)
 
 
 def _guides(column: Column) -> Float[np.ndarray, " some"]:

@@ -8,14 +8,15 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from jaxj._inputs import as_points
-from jaxj._names import column_names, in_fitted_order, in_order, names_of
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.density import Density
 from jaxj.density.density import already_normalized
 from jaxj.density.law import require_one
-from jaxj.density.mesh_law import normalized_values
+from jaxj.density.mesh_law import normalized_values, renamed, tail_of
 from jaxj.fitting.result import Fit
+from jaxj.plot.levels import vertex_logs
+from jaxj.space import Space
 
 MASSES = (0.25, 0.5, 0.75, 0.9, 0.99)
 
@@ -37,14 +38,15 @@ class Subject(NamedTuple):
             )
         require_one(density, "A plot")
         mesh = density.mesh
+        space = mesh.space
         if isinstance(data, Censored):
-            boxes = Boxes.of(data, None)
+            boxes = Boxes.of(data.with_columns(space.names), None)
             data = boxes.low[boxes.is_exact.all(1)]
-        data = in_fitted_order(density, data)
-        names = column_names(data) or (fit.names if fit else None) or names_of(density)
-        density = already_normalized(mesh, normalized_values(density))
-        points = mesh.mapping.checked_query(points_of(data, mesh.dim)).points
-        return cls(density, fit, points, names)
+        elif data is not None:
+            data, space = space.adopt(data, mesh.dim)
+        law = already_normalized(mesh, normalized_values(density), tail_of(density))
+        points = mesh.mapping.checked_query(points_of(data, mesh.dim, space)).points
+        return cls(renamed(law, space), fit, points, space.names)
 
     @property
     def cure_fraction(self) -> float:
@@ -69,7 +71,7 @@ class Subject(NamedTuple):
 
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
         """The box around the data and the region where ψ is above a floor."""
-        values = np.asarray(self.density.values, float)
+        values = vertex_logs(self.density)
         mapping = self.density.mesh.mapping
         # Follow each edge down from its higher end, as far as the floor.
         first, second = np.broadcast_arrays(
@@ -80,14 +82,28 @@ class Subject(NamedTuple):
         share = np.minimum((values[high] - floor) / (values[high] - values[low] + 1e-9), 1)[:, None]
         vertices = mapping.vertices()
         shown = np.vstack([(1 - share) * vertices[high] + share * vertices[low], self.points])
+        shown = np.vstack([shown, self._tail_above(floor)])
         return np.array([shown.min(0), shown.max(0)])
 
+    def leaves_the_mesh(self, mass: float) -> bool:
+        """Whether the highest-density region with this mass reaches into the tail."""
+        law = self.density
+        if not law.tail_weight:
+            return False
+        points = self._tail_above(float(np.log(law.hdr_level(mass))))
+        return bool((np.asarray(law.mesh.locate(points).simplex) < 0).any())
 
-def points_of(
-    data: Any, dim: int, names: tuple[str, ...] | None = None
-) -> Float[np.ndarray, "n d"]:
-    """A table is read by these names, if it has them."""
-    points = np.empty(0) if data is None else as_points(in_order(names, data), dim, "data")
+    def _tail_above(self, floor: float) -> Float[np.ndarray, "k d"]:
+        """Points at which the tail alone is higher than a floor."""
+        if (tail := tail_of(self.density)) is None:
+            return self.points[:0]
+        product = tail.on()
+        points, _ = product.rule()
+        return points[product.log_shares[1] + product.log_prob(points) >= floor]
+
+
+def points_of(data: Any, dim: int, space: Space) -> Float[np.ndarray, "n d"]:
+    points = np.empty(0) if data is None else as_points(space.read(data, dim), dim, "data")
     return np.array(points, float).reshape(-1, dim)
 
 

@@ -13,8 +13,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
+from jaxj.plot import labels
 from jaxj.plot.layers import Layer
 from jaxj.plot.levels import percentages
+from jaxj.space import Space
 
 _PANEL = 1.3, 2.2  # inches: the least side, and the most
 _SIDE = 9  # inches that the panels share, within those limits
@@ -55,13 +57,12 @@ class Triangle(NamedTuple):
     def new(
         cls,
         figure: Figure | None,
-        names: tuple[str, ...] | None,
+        space: Space,
         dim: int,
         masses: Float[np.ndarray, " k"],
     ) -> "Triangle":
         figure = _new_figure(dim) if figure is None else figure
         axes = figure.subplots(dim, dim, sharex="col", squeeze=False)
-        labels = names or [f"axis {axis}" for axis in range(dim)]
         for row, column in itertools.product(range(dim), repeat=2):
             ax = axes[row, column]
             if column > row:
@@ -69,14 +70,15 @@ class Triangle(NamedTuple):
             # Only the outer panels have ticks, which take most of the time to render.
             ax.xaxis.set_visible(row == dim - 1)
             ax.yaxis.set_visible(column == 0 and row > 0)
-        for axis, label in enumerate(labels):
+        for axis in range(dim):
             axes[-1, axis].xaxis.set_major_locator(_ticks())
             axes[axis, 0].yaxis.set_major_locator(_ticks())
-            axes[-1, axis].set_xlabel(label)
+            labels.name_axis(axes[-1, axis].xaxis, space, axis, f"axis {axis}")
             axes[-1, axis].tick_params("x", labelrotation=45)
-            axes[axis, 0].set_ylabel(label if axis else "")
+            if axis:
+                labels.name_axis(axes[axis, 0].yaxis, space, axis, f"axis {axis}")
         figure.align_labels([*axes[-1], *axes[:, 0]])
-        _CONTENTS[axes[0, 0]] = contents = _Contents(names, dim, masses, [])
+        _CONTENTS[axes[0, 0]] = contents = _Contents(space.names, dim, masses, [])
         return cls(axes, contents)
 
     @property
@@ -116,14 +118,16 @@ class Triangle(NamedTuple):
                 ax.set_ylim(diagonal.get_xlim())
         layers = self.contents.layers
         handles: list[Any] = [
-            Line2D([], [], color=layer.colour, label=label) for layer, label in layers if label
+            Line2D([], [], color=layer.colour, label=labels.entry(label))
+            for layer, label in layers
+            if label
         ]
         if len(axes) > 1:
             key = layers[0][0] if len(layers) == 1 else Layer("0.4", True)
             pairs = zip(key.shades(len(self.masses)), percentages(self.masses), strict=True)
             handles += [Patch(color=shade, label=f"{text} of the mass") for shade, text in pairs]
         if handles:
-            axes[0, -1].legend(handles=handles, loc="upper right", frameon=False)
+            labels.legend(axes[0, -1], handles=handles, loc="upper right", frameon=False)
 
 
 def _new_figure(dim: int) -> Figure:

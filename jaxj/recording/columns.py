@@ -103,6 +103,11 @@ class Column(NamedTuple):
         return self.is_exact and bool(self.counts.max() > least)
 
     @property
+    def is_sharp(self) -> Bool[np.ndarray, " 2"]:
+        """Whether its first and its last value are atoms whose cells go no further."""
+        return self.is_atom[[0, -1]] & (self.layers[0].reach[[0, 1], [0, -1]] == 0)
+
+    @property
     def is_heaped(self) -> Bool[np.ndarray, " values"]:
         return self.layers[0].shares < 1
 

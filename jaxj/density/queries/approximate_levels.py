@@ -4,14 +4,16 @@ The pieces need not meet facet to facet, since each is integrated on its own.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, is_traced, to_host
+from jaxj._arrays import AnyArray, is_traced
 from jaxj.density.density import Density
+from jaxj.density.mesh_law import parts_in_float64
 from jaxj.density.queries.projection import Projection
+from jaxj.density.queries.regions import as_pieces
 from jaxj.mesh import integrals
 from jaxj.special.integrals import J
 
@@ -59,10 +61,14 @@ def of_mixture(
 ) -> Float[np.ndarray, "*batch"]:
     """Each component's simplices are halved where the mixture's log-density bends the most."""
     _require_concrete(components, proportions, mass)
-    corners, heights = [], []
+    corners, heights, points, log_masses = [], [], [], []
     for component, share in zip(components, np.asarray(proportions, float), strict=True):
-        mapping = component.mesh.mapping
-        values = integrals.normalized(mapping, to_host(component.values))
+        mapping, values, tail = parts_in_float64(component)
+        if tail is not None:
+            offsets, logs = tail.rule()
+            points.append(mapping.frame.origin + offsets)
+            log_masses.append(logs + np.log(share))
+            values = values + tail.log_shares[0]
         corners.append(mapping.vertices()[mapping.simplices])
         heights.append(integrals.corner_heights(mapping, values) + np.log(share))
     pieces = _Pieces.of(np.concatenate(corners), np.concatenate(heights), log_prob)
@@ -70,9 +76,15 @@ def of_mixture(
         kept, chosen = np.split(
             np.argsort(pieces.error), [int((1 - _SPLIT_SHARE) * len(pieces.error))]
         )
-        pairs = zip(pieces, pieces.halves(chosen, log_prob), strict=True)
+        pairs: Any = zip(pieces, pieces.halves(chosen, log_prob), strict=True)
         pieces = _Pieces(*(np.concatenate([old[kept], new]) for old, new in pairs))
-    return _levels(pieces.heights, pieces.logs, mass)
+    if not points:
+        return _levels(pieces.heights, pieces.logs, mass)
+    x = np.concatenate(points)
+    of_tails = as_pieces(np.concatenate(log_masses), np.asarray(log_prob(x), float), x.shape[1])
+    pairs = zip((pieces.heights, pieces.logs), of_tails, strict=True)
+    all_heights, all_logs = (np.concatenate(pair) for pair in pairs)
+    return np.where(mass == 1, 0, _levels(all_heights, all_logs, mass))
 
 
 def of_blurred_line(

@@ -7,9 +7,12 @@ from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, is_traced
 from jaxj._inputs import as_real
+from jaxj.density.mesh_law import MeshLaw, normalized_values, tail_of
+from jaxj.density.tail import Tail
 from jaxj.geometry import cuts
 from jaxj.geometry.facets import row_keys
-from jaxj.mesh import Mesh
+from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.mesh import in_space
 
 # A vertex this close to the slice, in units of its own simplices, is on it. Otherwise it would
 # leave slivers thinner than the dtype can resolve.
@@ -20,14 +23,32 @@ class OutsideSupport(ValueError):
     """There is no mass to condition on."""
 
 
-def slice_through(
-    mesh: Mesh, values: Float[AnyArray, " vertices"], axis: int, value: float
+def conditional(
+    law: MeshLaw, axis: int, value: Any
+) -> tuple[Mesh, Float[np.ndarray, " crossings"], Tail | None]:
+    """The parts of the law of the other coordinates."""
+    mesh, values, tail = law.mesh, normalized_values(law), tail_of(law)
+    _check(mesh, values, value)
+    number = as_real(mesh.space.take([axis]).read(value, 1), "value")
+    level = float(mesh.mapping.wrap(np.asarray(number, float), axis))
+    try:
+        part, heights = _slice_through(mesh, values, axis, level)
+    except OutsideSupport:
+        if tail is None or (alone := tail.given(axis, level, -np.inf)) is None:
+            raise
+        # Only the tail is here. Any slice will serve as the mesh, since it gets no weight.
+        return *_slice_through(mesh, values, axis, tail.centres[axis]), alone
+    if tail is not None:
+        tail = tail.given(axis, level, integrals.log_integrate_exp(part.mapping, heights))
+    return part, heights, tail
+
+
+def _slice_through(
+    mesh: Mesh, values: Float[AnyArray, " vertices"], axis: int, level: float
 ) -> tuple[Mesh, Float[np.ndarray, " crossings"]]:
     """A mesh in the other coordinates, whose vertices are where edges cross, and ψ at those."""
-    _check(mesh, values, value)
     mapping = mesh.mapping
     vertices = mapping.vertices()
-    level = mapping.wrap(np.asarray(as_real(value, "value"), float), axis)
     # Neighbours cut a shared facet alike if they take its corners in the same order.
     order = mapping.topology.twins[mapping.simplices].argsort(1)
     simplices = np.take_along_axis(mapping.simplices, order, 1)
@@ -37,7 +58,7 @@ def slice_through(
     if len(cut.sizes) == 0:
         reached = vertices[simplices, axis]
         raise OutsideSupport(
-            f"There is no mass where axis {axis} is {float(level):.10g}. The support spans "
+            f"There is no mass where axis {axis} is {level:.10g}. The support spans "
             f"{reached.min():.10g} to {reached.max():.10g} on that axis. Choose a value inside it."
         )
 
@@ -49,7 +70,8 @@ def slice_through(
     points = np.column_stack([cut.carry(x[simplices]).ravel()[first] for x in others.T])
     heights = cut.carry(np.asarray(values, float)[simplices]).ravel()[first]
     periodic = np.delete(mesh.periodic, axis).tolist()
-    return Mesh(points, pieces.reshape(low.shape), periodic=periodic, dtype=mesh.dtype), heights
+    part = Mesh(points, pieces.reshape(low.shape), periodic=periodic, dtype=mesh.dtype)
+    return in_space(part, mesh.space.take(np.delete(range(mesh.dim), axis).tolist())), heights
 
 
 def _check(mesh: Mesh, values: Any, value: Any) -> None:

@@ -4,19 +4,22 @@ Their number depends on the values, so all this is in NumPy, and in float64.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.optimize import brentq, elementwise
 
-from jaxj._arrays import ArrayLike, is_traced, to_host
+from jaxj._arrays import ArrayLike, is_traced
 from jaxj._extras import requires
 from jaxj.density.law import Law, require_one
-from jaxj.density.mesh_law import MeshLaw
+from jaxj.density.mesh_law import MeshLaw, parts_in_float64, tail_of
+from jaxj.density.queries import pointwise, regions
 from jaxj.density.queries.projection import Projection
 from jaxj.density.queries.regions import as_masses
+from jaxj.density.tail import Column
 from jaxj.geometry import cuts
+from jaxj.geometry.triangulate import kuhn
 from jaxj.mesh import integrals
 from jaxj.special.integrals import J
 
@@ -24,6 +27,7 @@ _ROUNDING = 1e-12  # in a log-density. Within it, a plateau is at its level and 
 _RESOLUTION = 1e-14  # of a marginal's ends, as a share of its support
 _PROBES = 256  # about how many points are searched for a marginal's peaks, beside its vertices
 _PROBE_WORK = 2**23  # the probes times the simplices, up to which every vertex gets its own
+_TAIL_SHARES = 1 / (1 + np.exp(-np.sinh(np.linspace(-4, 4, 129))))  # from 1e-12 to 1 − 1e-12
 
 Row = Float[np.ndarray, " _"]
 Intervals = Float[np.ndarray, "pieces 2"]
@@ -42,7 +46,10 @@ def checked_mass(law: Law, mass: ArrayLike, name: str) -> float:
     return float(shares)
 
 
-def intervals_on_line(law: MeshLaw, mass: float) -> Intervals:
+def intervals(law: MeshLaw, axis: int, mass: float) -> Intervals:
+    """Of one coordinate."""
+    if law.mesh.dim > 1 or tail_of(law) is not None:
+        return intervals_of_marginal([law], [1.0], axis, mass)
     ends = np.sort(_pieces_inside(law, mass)[..., 0], 1)
     ends = ends[ends[:, 0] < ends[:, 1]]
     left, right = ends[ends[:, 0].argsort()].T
@@ -56,28 +63,75 @@ def polygons(law: MeshLaw, mass: float) -> Any:
     with requires("spatial", "hdr_polygons"):
         import shapely
 
+    tail = tail_of(law)
+    if mass == 1 and tail is not None and np.isinf(tail.limits).any():
+        raise ValueError("All the mass of this density fills no polygon. Ask for less, as 0.999.")
     triangles = shapely.polygons(_pieces_inside(law, mass))
     region = shapely.union_all(triangles[shapely.area(triangles) > 0])
     return shapely.MultiPolygon(list(shapely.get_parts(region)))
 
 
 def _pieces_inside(law: MeshLaw, mass: float) -> Float[np.ndarray, "pieces corners d"]:
-    """Simplices that tile the region. Neighbours agree to the last digit on where it ends."""
-    mapping = law.mesh.mapping
-    values = _log_density(law)
-    depths = Projection.of(mapping, values, -values[:, None])
+    """Simplices that cover the region. Neighbours agree to the last digit on where it ends."""
+    mapping, values, tail = parts_in_float64(law)
     with np.errstate(all="ignore"):
-        depth = depths.icdf(np.array([mass]))[0]
-    gaps = depths.fields[0] - depth
-    gaps[abs(gaps) <= _ROUNDING * (1 + abs(depth))] = 0
+        level = -regions.depths(mapping, values, tail).icdf(np.array([mass]))[0]
+        logs = pointwise.at_vertices(mapping, values, tail)
+        pieces = _parts_above(mapping.vertices(), mapping.simplices, logs, level)
+        if tail is None:
+            return pieces
+        # Past the mesh the tail is alone, and within it the whole is higher than the tail.
+        sides = [np.unique(column.icdf(_TAIL_SHARES)) for column in tail.columns]
+        grid = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, len(sides))
+        logs = tail.log_shares[1] + tail.log_prob(grid)
+        beyond = _parts_above(mapping.frame.origin + grid, kuhn([*map(len, sides)]), logs, level)
+    return np.concatenate([pieces, beyond])
+
+
+def _parts_above(
+    vertices: Float[np.ndarray, "vertices d"],
+    simplices: Int[np.ndarray, "simplices corners"],
+    logs: Float[np.ndarray, " vertices"],
+    level: float,
+) -> Float[np.ndarray, "pieces corners d"]:
+    gaps = level - logs[simplices]
+    gaps[abs(gaps) <= _ROUNDING * (1 + abs(level))] = 0
     cut = cuts.part_below(gaps)
-    columns = [cut.carry(column[mapping.simplices]) for column in mapping.vertices().T]
-    return np.stack(columns, -1)
+    return np.stack([cut.carry(column[simplices]) for column in vertices.T], -1)
 
 
-def _log_density(law: MeshLaw) -> Float[np.ndarray, " vertices"]:
-    """Normalized again, so that the mesh's dtype leaves no error in the total mass."""
-    return integrals.normalized(law.mesh.mapping, to_host(law.values))
+class _Coordinate(NamedTuple):
+    """Under a mixture of laws: all their meshes as one, and each one's tail, with their shares."""
+
+    body: Projection
+    body_share: float
+    tails: list[tuple[float, Column]]
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[MeshLaw], shares: Sequence[float] | Row, axis: int, origin: float
+    ) -> "_Coordinate":
+        heights, places, log_shares, tails = [], [], [], []
+        for part, share in zip(parts, np.divide(shares, sum(shares)), strict=True):
+            mapping, values, product = parts_in_float64(part)
+            log_shares.append(np.log(share) + (0 if product is None else product.log_shares[0]))
+            heights.append(integrals.corner_heights(mapping, values) + log_shares[-1])
+            places.append(mapping.vertices()[mapping.simplices, axis] - origin)
+            if (tail := tail_of(part)) is not None:
+                column = tail.shifted(np.full(mapping.dim, -origin)).on().columns[axis]
+                tails.append((share * part.tail_weight, column))
+        total = np.logaddexp.reduce(log_shares)
+        body = Projection(np.concatenate(heights) - total, (np.concatenate(places),))
+        return cls(body, np.exp(total), tails)
+
+    def prob(self, t: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
+        of_body = np.exp(self.body.log_prob(t.reshape(-1, 1))).reshape(t.shape)
+        of_tails = sum(share * np.exp(column.log_prob(t)) for share, column in self.tails)
+        return self.body_share * of_body + of_tails
+
+    def cdf(self, t: Row) -> Row:
+        of_tails = sum(share * column.lower_tail(t) for share, column in self.tails)
+        return self.body_share * self.body.cdf(t) + of_tails
 
 
 def intervals_of_marginal(
@@ -89,20 +143,25 @@ def intervals_of_marginal(
     first. Each crossing of a level then has a bracket, and so has the level that holds the mass.
     """
     origin = float(parts[0].mesh.mapping.frame.origin[axis])
-    law = _coordinate(parts, shares, axis, origin)
-
-    def density(t: Row) -> Row:
-        return np.exp(law.log_prob(t.reshape(-1, 1))).reshape(t.shape)
+    law = _Coordinate.of(parts, shares, axis, origin)
+    if mass == 1 and law.tails:
+        ends = np.array([column.ends for _, column in law.tails])
+        return origin + np.array([[ends.min(), ends.max()]])
 
     with np.errstate(all="ignore"):
-        probes = _probes(law)
-        heights = density(probes)
-        more = np.append(_turning_points(density, probes, heights), _before_jumps(law, probes))
+        probes = _probes(law.body)
+        resolution = _RESOLUTION * np.ptp(probes)
+        before_jumps = _jumps(law.body, probes) - resolution / 2
+        if law.tails:
+            further = np.concatenate([column.icdf(_TAIL_SHARES) for _, column in law.tails])
+            probes = np.union1d(probes, further)
+        heights = law.prob(probes)
+        more = np.append(_turning_points(law.prob, probes, heights), before_jumps)
         t, kept = np.unique(np.append(probes, more), return_index=True)
-        heights = np.append(heights, density(more))[kept]
+        heights = np.append(heights, law.prob(more))[kept]
 
         def excess(level: float) -> float:
-            ends = _above(density, t, heights, level)
+            ends = _above(law.prob, t, heights, level, resolution)
             return np.diff(law.cdf(ends.ravel()).reshape(ends.shape)).sum() - mass
 
         lowest = np.finfo(float).tiny
@@ -110,18 +169,7 @@ def intervals_of_marginal(
         level = lowest
         if excess(lowest) > _ROUNDING:
             level = brentq(excess, lowest, highest, xtol=lowest, rtol=_ROUNDING / 10, maxiter=2000)
-        return origin + _above(density, t, heights, level * (1 - _ROUNDING))
-
-
-def _coordinate(
-    parts: Sequence[MeshLaw], shares: Sequence[float] | Row, axis: int, origin: float
-) -> Projection:
-    heights, places = [], []
-    for part, share in zip(parts, np.divide(shares, sum(shares)), strict=True):
-        mapping = part.mesh.mapping
-        heights.append(integrals.corner_heights(mapping, _log_density(part)) + np.log(share))
-        places.append(mapping.vertices()[mapping.simplices, axis] - origin)
-    return Projection(np.concatenate(heights), (np.concatenate(places),))
+        return origin + _above(law.prob, t, heights, level * (1 - _ROUNDING), resolution)
 
 
 def _probes(law: Projection) -> Row:
@@ -156,16 +204,18 @@ def _turning_points(density: Callable[[Row], Row], t: Row, heights: Row) -> Row:
     return found.x[np.isfinite(found.x)]
 
 
-def _before_jumps(law: Projection, probes: Row) -> Row:
-    """The density can jump where a facet lies across the axis. A point just before each such probe
-    spares a bisection."""
+def _jumps(law: Projection, probes: Row) -> Row:
+    """The density can jump where a facet lies across the axis. A point just before each of these
+    probes spares a bisection."""
     corners = np.sort(law.fields[0], 1)
     starts = corners[corners[:, 0] == corners[:, -2], 0]
     ends = corners[corners[:, 1] == corners[:, -1], -1]
-    return np.intersect1d(probes[1:], np.append(starts, ends)) - _RESOLUTION / 2 * np.ptp(probes)
+    return np.intersect1d(probes[1:], np.append(starts, ends))
 
 
-def _above(density: Callable[[Row], Row], t: Row, heights: Row, level: float) -> Intervals:
+def _above(
+    density: Callable[[Row], Row], t: Row, heights: Row, level: float, resolution: float
+) -> Intervals:
     """Where the density is at least the level, given that it is monotone between the points t."""
     is_inside = heights >= level
     (before,) = np.nonzero(is_inside[:-1] != is_inside[1:])
@@ -173,7 +223,7 @@ def _above(density: Callable[[Row], Row], t: Row, heights: Row, level: float) ->
     if len(before):
         bracket = t[before], t[before + 1]
         # The bracket has to close in, since the density may jump, or be flat beside the level.
-        limits = {"xatol": _RESOLUTION * np.ptp(t), "fatol": 0}
+        limits = {"xatol": resolution, "fatol": 0}
         roots = elementwise.find_root(lambda t: density(t) - level, bracket, tolerances=limits)
         crossings = np.where(np.isnan(roots.x), bracket[0], roots.x)
     ends = np.concatenate([t[:1][is_inside[:1]], crossings, t[-1:][is_inside[-1:]]]).reshape(-1, 2)

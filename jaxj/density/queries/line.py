@@ -1,4 +1,4 @@
-"""The tails, the hazard and the quantiles of a one-dimensional density."""
+"""The distribution function and the quantiles of exp ψ in one dimension."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,27 +8,27 @@ from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, namespace
 from jaxj._inputs import as_points
-from jaxj.density.law import ratio_to_survivors
-from jaxj.mesh.dispatch import on_rows
+from jaxj.mesh import Mesh
 from jaxj.mesh.integrals import Values
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Row, Segments, sums_before
 
-Tail = Callable[[Segments, Row], Row]
+Measure = Callable[[Any, Row], Row]
 
 
-def as_offsets(mapping: Mapping, x: ArrayLike) -> Float[Any, "..."]:
-    return mapping.offsets(mapping.wrap(as_points(x, 1)[..., 0], 0), 0)
+def as_offsets(mesh: Mesh, x: ArrayLike) -> Float[Any, "..."]:
+    mapping = mesh.mapping
+    return mapping.offsets(mapping.wrap(as_points(mesh.space.read(x, 1), 1)[..., 0], 0), 0)
 
 
 def from_both_ends(
-    question: str, segments: Segments, t: Row, lower_tail: Tail, log_lower_tail: Tail
+    question: str, law: Any, t: Row, lower_tail: Measure, log_lower_tail: Measure
 ) -> Row:
-    """The answer to `RealLaw._tail`. Each side is summed from its own end, so both keep their
+    """The answer to `RealLaw._cumulative`. Each side is summed from its own end, so both keep their
     digits, and they reach 0 and 1 exactly."""
-    xp = namespace(segments, t)
+    xp = namespace(law, t)
     measure = log_lower_tail if question.startswith("log") else lower_tail
-    wanted, other = measure(segments, t), measure(segments.mirrored(), -t)
+    wanted, other = measure(law, t), measure(law.mirrored(), -t)
     if question.endswith("sf"):
         wanted, other = other, wanted
     if question.startswith("log"):
@@ -36,22 +36,10 @@ def from_both_ends(
     return wanted / (wanted + other)
 
 
-def _tail(mapping: Mapping, values: Values, offsets: Row, question: str) -> Row:
-    segments = Segments.of(mapping, values)
-    return from_both_ends(question, segments, offsets, Segments.lower_tail, Segments.log_lower_tail)
-
-
-def hazard_of(mapping: Mapping, values: Values, offsets: Row) -> Row:
-    xp = namespace(values, offsets)
-    segments = Segments.of(mapping, values)
-    _, part = segments.cut_at(offsets)
-    is_held = segments.holds(offsets, part, mapping.dtype)
-    log_density = xp.where(is_held, part.values[..., 1], -np.inf)
-    return ratio_to_survivors(xp, log_density, segments.mirrored().log_lower_tail(-offsets))
-
-
-tail = on_rows(_tail, takes_batches=True)
-hazard = on_rows(hazard_of, takes_batches=True)
+def log_density(segments: Segments, t: Row, dtype: np.dtype) -> Row:
+    _, part = segments.cut_at(t)
+    is_held = segments.holds(t, part, dtype)
+    return namespace(segments, t).where(is_held, part.values[..., 1], -np.inf)
 
 
 def lower_quantile(segments: Segments, p: Row) -> Row:
@@ -81,11 +69,9 @@ def _place_of_share(share: Row, rise: Row) -> Row:
     return xp.where(u > 1, 1, u)
 
 
-@on_rows
-def integrated_cdf(mapping: Mapping, values: Values, offsets: Row) -> Row:
+def integrated_cdf(segments: Segments, offsets: Row) -> Row:
     """∫ F up to each point t, which is the mean of max(t − X, 0)."""
-    xp = namespace(values, offsets)
-    segments = Segments.of(mapping, values)
+    xp = namespace(segments, offsets)
     masses = segments.masses()
     before = sums_before(masses)
     # Carried from each segment's left end to the next one's, so that nothing cancels.
@@ -99,7 +85,6 @@ def integrated_cdf(mapping: Mapping, values: Values, offsets: Row) -> Row:
     return sums_before(gains)[index] + within
 
 
-@on_rows
 def icdf(mapping: Mapping, values: Values, p: Row) -> Row:
     xp = namespace(values, p)
     segments = Segments.of(mapping, values)

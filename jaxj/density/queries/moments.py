@@ -4,25 +4,39 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, held_still, log_sum_exp, matmul, namespace
+from jaxj._arrays import AnyArray, dot, held_still, log_sum_exp, matmul, namespace
+from jaxj.density.queries import pointwise, regions
 from jaxj.density.sampling import barycentric
+from jaxj.density.tail import Product
 from jaxj.mesh.dispatch import on_mesh
 from jaxj.mesh.integrals import corner_heights, log_masses, shares_and_centres
 from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.spherical import SphericalMapping
-from jaxj.special.integrals import barycentric_covariance, second_derivatives
+from jaxj.special.integrals import barycentric_covariance, log_J_and_mean, second_derivatives
 
 Values = Float[AnyArray, " vertices"]
 
 
 @on_mesh
-def mean(mapping: Mapping, values: Values) -> Float[Any, " d"]:
+def mean(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, " d"]:
     shares, centres = shares_and_centres(mapping, values)
-    return mapping.frame.from_local(matmul(shares, centres)[None])[0]
+    local = matmul(shares, centres)
+    of_body = mapping.frame.from_local(local[None])[0]
+    return of_body if tail is None else of_body + tail.mixed(0, _of_tail(mapping, local, tail)[0])
+
+
+def _of_tail(
+    mapping: Mapping, local_mean: Float[Any, " d"], tail: Product
+) -> tuple[Float[Any, " d"], Float[Any, " d"]]:
+    """The step from the body's mean to the tail's, and the tail's variances."""
+    xp = namespace(mapping, tail)
+    means, variances = xp.asarray([column.mean_and_variance() for column in tail.columns]).T
+    frame = mapping.frame
+    return means - (frame.origin_residual + matmul(local_mean, frame.colouring)), variances
 
 
 @on_mesh
-def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
+def covariance(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, "d d"]:
     """That within the simplices plus that between them."""
     shares, centres = shares_and_centres(mapping, values)
     spread = centres - matmul(shares, centres)[None]
@@ -34,17 +48,33 @@ def covariance(mapping: Mapping, values: Values) -> Float[Any, "d d"]:
     if mapping.motion is None:
         colouring = namespace(local).linalg.inv(mapping.frame.whitening.astype(float))
     result = matmul(colouring.T, matmul(local, colouring))
+    if tail is not None:
+        xp = namespace(result)
+        step, variances = _of_tail(mapping, matmul(shares, centres), tail)
+        between = xp.exp(tail.log_shares.sum()) * xp.outer(step, step)
+        result = tail.mixed(result, xp.diag(variances)) + between
     return (result + result.T) / 2
 
 
 @on_mesh
-def mode(mapping: Mapping, values: Values) -> Float[Any, " d"]:
+def mode(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, " d"]:
     used = mapping.simplices.ravel()
-    return mapping.as_users(mapping.vertices()[used[held_still(values)[used].argmax()]])
+    logs = pointwise.at_vertices(mapping, held_still(values), tail)[used]
+    vertex = mapping.as_users(mapping.vertices()[used[logs.argmax()]])
+    if tail is None:
+        return vertex
+    xp = namespace(mapping, tail)
+    peak = xp.stack([column.centre for column in tail.columns])  # which wins in a far conditional
+    is_higher = pointwise.at_offsets(mapping, held_still(values), tail, peak[None])[0] > logs.max()
+    return xp.where(is_higher, mapping.frame.origin + peak, vertex)
 
 
 @on_mesh
-def entropy(mapping: Mapping, values: Values) -> Float[Any, ""]:
+def entropy(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, ""]:
+    if tail is not None:
+        heights, (depths,) = regions.depths(mapping, values, tail)
+        logs, means = log_J_and_mean(heights)
+        return matmul(namespace(logs).exp(logs - log_sum_exp(logs)), dot(means, depths))
     logs = log_masses(mapping, values)
     log_shares = logs - log_sum_exp(logs)
     within = barycentric.entropy(values[mapping.simplices]) + mapping.log_determinants()

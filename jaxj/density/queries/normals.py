@@ -68,7 +68,7 @@ class Normals(NamedTuple):
         return _log_prob(self, x, self.frame.to_local(x)[0])
 
     def tail(self, x: Float[AnyArray, "*batch 1"], question: str) -> Float[Array, "*batch"]:
-        """The answer to `RealLaw._tail`."""
+        """The answer to `RealLaw._cumulative`."""
         return _tail(self, self.frame.to_local(x)[0][..., 0], question)
 
     def icdf(self, p: Float[AnyArray, "*batch"]) -> Float[Array, "*batch"]:

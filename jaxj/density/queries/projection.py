@@ -93,21 +93,25 @@ class Projection(NamedTuple):
         result = xp.where(levels >= self.fields[0].max(), 1, result)
         return xp.where(xp.isnan(levels), np.nan, result)
 
-    def quantile(self, p: Float[AnyArray, " n"]) -> Float[Any, " n"]:
-        """The least level whose lower tail is at least p."""
+    def bracket(self, p: Float[AnyArray, " n"]) -> tuple[Float[Any, " n"], ...]:
+        """A level below `quantile`, a guess at it, and a level above it."""
         xp = namespace(self, p)
         (field,) = self.fields
         masses = J(self.heights)
 
-        def by_simplex(steps: Steps) -> Float[Any, " n"]:
-            ends, totals = steps
+        def by_simplex(keys: Float[Any, " simplices"]) -> Float[Any, " n"]:
+            ends, totals = _cumulative(keys, masses)
             return ends[xp.minimum(xp.searchsorted(totals, p), len(ends) - 1)]
 
         # The tail lies between the masses of the simplices that are wholly and partly below.
-        wholly_below = _cumulative(field.max(1), masses)
-        lower = by_simplex(_cumulative(field.min(1), masses))
-        upper = xp.where(p > 0, by_simplex(wholly_below), lower)
-        guess = by_simplex(_cumulative(field.mean(1), masses))
+        lower = by_simplex(field.min(1))
+        return lower, by_simplex(field.mean(1)), xp.where(p > 0, by_simplex(field.max(1)), lower)
+
+    def quantile(self, p: Float[AnyArray, " n"]) -> Float[Any, " n"]:
+        """The least level whose lower tail is at least p."""
+        xp = namespace(self, p)
+        lower, guess, upper = self.bracket(p)
+        wholly_below = _cumulative(self.fields[0].max(1), J(self.heights))
 
         def evaluate(parts: tuple[Projection, Steps], levels: Float[Any, " n"]) -> tuple[Any, Any]:
             law, below = parts

@@ -8,7 +8,9 @@ from jaxtyping import Float
 
 from jaxj._arrays import AnyArray, ArrayLike, is_traced, matmul, namespace
 from jaxj._inputs import as_real
+from jaxj.density.queries import pointwise
 from jaxj.density.queries.projection import Projection
+from jaxj.density.tail import Product
 from jaxj.geometry import sphere
 from jaxj.geometry.triangulate import subdivide
 from jaxj.mesh.dispatch import on_rows
@@ -26,13 +28,45 @@ def as_masses(mass: ArrayLike) -> Float[AnyArray, "*batch"]:
 
 @on_rows
 def hdr_level(
-    mapping: Mapping, values: Float[AnyArray, " vertices"], mass: Float[AnyArray, " n"]
+    mapping: Mapping,
+    values: Float[AnyArray, " vertices"],
+    tail: Product | None,
+    mass: Float[AnyArray, " n"],
 ) -> Float[Any, " n"]:
     """A quantile of −ψ(X)."""
     xp = namespace(values, mass)
+    levels = xp.exp(-depths(mapping, values, tail).icdf(mass))
+    return levels if tail is None else xp.where(mass == 1, 0, levels)
+
+
+def depths(
+    mapping: Mapping, values: Float[AnyArray, " vertices"], tail: Product | None
+) -> Projection:
+    """The law of minus the log-density.
+
+    Where there is a tail, its slight part in that is taken as linear on each simplex, and its own
+    mass is on the points of a rule.
+    """
     if isinstance(mapping, SphericalMapping):
-        return xp.exp(-_on_the_sphere(mapping, values).icdf(mass))
-    return xp.exp(-Projection.of(mapping, values, -values[:, None]).icdf(mass))
+        return _on_the_sphere(mapping, values)
+    body = Projection.of(mapping, values, -pointwise.at_vertices(mapping, values, tail)[:, None])
+    if tail is None:
+        return body
+    xp = namespace(values, tail)
+    points, log_masses = tail.rule()
+    logs = pointwise.at_offsets(mapping, values, tail, points)
+    heights, field = as_pieces(log_masses, -logs, mapping.dim)
+    heights = xp.concatenate([body.heights + tail.log_shares[0], heights])
+    return Projection(heights, (xp.concatenate([*body.fields, field]),))
+
+
+def as_pieces(
+    log_masses: Float[AnyArray, " n"], field: Float[AnyArray, " n"], dim: int
+) -> tuple[Float[Any, "n corners"], Float[Any, "n corners"]]:
+    """The heights and the field of simplices that stand for weighted points."""
+    xp = namespace(log_masses, field)
+    heights = log_masses + math.lgamma(dim + 1)
+    return xp.repeat(heights[:, None], dim + 1, 1), xp.repeat(field[:, None], dim + 1, 1)
 
 
 def _on_the_sphere(mapping: SphericalMapping, values: Float[AnyArray, " vertices"]) -> Projection:

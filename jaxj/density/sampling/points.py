@@ -11,6 +11,7 @@ from jaxj._arrays import dot, matmul
 from jaxj._compile import always_compiled
 from jaxj._sharding import draw_over_rows
 from jaxj.density.sampling import barycentric
+from jaxj.density.tail import Product
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.location import Location
@@ -22,16 +23,34 @@ def draw(
     key: PRNGKeyArray,
     mesh: Mesh,
     values: Float[Array, "*batch vertices"],
+    tail: Product | None,
     sample_shape: tuple[int, ...],
 ) -> Float[Array, "... d"]:
     """No gradient flows through them."""
-    mesh, values = jax.lax.stop_gradient((mesh, values))
+    mesh, values, tail = jax.lax.stop_gradient((mesh, values, tail))
     simplex_key, point_key = jax.random.split(key)
     shape = sample_shape + values.shape[:-1]
     chances = jax.random.uniform(simplex_key, shape, jnp.result_type(values, mesh.dtype))
     simplices, heights = _choose(mesh, values, chances, axes=len(shape))
     weights = draw_over_rows(barycentric.sample, point_key, heights)
-    return _place(mesh, Location(simplices, weights), axes=len(shape))
+    draws = _place(mesh, Location(simplices, weights), axes=len(shape))
+    if tail is None:
+        return draws
+    least = float(jnp.finfo(draws.dtype).eps) / 2  # zero would be an infinite quantile
+    more = jax.random.uniform(
+        jax.random.fold_in(key, 2), (*shape, 1 + mesh.dim), draws.dtype, least
+    )
+    return _with_tail(mesh, tail, (draws, more), axes=len(shape))
+
+
+@on_rows
+def _with_tail(
+    mapping: Mapping, tail: Product, rows: tuple[Float[Array, "n d"], Float[Array, "n _"]]
+) -> Float[Array, "n d"]:
+    draws, chances = rows
+    others = mapping.frame.origin[None] + tail.at_shares(chances.T[1:])
+    others = jnp.clip(others, *tail.limits[:, None])
+    return jnp.where(jnp.log(chances[:, :1]) < tail.log_shares[1], others, draws)
 
 
 @on_rows

@@ -1,5 +1,7 @@
 """The saved form of a density. `docs/saving.md` describes it."""
 
+import dataclasses
+import json
 import os
 import warnings
 from typing import BinaryIO
@@ -11,20 +13,29 @@ from jaxtyping import Float
 
 from jaxj._arrays import to_device, working_dtype
 from jaxj.density.storage.archive import Archive, Damaged, write_atomically
+from jaxj.density.tail import Tail
 from jaxj.geometry import checks
 from jaxj.mesh import Mesh
+from jaxj.mesh.mesh import in_space
 from jaxj.mesh.polygon import PolygonMesh
 from jaxj.mesh.sphere import SphereMesh
+from jaxj.space import Space, times
 
 FORMAT = "jaxj.Density"
-VERSION = 3  # the newest. Each density is written in the oldest that can hold it
+VERSION = 4  # the newest. Each density is written in the oldest that can hold it
 
-_DOMAINS: dict[str, type[Mesh]] = {"embedded": Mesh, "polygon": PolygonMesh, "sphere": SphereMesh}
+_DOMAINS: dict[str, type[Mesh]] = {
+    "flat": Mesh,
+    "embedded": Mesh,
+    "polygon": PolygonMesh,
+    "sphere": SphereMesh,
+}
 
 FilePath = str | os.PathLike[str]
+Parts = tuple[Mesh, Float[Array, " vertices"], Tail | None]
 
 
-def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"]) -> None:
+def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"], tail: Tail | None) -> None:
     if not np.isfinite(values).all():
         raise ValueError("Only finite values can be saved. Check that the density's fit converged.")
     record = {
@@ -37,13 +48,20 @@ def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"]) -> None
     }
     if any(mesh.periodic):
         record |= {"version": 2, "periodic": mesh.periodic}
+    domain = "flat"
     if mesh.mapping.is_intrinsic:
-        names = {kind: name for name, kind in _DOMAINS.items()}
-        record |= {"version": 3, "domain": names[type(mesh)]}
+        domain = {kind: name for name, kind in _DOMAINS.items()}[type(mesh)]
+        record |= {"version": 3, "domain": domain}
+    if tail is not None or mesh.space != Space():
+        text = json.dumps(dataclasses.asdict(mesh.space))
+        record |= {"version": 4, "periodic": mesh.mapping.topology.periodic, "domain": domain}
+        record |= {"space": np.frombuffer(text.encode(), np.uint8), "has_tail": tail is not None}
+    if tail is not None:
+        record |= {f"tail_{name}": array for name, array in tail._asdict().items()}
     write_atomically(path, record)
 
 
-def read(path: FilePath) -> tuple[Mesh, Float[Array, " vertices"]]:
+def read(path: FilePath) -> Parts:
     with open(path, "rb") as file:
         try:
             return _read(file, path)
@@ -54,7 +72,7 @@ def read(path: FilePath) -> tuple[Mesh, Float[Array, " vertices"]]:
             ) from error
 
 
-def _read(file: BinaryIO, path: FilePath) -> tuple[Mesh, Float[Array, " vertices"]]:
+def _read(file: BinaryIO, path: FilePath) -> Parts:
     archive = Archive(file)
     if archive.read("format", "U", ()).item() != FORMAT:
         raise Damaged("it is in another format")
@@ -68,9 +86,9 @@ def _read(file: BinaryIO, path: FilePath) -> tuple[Mesh, Float[Array, " vertices
     vertices = archive.read("vertices", "f", (None, None))
     count, dim = vertices.shape
     values = archive.read("values", "f", (count,))
-    simplices = archive.read("simplices", "iu", (None, None if version == 3 else dim + 1))
-    periodic = archive.read("periodic", "b", (dim,)).tolist() if version == 2 else False
-    kind = _DOMAINS.get(archive.read("domain", "U", ()).item()) if version == 3 else Mesh
+    simplices = archive.read("simplices", "iu", (None, None if version >= 3 else dim + 1))
+    periodic = archive.read("periodic", "b", (dim,)).tolist() if version in (2, 4) else False
+    kind = _DOMAINS.get(archive.read("domain", "U", ()).item()) if version >= 3 else Mesh
     if kind is None:
         raise Damaged("its domain is unknown")
     if precision not in ("float32", "float64") or not np.isfinite(values).all():
@@ -81,10 +99,43 @@ def _read(file: BinaryIO, path: FilePath) -> tuple[Mesh, Float[Array, " vertices
         mesh = kind(vertices, simplices, periodic=periodic, dtype=dtype)
     except ValueError as error:
         raise Damaged(str(error)) from error
+    tail = None
+    if version == 4:
+        mesh = in_space(mesh, _read_space(archive, mesh.dim))
+        tail = _read_tail(archive, dim) if archive.read("has_tail", "b", ()) else None
     if working_dtype(values).itemsize < values.itemsize:
         warnings.warn(
             f"{path} holds float64, which is rounded to float32. To keep every digit, enable "
             "jax_enable_x64 before loading.",
             stacklevel=4,
         )
-    return mesh, to_device(values, working_dtype(values))
+    return mesh, to_device(values, working_dtype(values)), tail
+
+
+def _read_space(archive: Archive, dim: int) -> Space:
+    try:
+        record = json.loads(archive.read("space", "u", (None,)).tobytes())
+        names, units = (record[key] and tuple(record[key]) for key in ("names", "units"))
+        crs = record["crs"]
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        raise Damaged("its names cannot be read") from error
+    lists = [part for part in (names, units) if part is not None]
+    are_whole = all(isinstance(part, tuple) and len(part) == dim for part in lists)
+    texts = [entry for part in lists for entry in part] if are_whole else [None]
+    if not all(isinstance(text, str) for text in [*texts, "" if crs is None else crs]):
+        raise Damaged("its names do not suit its columns")
+    if not set(units or ()) <= set(times.MEANINGS):
+        raise Damaged("a unit is unknown")
+    return Space(names, units, crs)
+
+
+def _read_tail(archive: Archive, dim: int) -> Tail:
+    shapes = (), (2, dim), (dim,), (dim,), (dim, None), (dim, None)
+    members = zip(Tail._fields, shapes, strict=True)
+    tail = Tail(*(archive.read(f"tail_{name}", "f", shape) for name, shape in members))
+    is_finite = all(np.isfinite(part).all() for part in (tail.log_odds, *tail[2:]))
+    is_matched = tail.knots.shape == tail.values.shape and tail.knots.shape[1] > 2
+    steps = np.diff(tail.knots), np.diff(tail.limits, axis=0), tail.scales
+    if not (is_finite and is_matched and all((step > 0).all() for step in steps)):
+        raise Damaged("its tail is no law")
+    return tail

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jaxj._arrays import ArrayLike
+from jaxj.data import reading
 from jaxj.density.queries import blurred_line
 from jaxj.fitting.result import ConvergenceWarning
 from jaxj.log_concave.solver import active_set
@@ -26,7 +27,7 @@ Counts = Int[np.ndarray, "fits values"]
 def as_column(x: ArrayLike, name: str) -> Float[np.ndarray, " n"]:
     """A checked one-dimensional sample. The errors are those of a fit, with this name."""
     try:
-        rows = checked_sample(x, None).rows.x
+        rows = checked_sample(reading.read(x)[0], None).rows.x
     except (TypeError, ValueError) as error:
         raise type(error)(f"In the sample {name}: {error}") from None
     if rows.shape[1] != 1:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj._arrays import ArrayLike, is_traced, to_device, working_dtype
-from jaxj._names import column_names
 from jaxj.data.sample import Sample, as_rows
 from jaxj.density import Density
 from jaxj.geometry.checks import check_scale
@@ -15,6 +14,7 @@ from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.simplices import is_flat
 from jaxj.mesh import Mesh
 from jaxj.recording.sketch import distinct_rows
+from jaxj.space.names import Names
 
 
 class Estimate(NamedTuple):
@@ -38,11 +38,11 @@ class Outcome(NamedTuple):
     steps: int
 
 
-def checked_sample(x: ArrayLike, weights: ArrayLike | None) -> Sample:
+def checked_sample(x: ArrayLike, weights: ArrayLike | None, names: Names = None) -> Sample:
     """A usable sample, on the host."""
     rows = as_rows(x, weights)
     check_concrete(rows)
-    return Sample.of(rows.on_host(), names=column_names(x))
+    return Sample.of(rows.on_host(), names=names)
 
 
 def check_concrete(rows: object) -> None:

@@ -11,10 +11,12 @@ from jaxj.data.bounds import Bounds
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
+from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain import box
 from jaxj.penalized.domain.plan import check_dim, limit_of
 from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.tail import tail_for
 from jaxj.recording.recording import Recording
 from jaxj.statistics.groups import Groups
 
@@ -23,12 +25,13 @@ _SWEEPS = 5  # of Gibbs's sampler, which only has to find the shape of the cloud
 
 def mesh_for(
     boxes: Boxes, size: float, bounds: Bounds, max_vertices: Any, dtype: np.dtype
-) -> tuple[Mesh, bool]:
-    """Also says whether `max_vertices` cut it short. The boxes are within the bounds."""
+) -> tuple[Mesh, Tail | None, bool]:
+    """Also gives its tail, and says whether `max_vertices` cut it short. The boxes are within the bounds."""
     check_dim(boxes.dim)
     limit = limit_of(max_vertices, boxes.dim, int(box.fewest_knots(bounds.periodic).prod()))
     extent = _Extent.of(boxes, bounds)
     points, shares = _filled(boxes, extent.limits)
+    filled = Groups(shares / shares.sum(), points), size, Bounds(extent.stated, bounds.periodic)
     limits = extent.limits
     if boxes.dim == 1:  # the room past the last ends gets knots of its own
         limits = np.where(extent.is_open, extent.observed, limits)
@@ -40,12 +43,13 @@ def mesh_for(
     recording = Recording.of(sample, np.zeros(boxes.dim))
     survey = Survey(sample, recording, size, Groups(shares / shares.sum(), points))
     draft = box.first_draft(survey, limit, dtype, tuning.DENSE_VERTICES)
-    if boxes.dim > 1:
-        return draft.mesh(), draft.is_cut
-    wanted = _with_room(np.sort(draft.mesh().mapping.vertices()[:, 0]), extent)
-    (knots,) = box.thinned([wanted], bounds.periodic, limit)
-    segments = np.lib.stride_tricks.sliding_window_view(np.arange(len(knots)), 2)
-    return Mesh(knots, segments, dtype=dtype), draft.is_cut or len(knots) < len(wanted)
+    mesh, is_cut = draft.mesh(), draft.is_cut
+    if boxes.dim == 1:
+        wanted = _with_room(np.sort(mesh.mapping.vertices()[:, 0]), extent)
+        (knots,) = box.thinned([wanted], bounds.periodic, limit)
+        segments = np.lib.stride_tricks.sliding_window_view(np.arange(len(knots)), 2)
+        mesh, is_cut = Mesh(knots, segments, dtype=dtype), is_cut or len(knots) < len(wanted)
+    return mesh, tail_for(*filled, mesh, np.zeros((2, boxes.dim), bool)), is_cut
 
 
 class _Extent(NamedTuple):
@@ -55,11 +59,13 @@ class _Extent(NamedTuple):
         observed: The first and the last finite end of any row.
         is_open: Whether some row goes on past those.
         limits: Where the mesh ends, or infinite where that is left to the usual rule.
+        stated: Where the law ends, by its bounds or its windows, or infinite.
     """
 
     observed: Float[np.ndarray, "2 d"]
     is_open: Bool[np.ndarray, "2 d"]
     limits: Float[np.ndarray, "2 d"]
+    stated: Float[np.ndarray, "2 d"]
 
     @classmethod
     def of(cls, boxes: Boxes, bounds: Bounds) -> "_Extent":
@@ -74,7 +80,7 @@ class _Extent(NamedTuple):
         scales = np.maximum(np.ptp(observed, axis=0), boxes.overshoots())
         widened = observed + np.array([[-1], [1]]) * scales * tuning.OPEN_REACH[boxes.dim > 1]
         is_open = np.isfinite(boxes.observed_range())
-        return cls(observed, is_open, np.where(is_open, widened, limits))
+        return cls(observed, is_open, np.where(is_open, widened, limits), limits)
 
 
 def _with_room(knots: Float[np.ndarray, " k"], extent: _Extent) -> Float[np.ndarray, " more"]:

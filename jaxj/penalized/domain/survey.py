@@ -45,6 +45,11 @@ class Survey(NamedTuple):
         is_atom = recording.are_atoms()[cells.row[cell]]
         return cls(sample, recording, size, points, cells.widths()[cell], is_atom)
 
+    @property
+    def is_sharp(self) -> Bool[np.ndarray, "2 d"]:
+        """Whether the rows end on an atom, on each side of each column."""
+        return np.transpose([column.is_sharp for column in self.recording.columns])
+
 
 class Clusters(NamedTuple):
     """A pilot mixture, in the whitened coordinates of `ellipsoid`. It shapes a mesh above one

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
@@ -78,6 +78,16 @@ def _student(squared_radii: Vector, dim: int) -> Vector:
     return -(_DEGREES + dim) / 2 * namespace(squared_radii).log1p(squared_radii / (_DEGREES - 2))
 
 
+def split(boxes: Boxes) -> tuple[Bool[np.ndarray, " n"], Boxes, Int[np.ndarray, " n"]]:
+    """Which rows count as points, the distinct others, and which of those each row is, or −1."""
+    is_point = boxes.is_exact.all(1) & (boxes.window is None)
+    is_point &= ~is_point.all()  # some row must be left for the terms
+    is_kept = ~is_point if is_traced(boxes.weights) else ~is_point & (boxes.weights > 0)
+    of_row = np.full(len(is_kept), -1)
+    others, of_row[is_kept] = intervals.distinct(boxes.take(is_kept))
+    return is_point, others, of_row
+
+
 def _likelihood(mesh: Mesh, boxes: Boxes) -> Incomplete:
     mapping = mesh.mapping
     total = boxes.weights.sum()
@@ -87,19 +97,16 @@ def _likelihood(mesh: Mesh, boxes: Boxes) -> Incomplete:
     if is_traced(boxes.ends):
         return Incomplete(mapping.simplices, exact, _terms(mesh, boxes, total), None, observed)
 
-    is_point = boxes.is_exact.all(1) & (boxes.window is None)
-    is_point &= ~is_point.all()  # some row must be left for the terms
+    is_point, others, of_row = split(boxes)
     if is_point.any():
         weights = boxes.weights * is_point.astype(boxes.weights.dtype)
         exact = summarize_rows(Rows(boxes.low, weights), mesh).sums.moments / total
-    is_kept = ~is_point if is_traced(boxes.weights) else ~is_point & (boxes.weights > 0)
-    others, of_row = intervals.distinct(boxes.take(is_kept))
     terms = _terms(mesh, others, total)
     if is_traced(terms):
         return Incomplete(mapping.simplices, exact, terms, None, observed)
 
-    is_outside = np.zeros(len(is_kept), bool)
-    is_outside[is_kept] = terms.boxes.integrals(np.zeros(len(mapping.local()))).masses[of_row] <= 0
+    is_empty = terms.boxes.integrals(np.zeros(len(mapping.local()))).masses <= 0
+    is_outside = (of_row >= 0) & is_empty[of_row]
     if is_outside.any():
         raise ValueError(mapping.if_outside.format(describe_rows(is_outside)))
     sketch = None

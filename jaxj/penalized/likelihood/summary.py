@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from jaxj._arrays import ArrayLike, add_up, cast, combine, is_traced, matmul, namespace, to_device
 from jaxj._compile import always_compiled
 from jaxj._devices import accelerator_of
-from jaxj.data import faults
+from jaxj.data import faults, reading
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.sample import as_rows
 from jaxj.data.weights import WeightSums
@@ -19,7 +19,8 @@ from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import PaddedMesh
 from jaxj.mesh.location import Location
 from jaxj.mesh.mapping import Mapping, Query
-from jaxj.mesh.mesh import check_mesh, same_mesh
+from jaxj.mesh.mesh import check_mesh, in_space, same_mesh
+from jaxj.space.names import places_of
 from jaxj.statistics.groups import Groups
 
 # A matrix over the vertices, as one term for each simplex.
@@ -63,7 +64,15 @@ class Summary:
             return NotImplemented
         if not same_mesh(self.mesh, other.mesh):
             raise ValueError("These summaries are on different meshes. Summarize on one mesh.")
-        return Summary(self.mesh, jax.tree.map(lambda a, b: a + b, self.sums, other.sums))
+        first, second = self.mesh.space, other.mesh.space
+        if places_of(first.names, second.names) is not None:
+            raise ValueError(
+                f"These summaries put {list(first.names or ())} and {list(second.names or ())} on "
+                "the mesh's axes. Summarize on a mesh that has the names, such as the first "
+                "summary's .mesh or default_mesh(frame), which reads each chunk by them."
+            )
+        mesh = in_space(self.mesh, first.filled_from(second))
+        return Summary(mesh, jax.tree.map(lambda a, b: a + b, self.sums, other.sums))
 
     def __radd__(self, other: int) -> "Summary":
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -93,7 +102,9 @@ def summarize(
         3.0
     """
     check_mesh(mesh)
-    return summarize_rows(as_rows(x, weights, mesh.dim), mesh)
+    x, space = reading.read(x, mesh)
+    sums = summarize_rows(as_rows(x, weights, mesh.dim), mesh).sums
+    return Summary(in_space(mesh, space), sums)
 
 
 def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj._arrays import ArrayLike, is_traced
+from jaxj._fixed import Fixed
+from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Likelihood
@@ -28,6 +30,8 @@ class FittedPenalty(Recipe):
         rounding: The cells of the fit's likelihood. Ties cannot be read from traced rows, so a
             traced fit looks its rows up here. A row that is not found is exact.
         censored: The likelihood of censored rows, whose information a posterior needs.
+        tail: That of a default fit. A fit that is given this penalty gets it too.
+        log_likelihood: That of exp ψ alone, if there is a tail.
     """
 
     penalty: Penalty
@@ -36,6 +40,8 @@ class FittedPenalty(Recipe):
     solution: Vector | None
     rounding: Rounding | None
     censored: Likelihood | None = None
+    tail: Fixed[Tail] | None = None
+    log_likelihood: Scalar | None = None
 
     @classmethod
     def of(

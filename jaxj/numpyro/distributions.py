@@ -1,30 +1,21 @@
-"""jaxj's laws as NumPyro distributions. Needs NumPyro."""
+"""The wrappers that give a law NumPyro's interface."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, PRNGKeyArray
+from numpyro.distributions import Distribution, TransformedDistribution, constraints, kl_divergence
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxj._arrays import ArrayLike, with_rank
-from jaxj._extras import requires
 from jaxj._inputs import as_points, as_real
 from jaxj.density import ContinuousCategorical, Density
-from jaxj.density.law import Law, RealLaw, box_of
-
-with requires("numpyro", "jaxj.numpyro"):
-    from numpyro.distributions import (
-        Distribution,
-        TransformedDistribution,
-        constraints,
-        kl_divergence,
-    )
-    from numpyro.distributions.batch_util import promote_batch_shape
-
-__all__ = ["to_numpyro"]
+from jaxj.density.law import Law, RealLaw
+from jaxj.numpyro.supports import constraint_for
 
 _SPARE = (1,) * 4
 
@@ -33,8 +24,10 @@ def to_numpyro(distribution: Law) -> Distribution:
     """Wrap a law, or a batch of them, for `numpyro.sample`: as a prior, a likelihood or a guide.
 
     A `Density` has event shape (d,), even for d = 1. NumPyro's transforms and censored wrappers
-    expect a law on numbers, which `density.marginal(0)` is. The support is declared as the mesh's
-    bounding box, and the log-density is −inf in any part of that box beyond the mesh.
+    expect a law on numbers, which `density.marginal(0)` is. The support of a default fit is
+    open wherever it has no bound. Any other's is the mesh's bounding box, and the log-density is
+    −inf in any part of that box beyond the mesh. On the sphere, samplers move by solid angle. On a
+    network or a surface they cannot move, and raise an error.
 
     A `ContinuousCategorical` and a `Density` on a line have pathwise gradients. Other laws declare
     `has_rsample` false, and as guides they need `TraceGraph_ELBO`.
@@ -134,10 +127,7 @@ class _Real(_Adapter):
 
     @property
     def support(self) -> constraints.Constraint:
-        box = box_of(self.law)
-        is_unbounded = isinstance(box, np.ndarray) and np.isinf(box).all()
-        each = constraints.real if is_unbounded else constraints.interval(*box)
-        return constraints.independent(each, 1) if self.event_shape else each
+        return constraint_for(self.law)
 
 
 class _Strict(_Real):
@@ -183,6 +173,11 @@ class _OnLine(TransformedDistribution):
         return _OnLine(self.base_dist.expand(batch_shape))
 
     def mask(self, mask: Bool[ArrayLike, "..."]) -> "_OnLine":
+        # `obs_mask` goes on to join the data with draws, and flat data would broadcast against
+        # those. NumPyro shows a distribution its data only here, in the calling handler's message.
+        site = inspect.currentframe().f_back.f_locals.get("msg")  # type: ignore[union-attr]
+        if isinstance(site, dict) and site["is_observed"] and site["name"].endswith("_observed"):
+            site["value"] = as_points(site["value"], 1, "obs")
         return _OnLine(self.base_dist.mask(mask))
 
     def to_event(self, reinterpreted_batch_ndims: int | None = None) -> "_OnLine":
