@@ -110,3 +110,10 @@ def check_count(value: Any, name: str, least: int) -> None:
 def check_level(level: Any) -> None:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:
         raise ValueError(f"level must be a number between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def check_effective_size(effective_size: Any) -> None:
+    if effective_size is not None:
+        check_number(effective_size, "effective_size", "a finite number above 1")
+        if not is_traced(effective_size) and effective_size <= 1:
+            raise ValueError(f"effective_size must be above 1, but is {effective_size!r}.")

@@ -47,11 +47,14 @@ ATOM_WIDTH = 0.002
 WRITTEN_DIGITS = 6
 """Longer values come from a computation, so they do not tie by chance."""
 
-FEW_LONG_VALUES = 20
-"""Long values that are worth fewer observations than this are codes or levels, not repeats."""
+FEW_VALUES = 20
+"""Values that are worth fewer observations than this are codes, levels or prices, not repeats."""
 
-FEW_SHORT_VALUES = 100
-"""The same for short ones, such as a few dozen prices."""
+FEW_WRITTEN_VALUES = 45
+"""The same for short values that come in no order, such as a few dozen prices."""
+
+BOOTSTRAP_SHARE = 0.7
+"""Of its distinct rows, that a bootstrap of any size is worth. The least is 0.77, less chance."""
 
 ALIKE_SHARE = 1 / 3
 """Of the distinct rows, that a shuffled chain is worth at least. Favourites are worth less."""
@@ -59,8 +62,8 @@ ALIKE_SHARE = 1 / 3
 FEW_REPEATS = 0.1
 """Repeats that cost less than this share of the sample are a few duplicated rows, and no chain."""
 
-OVERDISPERSION = 6
-"""Counts on a lattice that are so many times noisier than Poisson's can be repeats."""
+FULL_LATTICE = 0.5
+"""Where adjacent cells pair up this often beside ties, few are empty, and the counts have a trend."""
 
 NODES_PER_ROW = 4
 """In a cell's quadrature rule, so that its noise is well under the sample's."""
@@ -83,6 +86,16 @@ TAIL_ROWS = 8
 REACH = 0.5, 4.0
 """How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the
 tail thins. New points fall outside a shorter mesh. In a longer one ψ must bend to make a cliff."""
+
+CLIFF = 1.4, 2.0
+"""The last rows' spread, over a uniform law's: below the first they stop short, and the mesh ends
+one gap past them. Above the second they thin out."""
+
+CLIFF_ROOTS = 1.5
+"""Times √n, the rows that decide that. With fewer, a uniform sample often seems to thin out."""
+
+FEW_FOR_A_CLIFF = 30
+"""Rows, about which no cliff can be told from a tail, and a tail is the safer guess."""
 
 SMALL_SAMPLE_REACH = 24
 """Over n, how much further it may go in a small sample, which leaves more beyond its extremes."""
@@ -127,8 +140,9 @@ SURPRISE_ROWS = 0.5
 """The weight of the Student law, in rows. More costs every ordinary row, and less makes a stray
 one dearer."""
 
-PAST_AN_ATOM = 1e-3
-"""Of that law's height, past an atom on which the rows end. Such a pile marks a limit."""
+ROWS_PAST_ZERO = 0.5
+"""Where the rows end on an atom at zero, the tail has at most this within their last digit past
+it. With none, a zero that arithmetic has moved would be all but impossible."""
 
 EXCESS_SHARE = 0.2
 EXCESS_ROOTS = 3.0
@@ -191,6 +205,10 @@ LEAST_GROWTH = 2.0
 MOST_SURPRISE = 4.0
 """The most by which one gain in evidence, over its forecast, raises later forecasts."""
 
+VERTICES_PER_ROW = 2
+"""Above the plane, the mesh stops growing at so many. Rows that lie in a plane of fewer dimensions
+would have it grow without end, at a steep cost."""
+
 MAX_VERTICES = 100_000, 100_000, 20_000, 6000
 """The default `max_vertices` in one to four dimensions. It keeps a fit to about a minute."""
 
@@ -213,6 +231,12 @@ BIC_SHARE = 0.55
 
 COVARIANCE_PRIOR = 1.5
 """Points for each dimension that draw a covariance toward the pooled shape."""
+
+MOST_BORROWED = 10.0
+"""Times a cluster's own variance in a direction, that it may take from the pooled shape."""
+
+SURE_CLUSTER = 30
+"""Points, below which that limit is lifted, since so few can lie in a plane by chance."""
 
 STUDENT_DEGREES = 10
 """Of the tails under which clusters share a far point. With normal tails one cluster takes it."""
@@ -293,6 +317,13 @@ FINEST_DETAIL = 1 / 3
 """Of a cell, where every column is rounded. The likelihood cannot see finer ripples, so without a
 floor on the smoothing the quadrature's error would shape them."""
 
+RIPPLE = 0.01
+"""The height to which that floor holds ripples of the finest detail, in the log-density."""
+
+MISSED_ROWS = 1.0
+"""Where recorded rows are this much less likely than their cells, in nats, they are taken to fill
+those evenly. A thin ridge through the cells would otherwise pass the rows by."""
+
 MAX_WEIGHT = 1e3
 """Times 1/n. Past this the fit no longer changes, and only gets stiffer."""
 
@@ -339,12 +370,15 @@ each local weight, and taking it as known leaves sharp peaks uncovered."""
 SIMULTANEOUS_ALLOWANCE = 1.35
 """The posterior allows for smoothing bias on average, and a simultaneous band meets its worst."""
 
+FEW_SHARES = 200
+"""Fractional weights that are worth fewer rows than this may be a table's shares, and get a note."""
+
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
 
-CURVE_RATIOS = 10, 30
+CURVE_RATIOS = 10, 30, 2
 """Two columns lie on a curve if neighbours in one predict the other so many times better than its
-range does, and than a line does."""
+range does, than a line does, and than neighbours among a quarter of the rows do."""
 
 MODES_PER_WAVENUMBER = 0.4
 """Of a unit length, in judging the plain penalty's smoothing. A sharp cut-off would give 1/π, and

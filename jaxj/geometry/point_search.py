@@ -132,29 +132,32 @@ class Locator(NamedTuple):
         return _loops.while_any_row(xp, lambda rows: rows.node > 0, self._visit, scan).best
 
     def _least_depth(
-        self, simplex: Int[AnyArray, " n"], z: Float[AnyArray, "n d"]
+        self, simplex: Int[AnyArray, " n"], z: Float[AnyArray, "n d"], tolerance: Float[Any, " n"]
     ) -> tuple[Float[Any, " n"], Int[Any, " n"]]:
-        """How far each point is inside its simplex, and the facet that it is furthest out of."""
+        """How far each point may be inside its simplex, and the facet that it is furthest out of.
+
+        Each facet has the benefit of its own rounding, of which `tolerance` is the most. That can
+        be far wider than a sliver along an axis, where a column spans many orders of magnitude.
+        """
         xp = namespace(simplex)
         dim = z.shape[1]
         rows = xp.take(self.planes, simplex, axis=0, mode="clip")
-        depths = [
-            sum((rows[:, i, j] * z[:, j] for j in range(dim)), rows[:, i, dim])
-            for i in range(rows.shape[1])
-        ]
-        least = depths[0]
-        facet = xp.zeros_like(simplex)
-        for i, depth in enumerate(depths[1:], 1):
-            facet = xp.where(depth < least, i, facet)
-            least = xp.minimum(least, depth)
-        return least, facet
+        terms = [[rows[:, i, j] * z[:, j] for j in range(dim)] for i in range(rows.shape[1])]
+        depths = [sum(products, rows[:, i, dim]) for i, products in enumerate(terms)]
+        least, facet = _least(depths)
+        if xp is np and not ((least < 0) & (least >= -tolerance)).any():
+            return least, facet
+        eps = 4 * float(np.finfo(self.planes.dtype).eps)
+        floor = 8 * float(np.finfo(float).eps) * abs(self.tree.boxes[1]).max()
+        roundings = [floor + eps * sum(map(abs, products)) for products in terms]
+        return _least([depth + rounding for depth, rounding in zip(depths, roundings, strict=True)])
 
     def _step(self, walk: _Walk) -> _Walk:
         """Cross the facet that the point is furthest out of."""
         xp = namespace(walk.simplex)
-        depth, facet = self._least_depth(walk.simplex, walk.z)
+        depth, facet = self._least_depth(walk.simplex, walk.z, walk.tolerance)
         onward = self.neighbours[walk.simplex, facet]
-        found = depth >= -walk.tolerance
+        found = depth >= 0
         moving = ~found & (onward >= 0)
         return walk._replace(
             simplex=xp.where(moving, onward, walk.simplex),
@@ -168,11 +171,21 @@ class Locator(NamedTuple):
         node = scan.node
         near = (node > 0) & (self.tree.gaps(node, scan.z) <= scan.reach[:, None]).all(1)
         candidate, is_leaf = self.tree.leaf(node)
-        depth, _ = self._least_depth(candidate, scan.z)
+        depth, _ = self._least_depth(candidate, scan.z, scan.tolerance)
         better = near & is_leaf & (depth >= scan.best_depth)
-        inside = better & (depth >= -scan.tolerance)
+        inside = better & (depth >= 0)
         return scan._replace(
             node=xp.where(inside, 0, self.tree.following(node, near)),
             best=xp.where(better, candidate, scan.best),
             best_depth=xp.where(better, depth, scan.best_depth),
         )
+
+
+def _least(depths: list[Float[Any, " n"]]) -> tuple[Float[Any, " n"], Int[Any, " n"]]:
+    xp = namespace(depths[0])
+    least = depths[0]
+    facet = xp.zeros_like(least, np.int32)
+    for i, depth in enumerate(depths[1:], 1):
+        facet = xp.where(depth < least, i, facet)
+        least = xp.minimum(least, depth)
+    return least, facet

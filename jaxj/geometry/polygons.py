@@ -87,6 +87,7 @@ def triangulate(
     lower, upper = np.reshape(polygon.bounds, (2, 2))
     extent = (upper - lower).max()
     outline, edges = _outline(polygon, _SAME_PLACE * extent)
+    edges = _noded(outline, edges, _SAME_PLACE * extent)
     mesher: Any = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AUTO, pythoncdt.IntersectingConstraintEdges.TRY_RESOLVE, 0.0
     )
@@ -122,6 +123,25 @@ def _outline(
     kept = first[np.unique(merged, return_index=True)[1]]
     edges = merged[edges[is_edge]]
     return points[kept], edges[edges[:, 0] != edges[:, 1]]
+
+
+def _noded(
+    points: Float[np.ndarray, "vertices 2"], edges: Int[np.ndarray, "edges 2"], tolerance: float
+) -> Int[np.ndarray, "more 2"]:
+    """With each edge cut at any vertex that touches it, as a hole's may. Rounding would otherwise
+    put that vertex to one side."""
+    tree = shapely.STRtree(shapely.linestrings(points[edges]))
+    vertex, edge = tree.query(shapely.points(points), "dwithin", tolerance)
+    is_other = (edges[edge] != vertex[:, None]).all(1)
+    vertex, edge = vertex[is_other], edge[is_other]
+    parts = [np.delete(edges, edge, 0)]
+    for touched in np.unique(edge):
+        first, last = edges[touched]
+        between = vertex[edge == touched]
+        order = np.argsort(np.linalg.norm(points[between] - points[first], axis=1))
+        path = np.concatenate([[first], between[order], [last]])
+        parts.append(np.column_stack([path[:-1], path[1:]]))
+    return np.concatenate(parts)
 
 
 def _unpinched(vertices: Float[np.ndarray, "given 2"], triangles: np.ndarray) -> Triangulation:

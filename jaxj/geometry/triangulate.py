@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
+from jaxj._inputs import describe_rows
 from jaxj.geometry.frame import Frame
 from jaxj.geometry.simplices import is_flat
 
@@ -53,7 +54,14 @@ def delaunay(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "simplices cor
     spacing = KDTree(local).query(local, k=[2])[0][:, 0]
     unevenness = 1e-4 * spacing**2 * np.random.default_rng(0).random(len(points))
     simplices, _ = upper_hull(local, unevenness - (local**2).sum(1))
-    return simplices[~is_flat(local[simplices], 4 * rounding[simplices].max(1))]
+    simplices = simplices[~is_flat(local[simplices], 4 * rounding[simplices].max(1))]
+    if (is_lost := np.bincount(simplices.ravel(), minlength=len(points)) == 0).any():
+        raise ValueError(
+            f"Rounding leaves {describe_rows(is_lost, 'distinct points')}, out of the "
+            f"triangulation: they are as little as {spacing[is_lost].min():.0e} deviations from "
+            "another. Thin or round the densest points, or use default_mesh, which follows any scale."
+        )
+    return simplices
 
 
 def subdivide(

@@ -70,7 +70,9 @@ def fit_intervals(
     total = likelihood.corners.sum() + estimate.cured
     share = estimate.cured / total
     value = likelihood.value + total - 1 - np.log(total) - offset
-    figures = to_device((converged, steps, value, 0.0, None, None, boxes.size), dtype)
+    with np.errstate(all="ignore"):
+        size = intervals.size_of(boxes)
+    figures = to_device((converged, steps, value, 0.0, None, None, size), dtype)
     tails = Tails.of(rows.observed_range(), density, share)
     notes = tails.notes(None)
     if cure and share > 0:

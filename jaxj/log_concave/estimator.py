@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, to_device, working_dtype
-from jaxj._inputs import check_number
+from jaxj._inputs import check_effective_size, check_number
 from jaxj.data import reading
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
@@ -25,6 +26,9 @@ from jaxj.log_concave.solver import active_set, rounds
 from jaxj.log_concave.solver.cloud import Cloud, Outcome, check_concrete, checked_sample
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_flat
+from jaxj.recording import notes
+from jaxj.recording.recording import size_of
+from jaxj.recording.sketch import Sketch
 
 _MAX_DIM = 8
 
@@ -33,6 +37,7 @@ def fit_log_concave(
     x: Float[ArrayLike, "n d"] | Censored,
     *,
     weights: Float[ArrayLike, " n"] | None = None,
+    effective_size: float | None = None,
     cure: bool = False,
     tol: float = 1e-5,
     init: Fit | Density | None = None,
@@ -47,6 +52,8 @@ def fit_log_concave(
         x: One point in each row, or a flat array in one dimension. On a line it may be `Censored`,
             without windows. Open rows may then give the density exponential tails.
         weights: One for each row.
+        effective_size: How many independent observations the rows are worth, which only the band
+            depends on. By default, ties and weights decide, as for `fit`.
         cure: Let censored rows that are open above leave some mass at infinity. That is the
             result's `cure_fraction`.
         tol: The shortfall in mean log-likelihood to accept. For points on a line the fit is
@@ -63,6 +70,7 @@ def fit_log_concave(
         1.000
     """
     check_number(tol, "tol")
+    check_effective_size(effective_size)
     x, space = reading.read(x, _mesh_of(init))
     if isinstance(x, Censored):
         result = _fit_censored(x, weights, bool(cure), float(tol), init, progress)
@@ -77,6 +85,10 @@ def fit_log_concave(
         f"maximum by more than tol. {remedy}.",
     )
     check_range(result)
+    if effective_size is not None:
+        size = to_device(1.0 * effective_size, result.density.mesh.dtype)
+        kept = result.notes if result.tails else ()
+        result = dataclasses.replace(result, effective_size=size, notes=kept)
     return in_space(result, space)
 
 
@@ -110,10 +122,16 @@ def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress
     shift = float(cloud.frame.log_scale)
     with progress_bar(progress, "Fitting", "rounds") as show:
         outcome = solve(cloud, envelope, tol, lambda value: show(likelihood=f"{value - shift:.6f}"))
+    size = _size_of(sample)
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
-    figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, sample.size
+    figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, size
     result = Fit(cloud.density(outcome.estimate), *to_device(figures, cloud.dtype))
-    return dataclasses.replace(result, uncertainty=LocalPivot())
+    return dataclasses.replace(result, uncertainty=LocalPivot(), notes=tuple(notes.worth(size, sample.weight_sums)))
+
+
+def _size_of(sample: Sample) -> float:
+    with np.errstate(all="ignore"):
+        return size_of(Sketch.of(sample, tuning.SKETCH_ROWS[0]), sample.size)
 
 
 def solve(
@@ -162,7 +180,8 @@ def smooth_log_concave(
     sample = checked_sample(x, weights, space.names)
     density = renamed(_density_of(fit, "fit", sample.dim), space)
     colouring = sample.ellipsoid.colouring
-    covariance = colouring.T @ colouring * sample.size / (sample.size - 1)
+    size = _size_of(sample)
+    covariance = colouring.T @ colouring * size / (size - 1)
     kernel = covariance - Envelope.of(density).covariance()
     try:
         return SmoothedDensity(density, kernel)

@@ -13,6 +13,7 @@ from jaxj._arrays import AnyArray, ArrayLike, dot, matmul, namespace
 from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
 from jaxj.geometry import checks, embedded, seams
+from jaxj.geometry.facets import row_keys
 from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.point_search import Tree
 from jaxj.geometry.simplices import Measures, finest_place
@@ -40,6 +41,16 @@ def check_memory(simplices: float, dim: int) -> None:
     """Refuse a mesh of so many simplices, before any of it is made, if it would not fit."""
     needed = _BYTES_PER_PAIR * simplices * (dim + 1) ** 2
     _memory.require(needed, f"A mesh of {simplices:,.0f} simplices", "Use a coarser mesh.")
+
+
+def without_doubles(points: AnyArray, simplices: np.ndarray) -> np.ndarray:
+    """On a network or a surface, the first of any simplices whose own vertices are in one place, as
+    a street's two directions are. One that is listed twice by the same vertices is a mistake."""
+    if not isinstance(points, np.ndarray) or not checks.is_embedded(points.shape, simplices.shape):
+        return simplices
+    checks.check_no_repeats(simplices)
+    places = np.unique(points + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return simplices[np.sort(np.unique(row_keys(np.sort(places[simplices], 1)), return_index=True)[1])]
 
 
 def build_and_check(

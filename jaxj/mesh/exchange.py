@@ -30,9 +30,10 @@ def from_meshio(source: Any) -> Arrays:
             "into simplices of the first order, in the tool that made it."
         )
     points = np.asarray(source.points, float)
-    while points.shape[1] > dim and not points[:, -1].any():  # most formats pad to three
+    simplices = np.vstack([block.data for block in blocks]).astype(int)
+    while points.shape[1] > dim and not points[simplices, -1].any():  # most formats pad to three
         points = points[:, :-1]
-    return points, np.vstack([block.data for block in blocks]).astype(int)
+    return points, simplices
 
 
 def to_meshio(

@@ -27,7 +27,14 @@ from jaxj.geometry import checks, seams, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
 from jaxj.mesh import boxes, exchange, hinges, integrals
-from jaxj.mesh.construction import Builder, as_table, build_and_check, build_traced, check_memory
+from jaxj.mesh.construction import (
+    Builder,
+    as_table,
+    build_and_check,
+    build_traced,
+    check_memory,
+    without_doubles,
+)
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.embedded import EmbeddedMapping
 from jaxj.mesh.kinds import is_network_or_surface, measure_of, require_cartesian
@@ -50,7 +57,7 @@ class Mesh(Module):
     """Simplices that meet facet to facet, in any dimension. They need not fill a convex set.
 
     Edges in the plane or in space are a network, and triangles in space are a surface. Those may
-    have junctions, and their vertices that coincide count as one. Integrals and densities there are
+    have junctions, and their vertices that coincide count as one, as do simplices that do. Integrals and densities there are
     per unit of length or area, and a point within 5% of the mesh's diameter from it stands for the
     nearest point on it.
 
@@ -105,7 +112,7 @@ class Mesh(Module):
         points = points if is_traced(points) else np.asarray(points)
         checks.check_indices(indices, *points.shape)
         check_memory(len(indices), points.shape[1])
-        indices = indices.astype(int)
+        indices = without_doubles(points, indices.astype(int))
         flags = seams.as_flags(periodic, points.shape[1])
         precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
         topology, shape = self._builder(points)(points, indices, flags, precision)
@@ -187,7 +194,7 @@ class Mesh(Module):
     def from_meshio(cls, mesh: Any) -> "Mesh":
         """The lines, triangles or tetrahedra of a `meshio.Mesh`, whichever are of most dimensions.
 
-        The vertices keep their order. Last coordinates that are all zero are dropped.
+        The vertices keep their order. Last coordinates that are zero in every cell are dropped.
 
         Returns:
             A `Mesh`.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from jaxj.penalized.domain.plan import check_concrete
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
-from jaxj.recording import intervals
+from jaxj.recording import intervals, notes
 from jaxj.recording.columns import Column
 from jaxj.recording.resolution import as_resolution
 
@@ -44,21 +44,32 @@ def check(boxes: Boxes, mesh: Mesh | None, region: Any, periodic: bool | Sequenc
         boxes.check_informative()
 
 
-def size_of(boxes: Boxes, effective_size: Any) -> tuple[Any, Findings]:
-    return boxes.size if effective_size is None else 1.0 * effective_size, []
+class Sizes(NamedTuple):
+    """What the rows are to count as, and what their own weights and ties make them worth."""
+
+    fitted: Any
+    own: Any
+
+
+def size_of(boxes: Boxes, effective_size: Any) -> tuple[Sizes, Findings]:
+    with np.errstate(all="ignore"):
+        own = boxes.size if is_traced(boxes) else intervals.size_of(boxes)
+    if effective_size is not None or is_traced(boxes):
+        return Sizes(own if effective_size is None else 1.0 * effective_size, own), []
+    return Sizes(own, own), [report.Finding(note) for note in notes.worth(own, boxes.weight_sums())]
 
 
 def mesh_for(
-    x: Censored, boxes: Boxes, size: Any, bounds: Any, max_vertices: Any
+    x: Censored, boxes: Boxes, sizes: Sizes, bounds: Any, max_vertices: Any
 ) -> tuple[Mesh, Tail | None, Findings]:
-    check_concrete((boxes, size))
+    check_concrete((boxes, sizes))
     limits = Bounds.of(bounds, False, boxes.dim)
     with one_thread(), np.errstate(all="ignore"):
         inside = boxes.within_bounds(limits.limits).counted()
-        cells, _ = intervals.with_cells(inside, limits.limits[1])
+        cells, _ = intervals.with_cells(inside, limits.limits[1], sizes.own)
         cells, _ = intervals.distinct(cells.within_bounds(limits.limits))
         mesh, tail, is_cut = domain.mesh_for(
-            cells, size, limits, max_vertices, working_dtype(x.low)
+            cells, sizes.fitted, limits, max_vertices, working_dtype(x.low)
         )
     return mesh, tail, report.on_the_limit(max_vertices) if is_cut else []
 
@@ -68,7 +79,7 @@ def fit_on(
     tail: Tail | None,
     x: Censored,
     boxes: Boxes,
-    size: Any,
+    sizes: Sizes,
     resolution: Any,
     options: Options,
 ) -> tuple[Fit, Findings]:
@@ -81,11 +92,11 @@ def fit_on(
         if widths is not None:
             cells = intervals.of_width(boxes, widths, upper)
         elif options.reads_ties and not is_traced(boxes.ends):
-            cells, columns = intervals.with_cells(boxes.counted(), upper)
+            cells, columns = intervals.with_cells(boxes.counted(), upper, sizes.own)
             cells = cells if columns else None
             findings = report.on_the_exact_values(columns, names, options)
         may_hide_ties = is_traced(boxes.ends) and widths is None
-        data = Observations.of_boxes(mesh, boxes, cells, size, may_hide_ties)
+        data = Observations.of_boxes(mesh, boxes, cells, sizes.fitted, may_hide_ties)
     result = solve(mesh, data, options, None)
     check_range(result)
     assert data.censoring is not None

@@ -11,9 +11,10 @@ from jaxj._arrays import cast, held_still, is_traced, to_device
 from jaxj.density.density import already_normalized
 from jaxj.fitting.result import Fit, SmoothingPath
 from jaxj.fitting.status import Status, equals, first_of
-from jaxj.mesh import Mesh
+from jaxj.mesh import Mesh, integrals
 from jaxj.penalized.diagnosis import Diagnosis
 from jaxj.penalized.formulation import Formulation
+from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Optimum
 from jaxj.penalized.penalties.fitted import FittedPenalty
@@ -40,6 +41,12 @@ def conclude(
     masses = problem.vertex_masses(values)
     _, weights = problem.likelihood.value_and_gradient(values)
     values = (values - problem.xp.log(masses.sum()))[mapping.topology.twins] - posed.shift
+    was_chosen = choice is not None or recipe.own_smoothing is not None
+    if was_chosen and mapping.topology.piece_count > 1:
+        fitted = problem.xp.exp(integrals.log_masses(mapping, values))
+        moments = data.completed(mapping).recorded
+        shifts = pieces.shifts(mapping, moments, fitted, data.size)
+        values = integrals.normalized(mapping, values + shifts)
     log_likelihood = data.log_likelihood(mapping, values)
 
     as_solved = posed._replace(problem=problem)
@@ -49,7 +56,6 @@ def conclude(
     if choice is not None:
         status = first_of((~converged, status), otherwise=diagnosis.why_to_doubt(choice, data.size))
 
-    was_chosen = choice is not None or recipe.own_smoothing is not None
     penalty = FittedPenalty.of(
         mapping,
         problem.penalty,

@@ -11,6 +11,7 @@ from jaxj import _memory
 from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, to_host
 from jaxj._devices import accelerator_of
+from jaxj._inputs import check_effective_size
 from jaxj.data import reading
 from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
@@ -26,7 +27,7 @@ from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.refinement import Forecast
 from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.likelihood.observations import Observations
-from jaxj.penalized.options import Options, check_effective_size
+from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
 
 
@@ -66,7 +67,7 @@ def default_mesh(
         boxes = Boxes.of(x, weights)
         if not boxes.are_points:
             censored.check(boxes, None, domain, periodic)
-            size = boxes.size if effective_size is None else 1.0 * effective_size
+            size, _ = censored.size_of(boxes, effective_size)
             return in_space(censored.mesh_for(x, boxes, size, bounds, max_vertices)[0], space)
         x = x.low
     plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
@@ -106,9 +107,12 @@ def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
     stage = _Stage(draft, fit_on(draft), 1.0)
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = draft.is_cut
-    while not is_cut and (forecast := _forecast(stage, survey)) is not None:
-        draft = stage.draft.refined(forecast, limit)
-        is_cut = draft.is_cut
+    enough = tuning.VERTICES_PER_ROW * survey.size if draft.grid.dim > 2 else np.inf
+    while not is_cut and tuning.LEAST_GROWTH * len(stage.draft.grid.vertices) <= enough:
+        if (forecast := _forecast(stage, survey)) is None:
+            break
+        draft = stage.draft.refined(forecast, int(min(limit, enough)))
+        is_cut = draft.is_cut and limit <= enough
         promise = forecast.first.sum() - forecast.losses(draft.grid).sum()
         if len(draft.grid.vertices) == len(stage.draft.grid.vertices):
             break

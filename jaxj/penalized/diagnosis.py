@@ -6,15 +6,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, matmul, namespace
+from jaxj._arrays import matmul, namespace
 from jaxj.fitting.status import Status, first_of
 from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.choice import Choice
 from jaxj.penalized.solver.minimize import Solution
-
-_BINS = 256
 
 
 class Diagnosis(NamedTuple):
@@ -70,11 +68,11 @@ class Diagnosis(NamedTuple):
         return namespace(self).maximum(2 * tol, least)
 
     def _kolmogorov_distance(self) -> Scalar:
-        """Between the marginals of the fit and the data, both lumped at the vertices and binned
-        by standard score."""
+        """Between the marginals of the fit and the data, both lumped at the vertices."""
         xp = namespace(self)
-        ellipsoid = self.posed.ellipsoid
-        scores = matmul(ellipsoid.whiten(self.mapping.local()), self.mapping.to_scores(ellipsoid))
-        bins = xp.clip(_BINS / 2 + _BINS / 8 * xp.arcsinh(scores.T), 0, _BINS - 1).astype(np.int32)
-        surplus = xp.stack([add_up(self.masses - self.weights, column, _BINS) for column in bins])
-        return abs(surplus.cumsum(1)).max()
+        gaps = []
+        for column in self.mapping.vertices().T:
+            order = xp.argsort(column)
+            last_of_ties = xp.searchsorted(column[order], column[order], side="right") - 1
+            gaps.append(abs(xp.cumsum((self.masses - self.weights)[order])[last_of_ties]).max())
+        return xp.stack(gaps).max()

@@ -52,7 +52,8 @@ class Accelerator(Engine):
         capacity = Capacity.of(self.mapping)
         problem = task.problem.padded(capacity, self.mapping.topology)
         adaptation = None if task.adaptation is None else task.adaptation.padded(capacity)
-        task = task._replace(problem=problem, adaptation=adaptation)
+        floors = None if task.floors is None else padded(task.floors, capacity.hinges)
+        task = task._replace(problem=problem, adaptation=adaptation, floors=floors)
         run = _compiled_search if self.report is None else super().search
         found = self._round_trip(run, task, padded(start, capacity.vertices, start.min()))
         parameters = found.parameters

@@ -7,14 +7,17 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, is_traced, to_host
 from jaxj._devices import accelerator_of
+from jaxj._inputs import check_effective_size
 from jaxj.data import reading
 from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.data.rows import Rows
 from jaxj.data.sample import as_rows
+from jaxj.density.tail import Tail
 from jaxj.fitting.result import Fit, check_range, in_space
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
@@ -27,7 +30,7 @@ from jaxj.penalized.domain.survey import Survey
 from jaxj.penalized.domain.tail import tail_for
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
-from jaxj.penalized.options import Options, check_effective_size
+from jaxj.penalized.options import Options
 from jaxj.penalized.penalties import PenaltyFunction
 from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
@@ -192,14 +195,30 @@ def _fit_summary(
 def _fit_sample(
     plan: Plan, effective_size: Any, resolution: Any, options: Options
 ) -> tuple[Fit, list[report.Finding]]:
-    sample, mesh = plan.sample, plan.mesh
+    sample = plan.sample
     widths = as_resolution(resolution, sample.dim)
-    result, tail = None, options.tail
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
         findings += report.on_the_moves(plan.moves)
+    result, tail, on_the_mesh = _fit_recording(plan, recording, widths, size, options)
+    if widths is None and recording.cells is not None and _misses_its_rows(result):
+        even = recording._replace(cells=recording.cells.filled_evenly())
+        result, tail, on_the_mesh = _fit_recording(plan, even, widths, size, options)
+    findings += on_the_mesh + report.on_the_offset(sample, result.density.mesh.dtype)
+    check_range(result)
+    sketch = recording.sketch
+    return tailed.of_points(result, tail, Rows(sketch.points, sketch.weights)), findings
+
+
+def _fit_recording(
+    plan: Plan, recording: Recording, widths: Any, size: Any, options: Options
+) -> tuple[Fit, Tail | None, list[report.Finding]]:
+    """The fit on the mesh alone, its tail, and what was found as the mesh grew."""
+    sample, mesh, tail = plan.sample, plan.mesh, options.tail
+    findings: list[report.Finding] = []
+    with one_thread(), np.errstate(all="ignore"):
         if mesh is None or plan.limit:
             survey = Survey.of(sample, _for_a_mesh(plan, recording, widths), size)
             growth = default_mesh.grow(plan, survey, options.progress)
@@ -208,18 +227,21 @@ def _fit_sample(
                 findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
             findings += growth.findings
             if plan.mesh is None:
-                tail = tail_for(survey.points, size, sample.bounds, mesh, survey.is_sharp)
+                tail = tail_for(survey.points, size, sample.bounds, mesh, survey.zeros())
             if options.is_automatic and survey.recording is recording:
-                result = growth.fit
-        findings += report.on_the_offset(sample, mesh.dtype)
-        if result is None:
-            has_cells = options.reads_ties or widths is not None
-            data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
-    if result is None:
-        result = solve(mesh, data, options, accelerator_of(sample.rows))
-    check_range(result)
-    sketch = recording.sketch
-    return tailed.of_points(result, tail, Rows(sketch.points, sketch.weights)), findings
+                return growth.fit, tail, findings
+        has_cells = options.reads_ties or widths is not None
+        data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
+    return solve(mesh, data, options, accelerator_of(sample.rows)), tail, findings
+
+
+def _misses_its_rows(result: Fit) -> bool:
+    """The last score of the search is that of the cells."""
+    if result.path is None or is_traced(result) or result.density.mesh.dim == 1:
+        return False
+    path, size, of_rows = to_host((result.path, result.effective_size, result.log_likelihood))
+    of_cells = path.score[-1] + path.degrees_of_freedom[-1] / (size - 1)
+    return bool(of_cells - of_rows > tuning.MISSED_ROWS)
 
 
 def _for_a_mesh(

@@ -12,7 +12,7 @@ from jaxj._arrays import held_still, is_traced, log_sum_exp, matmul, namespace
 from jaxj._inputs import describe_rows
 from jaxj.mesh import Mesh
 from jaxj.mesh.mapping import Mapping
-from jaxj.penalized.likelihood import hidden_ties, pieces
+from jaxj.penalized.likelihood import hidden_ties, pieces, wide_cells
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import by_simplex
 from jaxj.penalized.penalties.interface import Recipe, Scalar, Setting, Vector
@@ -36,6 +36,7 @@ class Formulation(NamedTuple):
         shift: φ − ψ.
         tie_gap: The distance between ties that nobody has read, in deviations, or zero.
         finest: The wavelength, in deviations, below which the data say nothing.
+        floors: On a line, the least product of the smoothing and each hinge's weight, or None.
         is_usable: Whether the data are valid, and span the space.
         is_starved: The vertices that would go to −inf.
         is_deserted: The simplices in pieces of a network or a surface that hold no data.
@@ -48,6 +49,7 @@ class Formulation(NamedTuple):
     shift: Scalar
     tie_gap: Scalar
     finest: Scalar
+    floors: Float[Any, " hinges"] | None
     is_usable: Bool[Any, ""]
     is_starved: Bool[Any, " vertices"]
     is_deserted: Bool[Any, " simplices"]
@@ -112,7 +114,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
         units = mapping.lengths_of(data.rounding.cells.units)
         finest = tuning.FINEST_DETAIL * (units / in_columns.deviations[: len(units)]).min()
     faults = is_usable, is_starved, is_deserted
-    return Formulation(ellipsoid, problem, groups, start, shift, gap, finest, *faults)
+    return Formulation(ellipsoid, problem, groups, start, shift, gap, finest, wide_cells.floors(mapping, data), *faults)
 
 
 class _Look(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import optax
 
-from jaxj._arrays import is_traced, namespace
+from jaxj._arrays import namespace
 from jaxj._inputs import check_number
 from jaxj.density.tail import Tail
 from jaxj.penalized.penalties import Recipe, as_recipe
@@ -118,8 +118,3 @@ def _check_takes_one_array(optimizer: optax.GradientTransformation) -> None:
         ) from error
 
 
-def check_effective_size(effective_size: Any) -> None:
-    if effective_size is not None:
-        check_number(effective_size, "effective_size", "a finite number above 1")
-        if not is_traced(effective_size) and effective_size <= 1:
-            raise ValueError(f"effective_size must be above 1, but is {effective_size!r}.")

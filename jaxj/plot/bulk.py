@@ -10,6 +10,8 @@ from jaxj.plot.curves import Curve
 
 _MASS_IN_VIEW = 0.97, 0.997  # the least and the most
 _VISIBLE = 1 / 200  # of the density at the median draw, which is a pixel or two
+_STRAY = 0.01  # of the mass at either end, which is left out if it lies far from the rest
+_STRAY_DISTANCE = 2  # times the width of the rest
 _SPIKE_WIDTH = 0.05  # of the view. What is higher over less than this may be cut off
 _SPIKE_HEIGHT = 3  # times the rest, above which it is
 _HEADROOM = 1.3  # over the rest
@@ -33,7 +35,11 @@ class Bulk(NamedTuple):
         order = np.argsort(-heights)
         held = np.cumsum((heights * lengths)[order])
         middle, high, low = np.interp([0.5, *_MASS_IN_VIEW], held / held[-1], heights[order])
-        (seen,) = np.nonzero(heights >= min(max(_VISIBLE * middle, low), high))
+        is_seen = heights >= min(max(_VISIBLE * middle, low), high)
+        totals = np.cumsum(heights * lengths)
+        inner = np.sort(u[np.searchsorted(totals, totals[-1] * np.array([_STRAY, 1 - _STRAY]))])
+        reach = _STRAY_DISTANCE * np.ptp(inner)
+        (seen,) = np.nonzero(is_seen & ~((u < inner[0] - reach) | (u > inner[1] + reach)))
         # The point before may be outside, and the line from it is still to be seen.
         known = np.flatnonzero(np.isfinite(u))
         first = known[max(np.searchsorted(known, seen[0]) - 1, 0)]

@@ -76,6 +76,10 @@ class Cells(NamedTuple):
         whole = np.arange(count), np.ones(count), np.ones(count, bool)
         return _with_rows_first(cls(rows, *whole, cell, offsets, widths))
 
+    def filled_evenly(self) -> "Cells":
+        """With none a tile, so that a fit cannot choose where in its cell each row lies."""
+        return self._replace(is_tile=np.zeros_like(self.is_tile))
+
     def nodes(self) -> Float[Any, "nodes d"]:
         return self.rows[self.row[self.cell]] + self.offsets
 

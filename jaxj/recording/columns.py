@@ -90,6 +90,12 @@ class Column(NamedTuple):
             unit = typical(finest.widths[is_even], remaining[is_even])
         is_tile = (is_even & is_lattice) | (finest.widths == 0)
         is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
+        gaps = np.diff(values)
+        for side, end in enumerate([0, -1]):
+            # A pile on the last value marks a limit. Its cell passes that only by the last digit, and
+            # never changes sign, unless the column is of rounded counts.
+            if is_atom[end] and not gaps[end] < 1.5 * min(unit, finest.widths[end]):
+                finest.reach[side, end] = gaps.min() / 2 if values[end] else 0
         return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)
 
     @property
@@ -104,8 +110,18 @@ class Column(NamedTuple):
 
     @property
     def is_sharp(self) -> Bool[np.ndarray, " 2"]:
-        """Whether its first and its last value are atoms whose cells go no further."""
-        return self.is_atom[[0, -1]] & (self.layers[0].reach[[0, 1], [0, -1]] == 0)
+        """Whether its first and its last value are atoms whose cells reach only inward."""
+        outward, inward = (self.layers[0].reach[sides, [0, -1]] for sides in ([0, 1], [1, 0]))
+        return self.is_atom[[0, -1]] & (outward < inward / 2)
+
+    @property
+    def last_digit(self) -> float:
+        return float(np.diff(self.values).min())
+
+    @property
+    def ends(self) -> Float[np.ndarray, " 2"]:
+        """Those of its first and its last cell."""
+        return self.values[[0, -1]] + self.layers[0].reach[[0, 1], [0, -1]] * [-1, 1]
 
     @property
     def is_heaped(self) -> Bool[np.ndarray, " values"]:

@@ -10,8 +10,9 @@ from jaxtyping import Float, Int
 
 from jaxj._arrays import add_up, is_traced, namespace
 from jaxj.data.boxes import Boxes, Table
+from jaxj.recording import recording
 from jaxj.recording.columns import Column
-from jaxj.recording.sketch import distinct_rows
+from jaxj.recording.sketch import Sketch, distinct_rows
 
 _RIPPLE = 2  # the mass of half a cell over that of both its neighbours, which no smooth law has
 
@@ -43,13 +44,45 @@ def of_width(boxes: Boxes, widths: PerAxis, upper: PerAxis) -> Boxes:
     return _at_either_edge(cells, columns, upper)
 
 
-def with_cells(boxes: Boxes, upper: PerAxis) -> tuple[Boxes, dict[int, Column]]:
+def size_of(boxes: Boxes) -> float:
+    """What concrete rows are worth, by the reading that points get.
+
+    Rows of different kinds, such as events and survivors, do not follow one trend. So the kind with
+    the most distinct rows is read, and the others are taken to repeat as often.
+    """
+    rows = boxes.counted()
+    sums = rows.weight_sums()
+    stated = float(sums.sample_size())
+    merged, of_row = distinct(rows)
+    if len(merged.low) == stated:
+        return stated
+    patterns = np.hstack([merged.is_exact, np.isinf(merged.low), np.isinf(merged.high)])
+    _, kinds = distinct_rows(1.0 * patterns)
+    rows = rows.take((kinds == np.bincount(kinds).argmax())[of_row])
+    # An end that follows from those before it, as a bracket's upper one does, adds no column.
+    columns: list[Float[np.ndarray, " n"]] = []
+    count = 1
+    for ends in np.hstack(rows.ends).T:
+        if np.isfinite(ends).all():
+            more = len(distinct_rows(np.column_stack([*columns, ends]))[0])
+            columns, count = ([*columns, ends], more) if more > count else (columns, count)
+    if not columns:
+        return stated
+    own = float(rows.weight_sums().sample_size())
+    x = np.column_stack(columns)
+    sketch = Sketch.of_rows(x, rows.weights, not sums.fractional, 1.0, float(np.finfo(float).eps))
+    return stated * recording.size_of(sketch, own) / own
+
+
+def with_cells(boxes: Boxes, upper: PerAxis, size: Any) -> tuple[Boxes, dict[int, Column]]:
     """With each tied exact value as its cell, and the reading of each column that has any.
 
     As for other data, a row becomes several if its value was rounded in several ways.
     """
     are_counts = not is_traced(boxes.weights) and not boxes.weight_sums().fractional
     counts = boxes.weights if are_counts else np.ones(len(boxes.low))
+    if are_counts and not is_traced(size) and size < counts.sum():
+        counts = counts * (size / counts.sum())  # repeats are no ties
     columns = {}
     for axis in range(boxes.dim):
         is_exact = boxes.is_exact[:, axis]

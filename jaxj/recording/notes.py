@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
+from jaxj.data.weights import WeightSums
 from jaxj.recording.columns import Column, typical
 from jaxj.recording.recording import Recording
 from jaxj.recording.repeats import are_many
@@ -15,15 +16,27 @@ from jaxj.recording.sketch import distinct_rows
 _MOST_ROWS = 4096  # that are looked at for a curve
 
 
+def worth(size: float, sums: WeightSums) -> list[str]:
+    """Why rows with these weights count as so many."""
+    stated = float(sums.sample_size())
+    if are_many(size, stated):
+        return [
+            f"Rows repeat, or have survey weights: {stated:.0f} count as {size:.0f} independent "
+            "ones, since these ties are not from rounding. If they are, pass effective_size."
+        ]
+    if sums.fractional and stated < tuning.FEW_SHARES:
+        return [
+            f"The weights are not whole numbers, so the rows count as {stated:.0f} independent "
+            "ones. If they are the shares of a larger sample, pass its size as effective_size."
+        ]
+    return []
+
+
 def repeats(sample: Sample, recording: Recording) -> list[str]:
-    if not are_many(recording.size, sample.size):
-        return []
-    if recording.size == recording.sketch.counts.sum():
+    is_part = recording.sketch.rate < 1 and recording.size == recording.sketch.counts.sum()
+    if is_part and are_many(recording.size, sample.size):
         return [f"The rows have ties, and a random {recording.size:.0f} of them were fitted."]
-    return [
-        f"Rows repeat, or have whole weights: {sample.size:.0f} count as {recording.size:.0f} "
-        "independent ones, since these ties are not from rounding."
-    ]
+    return worth(recording.size, sample.weight_sums)
 
 
 def serial_correlation(sample: Sample, recording: Recording) -> list[str]:
@@ -151,16 +164,22 @@ def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool
     pairs = np.random.default_rng(0).permutation(distinct_rows(np.column_stack([x, y]))[0])
     x, y = (pairs[np.argsort(pairs[:, 0], kind="stable")] - np.median(pairs, 0)).T
     ranks = np.unique(y, return_inverse=True)[1]
-    if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_LONG_VALUES:
+    if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_VALUES:
         return False
     if abs(np.diff(ranks)).mean() > ranks.max() / tuning.CURVE_RATIOS[0]:
         return False
-    shares = (x[1:-1] - x[:-2]) / np.maximum(x[2:] - x[:-2], np.finfo(float).tiny)
-    by_neighbours = y[1:-1] - y[:-2] - shares * (y[2:] - y[:-2])
+    error = _error_by_neighbours(x, y)
     # Within the middle half, so that far clusters and outliers do not bend the line.
     middle = slice(len(x) // 4, -len(x) // 4)
     by_line = y - np.polynomial.Polynomial.fit(x[middle], y[middle], 1)(x)
-    return bool(
-        np.quantile(abs(by_neighbours), 0.75)
-        < np.median(abs(by_line[middle])) / tuning.CURVE_RATIOS[1]
-    )
+    if not error < np.median(abs(by_line[middle])) / tuning.CURVE_RATIOS[1]:
+        return False
+    # A thin band has a density. Its error is noise, which nearer neighbours do not lower.
+    rounding = max(np.diff(np.unique(each)).min() / np.ptp(each) for each in (x, y)) + 1e-6
+    is_exact = error < rounding * np.ptp(y)
+    return bool(is_exact or tuning.CURVE_RATIOS[2] * error < _error_by_neighbours(x[::4], y[::4]))
+
+
+def _error_by_neighbours(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> float:
+    shares = (x[1:-1] - x[:-2]) / np.maximum(x[2:] - x[:-2], np.finfo(float).tiny)
+    return float(np.quantile(abs(y[1:-1] - y[:-2] - shares * (y[2:] - y[:-2])), 0.75))

@@ -39,21 +39,9 @@ class Recording(NamedTuple):
         if sketch.rate < 1 and needs_cells:
             sketch = Sketch.of(sample, tuning.SKETCH_ROWS[1])
             needs_cells = sketch.rate == 1 or _is_coarse(sketch)
-        counts = sketch.counts
-        columns = _read(sketch, counts, resolution)
-        joint_atom = _joint_atom(sketch, columns)
+        columns, joint_atom, size = _with_repeats(sketch, resolution, sample.size)
         _check_not_constant(sample, columns, sketch.eps)
-        for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
-            is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
-            size = min(sample.size, repeats.effective_size(sketch, columns, is_explained))
-            if not repeats.are_many(size, sample.size):
-                break
-        else:
-            each = np.median(counts[~is_explained])
-            is_rounded = all(column.unit for column in columns)
-            counts = np.where(is_explained | is_rounded, np.ceil(counts / each), 1)
-            columns = _read(sketch, counts, resolution)
-            joint_atom = joint_atom if is_explained.any() else None
+
         # For fine rounding, all the rows are worth more than the cells of a part of them.
         if not needs_cells or all(column.is_exact for column in columns):
             return cls(sketch, columns, None, joint_atom, size)
@@ -95,6 +83,25 @@ class Recording(NamedTuple):
             return (self.cells is None) & (counts > 1) & (counts * self.size > 3 * counts.sum())
         in_a_column = np.any([column.is_atom[column.of_point] for column in self.columns], 0)
         return in_a_column | (np.arange(len(in_a_column)) == self.joint_atom)
+
+
+def size_of(sketch: Sketch, stated: float) -> float:
+    """What the rows are worth, where their weights alone would make them `stated`."""
+    return stated if sketch.counts.max() <= 1 else _with_repeats(sketch, None, stated)[2]
+
+
+def _with_repeats(
+    sketch: Sketch, resolution: Float[np.ndarray, " d"] | None, stated: float
+) -> tuple[tuple[Column, ...], int | None, float]:
+    """The columns, the joint atom and the size. If rows repeat, the ties are read without that."""
+    columns = _read(sketch, sketch.counts, resolution)
+    joint_atom = _joint_atom(sketch, columns)
+    for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
+        is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
+        size, counts = repeats.worth(sketch, columns, is_explained)
+        if not repeats.are_many(size, stated):
+            return columns, joint_atom, stated
+    return _read(sketch, counts, resolution), joint_atom if is_explained.any() else None, size
 
 
 def _read(

@@ -18,31 +18,41 @@ class Sketch(NamedTuple):
         weights: The summed weight of each.
         counts: How many observations each stands for: its weight if the weights are whole
             numbers, and otherwise its number of rows.
-        squares: The sum of the rows' squared weights.
         rate: The share of the sample's rows that were looked at.
         of_row: The point of each of those rows, in the sample's order.
+        row_weights: Their weights.
         eps: The precision in which the rows were held.
     """
 
     points: Float[np.ndarray, "k d"]
     weights: Float[np.ndarray, " k"]
     counts: Float[np.ndarray, " k"]
-    squares: float
     rate: float
     of_row: Int[np.ndarray, " rows"]
+    row_weights: Float[np.ndarray, " rows"]
     eps: float
 
     @classmethod
     def of(cls, sample: Sample, most: int) -> "Sketch":
         total = len(sample.rows.x)
         x, weights = _some_rows(sample.rows, most)
-        rate = len(x) / total
+        eps = float(np.finfo(sample.rows.x.dtype).eps)
+        return cls.of_rows(x, weights, not sample.weight_sums.fractional, len(x) / total, eps)
+
+    @classmethod
+    def of_rows(
+        cls,
+        x: Float[np.ndarray, "n d"],
+        weights: Float[np.ndarray, " n"],
+        are_whole: bool,
+        rate: float,
+        eps: float,
+    ) -> "Sketch":
         x, weights = x[weights > 0], weights[weights > 0]
         points, of_row = distinct_rows(x)
         merged = np.bincount(of_row, weights)
-        counts = np.bincount(of_row).astype(float) if sample.weight_sums.fractional else merged
-        eps = float(np.finfo(sample.rows.x.dtype).eps)
-        return cls(points, merged, counts, float(weights @ weights), rate, of_row, eps)
+        counts = merged if are_whole else np.bincount(of_row).astype(float)
+        return cls(points, merged, counts, rate, of_row, weights, eps)
 
     def moved(self, places: Float[np.ndarray, "k d"]) -> "Sketch":
         """With its points at these places, and merged where they meet."""

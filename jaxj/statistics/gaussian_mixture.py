@@ -233,8 +233,24 @@ def _maximize(groups: Groups, counts: ByComponent) -> GaussianMixture:
     own = totals / (totals + tuning.COVARIANCE_PRIOR * dim)
     floor = xp.minimum(4 / totals**2, 1)  # the squared gap between neighbours among so many points
     borrowed = (1 - own) * sizes + floor
-    covariances = own[:, None, None] * scatters + borrowed[:, None, None] * pooled[None]
-    return GaussianMixture.of(shares, means, covariances)
+    loans = _limited(borrowed[:, None, None] * pooled[None], scatters, totals)
+    return GaussianMixture.of(shares, means, own[:, None, None] * scatters + loans)
+
+
+def _limited(
+    loans: Float[Any, "k d d"], scatters: Float[Any, "k d d"], totals: Float[Any, " k"]
+) -> Float[Any, "k d d"]:
+    """In no direction does a large cluster borrow much more than its own variance.
+
+    Where a column spans many orders of magnitude, the pooled shape would swamp the narrow clusters.
+    The limit is a harmonic mean of the two matrices.
+    """
+    if scatters.shape[1] == 1:
+        return loans
+    xp = namespace(loans)
+    most = (tuning.MOST_BORROWED * (1 + (tuning.SURE_CLUSTER / totals) ** 4))[:, None, None]
+    limited = matmul(loans, xp.linalg.solve(loans + most * scatters, most * scatters))
+    return (limited + limited.mT) / 2
 
 
 def _pooled(shares: Float[Any, " k"], covariances: Float[Any, "k d d"]) -> Float[Any, "d d"]:

@@ -50,8 +50,17 @@ class Axis(NamedTuple):
         ) / dim**0.5  # empty space costs more as d grows
         sparseness = spreads / distances
         at_a_cliff, growth = tuning.REACH
-        shares = np.clip(sparseness * (at_a_cliff + growth * sparseness), 1e-6, most)
+        one_gap = sparseness / (tail * min(size, len(self.values)))
+        further = sparseness * (at_a_cliff + growth * sparseness) - one_gap
+        shares = np.clip(one_gap + self._thinning(size, dim, distances) * further, 1e-6, most)
         return extremes + np.array([-1, 1]) * shares * distances
+
+    def _thinning(self, size: float, dim: int, distances: Ends) -> Ends:
+        """From 0 at an end where the rows are as dense as on their whole side, to 1 in a tail."""
+        share = min(tuning.CLIFF_ROOTS / size**0.5, 0.25)
+        spreads = abs(self.quantiles(share, 1 - share) - self.values[[0, -1]])
+        ratios = spreads / (2 * share * distances) + (tuning.FEW_FOR_A_CLIFF * dim**2 / size) ** 2
+        return np.interp(ratios, tuning.CLIFF, [0, 1])
 
     def spans(self, count: int) -> Float[np.ndarray, "2 count"]:
         """The middle and the length of each of `count` intervals of equal weight."""

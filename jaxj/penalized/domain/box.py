@@ -3,7 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxj import _memory
 from jaxj import _tuning as tuning
+from jaxj.geometry import checks
 from jaxj.geometry.bisection import Bisection
 from jaxj.geometry.splitting import Maubach
 from jaxj.mesh import Mesh
@@ -26,6 +28,8 @@ def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.in
     given = sample.bounds.limits
     limits = np.array([np.minimum(given[0], sample.box[0]), np.maximum(given[1], sample.box[1])])
     limits = np.where(periodic, given, limits)
+    cell_ends = np.transpose([column.ends for column in survey.recording.columns])
+    limits = np.where(survey.is_sharp & np.isinf(limits), cell_ends, limits)
     bounded = np.isfinite(limits)
 
     frame = _frame(survey, clusters, bounded.any(0))
@@ -54,9 +58,28 @@ def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.in
         vertices = frame.centre + grid.vertices @ frame.colouring
         for side, axis in np.argwhere(bounded):
             vertices[grid.vertices[:, axis] == ends[side, axis], axis] = limits[side, axis]
-        return Mesh(vertices, grid.simplices, periodic=periodic, dtype=dtype)
+        checks.check_scale(vertices, dtype)
+        try:
+            return Mesh(vertices, grid.simplices, periodic=periodic, dtype=dtype)
+        except ValueError as error:
+            if isinstance(error, _memory.TooLarge):
+                raise
+            raise ValueError(_too_wide(survey)) from error
 
     return Draft(grid, as_mesh, _LEAST_SIZE, not is_whole or knots is not wanted)
+
+
+def _too_wide(survey: Survey) -> str:
+    """Why rounding has flattened or folded a default mesh."""
+    ratios = []
+    for column in survey.points.means.T:
+        lengths = Axis.of(column, survey.points.shares).spans(tuning.TAIL_ROWS)[1]
+        ratios.append(np.ptp(column) / lengths[lengths > 0].min(initial=np.ptp(column)))
+    return (
+        f"The values of {survey.sample.column_name(int(np.argmax(ratios)))} span "
+        f"{np.log10(max(ratios)):.0f} orders of magnitude, more than one mesh can hold. Take "
+        "logarithms of it, or arcsinh if it has both signs, or drop its furthest rows."
+    )
 
 
 def fewest_knots(periodic: tuple[bool, ...]) -> Int[np.ndarray, " d"]:

@@ -49,7 +49,7 @@ def mesh_for(
         (knots,) = box.thinned([wanted], bounds.periodic, limit)
         segments = np.lib.stride_tricks.sliding_window_view(np.arange(len(knots)), 2)
         mesh, is_cut = Mesh(knots, segments, dtype=dtype), is_cut or len(knots) < len(wanted)
-    return mesh, tail_for(*filled, mesh, np.zeros((2, boxes.dim), bool)), is_cut
+    return mesh, tail_for(*filled, mesh, [None] * boxes.dim), is_cut
 
 
 class _Extent(NamedTuple):

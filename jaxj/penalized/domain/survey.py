@@ -7,11 +7,19 @@ from jaxtyping import Bool, Float
 
 from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
+from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.gaussian_mixture import GaussianMixture
 from jaxj.statistics.groups import Groups
+
+
+class Zero(NamedTuple):
+    """An atom at zero: the density in its cell, and the column's least step."""
+
+    height: float
+    last_digit: float
 
 
 class Survey(NamedTuple):
@@ -48,7 +56,23 @@ class Survey(NamedTuple):
     @property
     def is_sharp(self) -> Bool[np.ndarray, "2 d"]:
         """Whether the rows end on an atom, on each side of each column."""
-        return np.transpose([column.is_sharp for column in self.recording.columns])
+        columns = self.recording.columns
+        are_last = np.transpose([each.values[[0, -1]] for each in columns]) == self.sample.box
+        return np.transpose([column.is_sharp for column in columns]) & are_last
+
+    def zeros(self) -> list[Zero | None]:
+        """For each column, the atom at zero on which it ends, if there is one."""
+        ends_on_zero = (self.is_sharp & (self.sample.box == 0)).any(0)
+        return [
+            _zero_of(column) if is_so else None
+            for column, is_so in zip(self.recording.columns, ends_on_zero, strict=True)
+        ]
+
+
+def _zero_of(column: Column) -> Zero:
+    (index,) = np.flatnonzero(column.values == 0)
+    share = column.counts[index] / column.counts.sum()
+    return Zero(share / column.layers[0].widths[index], column.last_digit)
 
 
 class Clusters(NamedTuple):

@@ -2,13 +2,15 @@
 
 Each column's law in it is the sum of two parts. A Student law about as wide as the column stands
 for a surprise, and has a fraction of one row. A generalized Pareto law, fitted to each side's last
-rows, has the mass that those forecast beyond the mesh. Both fall from the median outward.
+rows, has the mass that those forecast beyond the mesh. Both fall from the median outward,
+or from zero where the rows end on an atom there.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxj import _tuning as tuning
 from jaxj._arrays import log_sum_exp
@@ -16,6 +18,7 @@ from jaxj.data.bounds import Bounds
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain.axis import Axis
+from jaxj.penalized.domain.survey import Zero
 from jaxj.special.integrals import log_J
 from jaxj.statistics.groups import Groups
 from jaxj.statistics.pareto import Pareto
@@ -23,15 +26,16 @@ from jaxj.statistics.pareto import Pareto
 Knots = Float[np.ndarray, " knots"]
 
 _DEGREES = 3  # of the Student law: the fewest that leave a variance
+_HALF_STUDENT = 3**0.5 * np.pi / 4  # its mass on one side, over its height and its scale
 _NEAR = 64  # knots on each side, to a thousand times the mesh's reach
 _FAR = np.array([4.0, 16, 64, 256, 1500])  # more, in the log of the distance. float64 spans 1,420
 _MOST_EXCESSES = 400  # a thinned part of them is enough for two parameters
 
 
 def tail_for(
-    points: Groups, size: float, bounds: Bounds, mesh: Mesh, is_sharp: Bool[np.ndarray, "2 d"]
+    points: Groups, size: float, bounds: Bounds, mesh: Mesh, zeros: Sequence[Zero | None]
 ) -> Tail | None:
-    """None if every side has a bound. A side `is_sharp` if the rows end on an atom there."""
+    """None if every side has a bound."""
     if np.isfinite(bounds.limits).all():
         return None
     vertices = mesh.mapping.vertices()
@@ -41,7 +45,7 @@ def tail_for(
     columns = [
         _Column.flat(limits[:, k])
         if bounds.periodic[k]
-        else _Column.of(Axis.of(x, points.shares), size, limits[:, k], edges[:, k], is_sharp[:, k])
+        else _Column.of(Axis.of(x, points.shares), size, limits[:, k], edges[:, k], zeros[k])
         for k, x in enumerate(points.means.T)
     ]
     forecasts = [np.exp(_log_mass(each.knots, each.forecast)) for each in columns]
@@ -76,10 +80,14 @@ class _Column(NamedTuple):
         size: float,
         limits: Float[np.ndarray, " 2"],
         edges: Float[np.ndarray, " 2"],
-        is_sharp: Bool[np.ndarray, " 2"],
+        zero: Zero | None,
     ) -> "_Column":
         least = 1e-6 * (np.ptp(axis.quantiles(0.1, 0.9)) or np.ptp(edges))
         centre = float(np.clip(axis.quantiles(0.5)[0], edges[0] + least, edges[1] - least))
+        if zero is not None and not (limits == 0).any():
+            centre, least = 0.0, zero.last_digit / 4
+        else:
+            zero = None
         outward = [
             Axis(centre - axis.values[::-1], axis.weights[::-1]),
             Axis(axis.values - centre, axis.weights),
@@ -89,19 +97,25 @@ class _Column(NamedTuple):
         sides = []
         for k, side in enumerate(outward):
             edge, limit = abs(edges[k] - centre), abs(limits[k] - centre)
-            u = _knots(edge / scale, limit / scale)
+            u = _knots(max(edge, spreads[k]) / scale, limit / scale)
             distances = scale * np.expm1(u[:_NEAR] if np.isinf(limit) else u)
-            surprise = -(_DEGREES + 1) / 2 * np.log1p((distances / spreads[k]) ** 2 / _DEGREES)
+            surprise = _student(distances / spreads[k])
             forecast = np.full(len(distances), -np.inf)
-            if is_sharp[k]:
-                surprise += np.log(tuning.PAST_AN_ATOM) * (np.append(distances[1:], np.inf) > edge)
-            elif np.isinf(limit):
+            if np.isinf(limit) and side.values[-1] > 0:
                 forecast = _forecast(side, size, edge, distances)
+            if zero is not None:
+                height = min(tuning.ROWS_PAST_ZERO / size / (_HALF_STUDENT * least), zero.height)
+                forecast = np.logaddexp(forecast, np.log(height) + _student(distances / least))
             sides.append((u, _of_u(surprise, u), _of_u(forecast, u) + np.log(scale)))
         below, above = np.array(sides)
         below[0] *= -1
         centres = np.maximum(below[:, :1], above[:, :1])
         return cls(centre, scale, *np.hstack([below[:, :0:-1], centres, above[:, 1:]]))
+
+
+def _student(scores: Float[np.ndarray, " near"]) -> Float[np.ndarray, " near"]:
+    """The log-density, less that at the centre."""
+    return -(_DEGREES + 1) / 2 * np.log1p(scores**2 / _DEGREES)
 
 
 def _spread(side: Axis) -> float:
@@ -115,7 +129,7 @@ def _knots(edge: float, limit: float) -> Knots:
     """From the centre outward. The edge and the limit are in units of the scale."""
     if np.isfinite(limit):
         return np.linspace(0, np.log1p(limit), _NEAR + len(_FAR))
-    near = np.linspace(0, np.log1p(1e3 * max(edge, 1)), _NEAR)
+    near = np.linspace(0, np.log1p(1e3 * edge), _NEAR)
     return np.append(near, near[-1] + _FAR)
 
 

@@ -43,6 +43,14 @@ class Rounding(NamedTuple):
         return rounded, moments_of(mapping, nodes, evenly)
 
 
+class Brackets(NamedTuple):
+    """Intervals on a line, and their shares of the sample."""
+
+    low: Float[Any, " n"]
+    high: Float[Any, " n"]
+    shares: Float[Any, " n"]
+
+
 class Observations(NamedTuple):
     """Moments are a summary's, over its total weight.
 
@@ -55,6 +63,7 @@ class Observations(NamedTuple):
         may_hide_ties: Whether nobody has read or stated how the rows were rounded.
         censoring: Censored rows, which then stand for all the data. Their `recorded` moments are
             those that `completed` imputes.
+        brackets: Those same rows, if they are on a line.
     """
 
     recorded: PerSimplex
@@ -64,6 +73,7 @@ class Observations(NamedTuple):
     is_valid: Bool[Any, ""]
     may_hide_ties: Bool[Any, ""]
     censoring: Censoring | None = None
+    brackets: Brackets | None = None
 
     @classmethod
     def of(cls, summary: Summary, size: Scalar | float, may_hide_ties: bool) -> "Observations":
@@ -104,7 +114,9 @@ class Observations(NamedTuple):
             points = summarize_rows(Rows(boxes.low, weights), mesh).sums
             exact = points.moments / boxes.weights.sum()
             is_valid &= points.faults == 0
-        return cls(exact, exact, None, size, is_valid, np.bool_(may_hide_ties), censoring)
+        shares = boxes.weights / boxes.weights.sum()
+        brackets = Brackets(boxes.low[:, 0], boxes.high[:, 0], shares) if boxes.dim == 1 else None
+        return cls(exact, exact, None, size, is_valid, np.bool_(may_hide_ties), censoring, brackets)
 
     def completed(self, mapping: Mapping) -> "Observations":
         """With any censored rows imputed."""

@@ -32,10 +32,31 @@ def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSim
     totals = mapping.sum_in_pieces(volumes)
     counts = size * mapping.sum_in_pieces(moments.sum((1, 2)))
     added = xp.maximum(totals / totals.sum(), _JEFFREYS * xp.minimum(counts, 1))
-    added = xp.where(counts < 2 * corners - 0.5, added, 0)
+    added = xp.where(_are_few(counts, mapping), added, 0)
     shares = volumes * (added / totals / size)[mapping.topology.pieces]
     uniform = (1 + np.eye(corners)) / corners / (corners + 1)
     return shares[:, None, None] * uniform.astype(shares.dtype)[None]
+
+
+def shifts(mapping: Mapping, moments: PerSimplex, masses: Float[Any, " simplices"], size: Scalar) -> Vector:
+    """At each vertex, the change in ψ that draws a piece with few rows toward the mean density.
+
+    That is the mode under a Laplace prior on the log of their ratio. A piece may lose up to one of
+    its rows, or gain half of one, so a tiny island with one row is no denser than the mainland.
+    """
+    xp = namespace(mapping, moments, masses, size)
+    log_volumes = mapping.log_volumes()
+    volumes = mapping.sum_in_pieces(xp.exp(log_volumes - log_volumes.max()))
+    counts = size * mapping.sum_in_pieces(moments.sum((1, 2)))
+    wanted = xp.clip(size * volumes / volumes.sum(), counts - 1, counts + _JEFFREYS)
+    fitted = size * mapping.sum_in_pieces(masses) / masses.sum()
+    ratios = xp.where(_are_few(counts, mapping), wanted / fitted, 1)
+    at_vertices = _at_vertices(mapping, ratios)
+    return xp.log(xp.where(at_vertices > 0, at_vertices, 1))
+
+
+def _are_few(counts: Float[Any, " pieces"], mapping: Mapping) -> Bool[Any, " pieces"]:
+    return counts < 2 * (mapping.dim + 1) - 0.5
 
 
 def ceilings(mapping: Mapping, moments: PerSimplex) -> Vector:

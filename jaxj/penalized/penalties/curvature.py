@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+from jaxj import _tuning as tuning
 from jaxj._arrays import matmul
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mapping import Mapping
@@ -13,7 +14,6 @@ from jaxj.penalized.penalties.hinges import HingePenalty
 from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
 from jaxj.penalized.penalties.reference import Bends
 
-_RIPPLE = 0.01
 
 
 @jax.tree_util.register_dataclass
@@ -60,4 +60,4 @@ class Curvature(HingePenalty):
 
     def least_smoothing(self, density: Scalar, gap: Scalar) -> Scalar:
         """A ripple of wavenumber k has the height 2 · density / (smoothing · k⁴)."""
-        return 2 * density * (gap / (2 * np.pi)) ** 4 / _RIPPLE
+        return 2 * density * (gap / (2 * np.pi)) ** 4 / tuning.RIPPLE

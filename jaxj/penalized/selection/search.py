@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxj import _loops
 from jaxj import _tuning as tuning
@@ -44,6 +44,7 @@ class Task(NamedTuple):
         smoothings: Where to start, and how far to go.
         stopping: For the last fit.
         freedom_share: Of the degrees of freedom, which the energy is to equal.
+        floors: The least product of the smoothing and each adapted weight, if they have one.
     """
 
     problem: Problem
@@ -53,6 +54,7 @@ class Task(NamedTuple):
     smoothings: Smoothings
     stopping: Stopping
     freedom_share: float = 1.0
+    floors: Float[Any, " hinges"] | None = None
 
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
@@ -61,6 +63,8 @@ class Task(NamedTuple):
         assert search.parameters is not None
         penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
         floor = self.smoothings.least / smoothing * penalty.plain_weights
+        if self.floors is not None:
+            floor = self.problem.xp.maximum(floor, self.floors / smoothing)
         penalty = dataclasses.replace(
             penalty, weights=self.problem.xp.maximum(penalty.weights, floor)
         )

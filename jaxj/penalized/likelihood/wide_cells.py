@@ -1,0 +1,68 @@
+"""The least penalty within the cells of a line, where those may differ greatly in width.
+
+A likelihood of counts sees only each cell's mass. Once the counts are huge, the evidence asks for
+next to no smoothing, and then rounding error decides the shape within the widest cells.
+"""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj import _tuning as tuning
+from jaxj._arrays import add_up, dot, held_still, is_traced, namespace
+from jaxj.mesh.hinges import PerHinge
+from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.likelihood.observations import Brackets, Observations, Rounding
+
+
+def floors(mapping: Mapping, data: Observations) -> PerHinge | None:
+    """At each hinge, the weight of `Curvature.least_smoothing` for the cell's own width and density.
+    None if there are no such cells."""
+    if mapping.space_dim > 1 or any(mapping.topology.periodic):
+        return None
+    brackets = data.brackets or _uneven_tiles(data.rounding)
+    if brackets is None:
+        return None
+    mapping, (low, high, shares) = held_still((mapping, brackets))
+    xp = namespace(mapping, low, high, shares)
+    stencils = mapping.stencils()
+    places = mapping.vertices()[stencils.vertices, 0]
+    middles = xp.median(places, axis=1)
+    lengths = xp.ptp(places, axis=1) / 2
+    arms = (places - middles[:, None]) / lengths[:, None]
+    bends = dot(stencils.weights, arms**2 / 2)  # of a unit curvature, over the squared length
+    masses, widths = _cell_at(middles, low, high, shares)
+    wavelengths = tuning.FINEST_DETAIL * widths / lengths
+    even = masses * tuning.FINEST_DETAIL * wavelengths**3 / (2 * np.pi) ** 4 / bends**2
+    return 2 * even / tuning.RIPPLE
+
+
+def _cell_at(
+    x: Float[Any, " k"], low: Float[Any, " n"], high: Float[Any, " n"], shares: Float[Any, " n"]
+) -> tuple[Float[Any, " k"], Float[Any, " k"]]:
+    """The share and the width of the rows around each point that no other row's end divides."""
+    xp = namespace(x, low, high, shares)
+    ends = xp.sort(xp.concatenate([low, high]))
+    following = xp.minimum(xp.searchsorted(ends, low, side="right"), len(ends) - 1)
+    is_whole = (ends[following] == high) & (low < high) & xp.isfinite(low) & xp.isfinite(high)
+    masses = add_up(xp.where(is_whole, shares, 0), following, len(ends) + 1)
+    places = xp.searchsorted(ends, x, side="right")
+    is_held = masses[places] > 0
+    first, last = (xp.where(is_held, ends[xp.clip(k, 0, len(ends) - 1)], 0) for k in (places - 1, places))
+    return masses[places], last - first
+
+
+def _uneven_tiles(rounding: Rounding | None) -> Brackets | None:
+    """The cells that were read for a lattice, from halfway to each neighbour, unless it is even."""
+    if rounding is None or is_traced(rounding) or not rounding.cells.units[0] > 0:
+        return None
+    cells = rounding.cells
+    values = cells.rows[:, 0]
+    gaps = np.diff(values)
+    if len(gaps) < 2 or not (gaps > 0).all():
+        return None
+    edges = np.concatenate([values[:1] - gaps[0] / 2, values[:-1] + gaps / 2, values[-1:] + gaps[-1] / 2])
+    widths = add_up(cells.widths()[:, 0] * cells.shares * cells.is_tile, cells.row, len(values))
+    is_wide = (widths > 2 * cells.units[0]) & (widths > np.diff(edges) / 2)
+    return Brackets(edges[:-1], edges[1:], rounding.shares * is_wide) if is_wide.any() else None
