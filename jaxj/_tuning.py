@@ -152,11 +152,12 @@ More reach into the body, and fewer leave its shape to chance."""
 TYPICAL_SHAPE = 0.5
 """The prior mean of that shape. With no prior, a few rows often get a tail that has no mean."""
 
-FORECAST_HAZARD = 3.0
-"""Over the mesh's reach, the most that its density may be, beside its mass past the mesh."""
+FORECAST_HAZARD = 4.0
+"""Its hazard at the mesh's edge, times the distance there, past which it is brief and is cut down.
+For a power law that product is the exponent."""
 
-FORECAST_ROWS = 0.03
-"""It is followed until it expects this many rows further out: a return period of 30 samples."""
+FORECAST_ROWS = 0.05
+"""It is followed until it expects this many rows further out: a return period of 20 samples."""
 
 # The first mesh on a polygon, the sphere, a surface or a network
 
@@ -205,8 +206,8 @@ LEAST_GROWTH = 2.0
 MOST_SURPRISE = 4.0
 """The most by which one gain in evidence, over its forecast, raises later forecasts."""
 
-VERTICES_PER_ROW = 2
-"""Above the plane, the mesh stops growing at so many. Rows that lie in a plane of fewer dimensions
+ENOUGH_VERTICES = 4500, 2
+"""Above the plane, the mesh stops growing at so many, or so many a row if that is more. Rows that lie in a plane of fewer dimensions
 would have it grow without end, at a steep cost."""
 
 MAX_VERTICES = 100_000, 100_000, 20_000, 6000
@@ -235,8 +236,8 @@ COVARIANCE_PRIOR = 1.5
 MOST_BORROWED = 10.0
 """Times a cluster's own variance in a direction, that it may take from the pooled shape."""
 
-SURE_CLUSTER = 30
-"""Points, below which that limit is lifted, since so few can lie in a plane by chance."""
+SURE_CLUSTER = 60
+"""Points, below which there is no such limit, since a few can lie in a plane by chance."""
 
 STUDENT_DEGREES = 10
 """Of the tails under which clusters share a far point. With normal tails one cluster takes it."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import ConvexHull
 
 from jaxj import _tuning as tuning
 from jaxj._arrays import ArrayLike, to_device, working_dtype
@@ -31,6 +32,8 @@ from jaxj.recording.recording import size_of
 from jaxj.recording.sketch import Sketch
 
 _MAX_DIM = 8
+_ALWAYS_FEASIBLE = 5  # dimensions
+_MAX_FACETS = 8000  # above that. At 2,000 a fit takes seconds, and at 6,000 minutes
 
 
 def fit_log_concave(
@@ -126,7 +129,9 @@ def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress
     likelihood = cloud.weights @ cloud.log_prob(outcome.estimate)
     figures = outcome.converged, outcome.steps, likelihood, 0.0, None, None, size
     result = Fit(cloud.density(outcome.estimate), *to_device(figures, cloud.dtype))
-    return dataclasses.replace(result, uncertainty=LocalPivot(), notes=tuple(notes.worth(size, sample.weight_sums)))
+    return dataclasses.replace(
+        result, uncertainty=LocalPivot(), notes=tuple(notes.worth(size, sample.weight_sums))
+    )
 
 
 def _size_of(sample: Sample) -> float:
@@ -147,11 +152,28 @@ def solve(
             f"x has {cloud.points.shape[1]} columns, and a triangulation in more than {_MAX_DIM} "
             "dimensions has too many simplices. Reduce the dimension first."
         )
+    _check_feasible(cloud.points)
     start = None if envelope is None else envelope.start(cloud)
     if cloud.points.shape[1] == 1:
         return active_set.solve(cloud, start, report)
     with one_thread():
         return rounds.solve(cloud, start, tol, report, max_rounds)
+
+
+def _check_feasible(points: Float[np.ndarray, "n d"]) -> None:
+    """Every facet of the hull has a simplex of its own. They are counted for ever more of the
+    points, so that the count is cheap until it is clear."""
+    count, dim = points.shape
+    if dim <= _ALWAYS_FEASIBLE:
+        return
+    outermost = points[np.argsort(-(points**2).sum(1))]
+    for size in np.unique(np.geomspace(min(count, 4 * dim), count, 8).round().astype(int)):
+        if len(ConvexHull(outermost[:size], qhull_options="QJ").simplices) > _MAX_FACETS:
+            raise ValueError(
+                f"The convex hull of x, in {dim} dimensions, has over {_MAX_FACETS:,} facets, so "
+                "its log-concave fit is out of reach. Reduce the dimension, or fit a small part of "
+                "the rows."
+            )
 
 
 def smooth_log_concave(

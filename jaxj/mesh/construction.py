@@ -50,7 +50,9 @@ def without_doubles(points: AnyArray, simplices: np.ndarray) -> np.ndarray:
         return simplices
     checks.check_no_repeats(simplices)
     places = np.unique(points + 0.0, axis=0, return_inverse=True)[1].ravel()
-    return simplices[np.sort(np.unique(row_keys(np.sort(places[simplices], 1)), return_index=True)[1])]
+    return simplices[
+        np.sort(np.unique(row_keys(np.sort(places[simplices], 1)), return_index=True)[1])
+    ]
 
 
 def build_and_check(

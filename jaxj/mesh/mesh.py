@@ -1,5 +1,6 @@
 """The `Mesh` class."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -51,6 +52,9 @@ _HANDLE_UNIT = 2.0**-48
 
 _POLYGON_ANGLE = 25  # degrees. A larger least angle takes far more vertices along a coast
 _POLYGON_TRIANGLES = 2000  # at least, which makes about as many vertices as a first default mesh
+
+# Views of each concrete mesh's own arrays, which a fit asks for many times.
+_MAPPINGS: "weakref.WeakKeyDictionary[Mesh, Mapping]" = weakref.WeakKeyDictionary()
 
 
 class Mesh(Module):
@@ -279,11 +283,14 @@ class Mesh(Module):
     @property
     def mapping(self) -> Mapping:
         """The frame, facets and locator, for code that builds on a mesh."""
+        if (known := _MAPPINGS.get(self)) is not None:
+            return known
         self._check_is_whole()
         parts = self.simplices, self._topology, self._shape.open()
         simplices, topology, shape = jax.tree.map(namespace(self).asarray, parts)
-        motion = self._motion() if is_traced(self) else None
-        return self._mapping_type()(simplices, topology, shape, motion)
+        if is_traced(self):
+            return self._mapping_type()(simplices, topology, shape, self._motion())
+        return _MAPPINGS.setdefault(self, self._mapping_type()(simplices, topology, shape, None))
 
     @property
     def volumes(self) -> Float[Array, " simplices"]:

@@ -107,7 +107,8 @@ def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
     stage = _Stage(draft, fit_on(draft), 1.0)
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = draft.is_cut
-    enough = tuning.VERTICES_PER_ROW * survey.size if draft.grid.dim > 2 else np.inf
+    least, per_row = tuning.ENOUGH_VERTICES
+    enough = max(least, per_row * survey.size) if draft.grid.dim > 2 else np.inf
     while not is_cut and tuning.LEAST_GROWTH * len(stage.draft.grid.vertices) <= enough:
         if (forecast := _forecast(stage, survey)) is None:
             break

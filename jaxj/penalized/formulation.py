@@ -114,7 +114,17 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, recipe: Recipe)
         units = mapping.lengths_of(data.rounding.cells.units)
         finest = tuning.FINEST_DETAIL * (units / in_columns.deviations[: len(units)]).min()
     faults = is_usable, is_starved, is_deserted
-    return Formulation(ellipsoid, problem, groups, start, shift, gap, finest, wide_cells.floors(mapping, data), *faults)
+    return Formulation(
+        ellipsoid,
+        problem,
+        groups,
+        start,
+        shift,
+        gap,
+        finest,
+        wide_cells.floors(mapping, data),
+        *faults,
+    )
 
 
 class _Look(NamedTuple):

@@ -116,5 +116,3 @@ def _check_takes_one_array(optimizer: optax.GradientTransformation) -> None:
             "and loss. optax.lookahead, whose parameters are a pair, is not one. Pass the "
             f"optimizer that it wraps. ({error})"
         ) from error
-
-

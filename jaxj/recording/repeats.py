@@ -62,7 +62,9 @@ class _Scatter(NamedTuple):
         ]
         if not variances:
             return cls(np.inf, np.inf)
-        return cls(float(min(variances)), np.exp(3 * _LOG_ERROR / (len(counts) - _ORDERS[0]) ** 0.5))
+        return cls(
+            float(min(variances)), np.exp(3 * _LOG_ERROR / (len(counts) - _ORDERS[0]) ** 0.5)
+        )
 
 
 def _of_copies(sketch: Sketch, scatter: _Scatter) -> Worth | None:
@@ -75,7 +77,13 @@ def _of_copies(sketch: Sketch, scatter: _Scatter) -> Worth | None:
         repeats = sketch.counts.sum() / size
         are_shared = len(weights) >= max(tuning.FEW_VALUES, len(counts) / (1 - tuning.FEW_REPEATS))
         is_too_smooth = scatter.dispersion * max(scatter.doubt, scatter.dispersion) < repeats
-        if are_shared and are_many(size, sketch.counts.sum()) and not is_too_smooth:
+        # Favourite values come in runs too, in a table that is sorted by something else.
+        is_too_rough = len(weights) < len(of_row) and scatter.dispersion > scatter.doubt * repeats
+        if (
+            are_shared
+            and are_many(size, sketch.counts.sum())
+            and not (is_too_smooth or is_too_rough)
+        ):
             return Worth(size / sketch.rate, counts)
     return None
 
@@ -85,7 +93,9 @@ def _groupings(sketch: Sketch) -> list[Int[np.ndarray, " rows"]]:
     rows = np.arange(len(sketch.of_row))
     moves = np.diff(sketch.of_row) != 0
     by_chance = len(moves) * (1 - ((np.bincount(sketch.of_row) / len(rows)) ** 2).sum())
-    has_runs = moves.sum() < min((1 - tuning.FEW_REPEATS) * by_chance, by_chance - 4 * by_chance**0.5)
+    has_runs = moves.sum() < min(
+        (1 - tuning.FEW_REPEATS) * by_chance, by_chance - 4 * by_chance**0.5
+    )
     return [np.append(0, moves.cumsum()), rows] if has_runs and sketch.rate == 1 else [rows]
 
 
@@ -133,7 +143,9 @@ def _is_resample(columns: tuple[Column, ...], size: float, distinct: int) -> boo
     if len(columns) == 1:
         return size > max(tuning.ALIKE_SHARE * distinct, tuning.FEW_WRITTEN_VALUES)
     are_codes = not any((each.values % 1).any() for each in columns)
-    return not are_codes and size > max(tuning.BOOTSTRAP_SHARE * distinct, tuning.FEW_WRITTEN_VALUES)
+    return not are_codes and size > max(
+        tuning.BOOTSTRAP_SHARE * distinct, tuning.FEW_WRITTEN_VALUES
+    )
 
 
 def kish_size(sketch: Sketch, weights: PerPoint, by_chance: float = 0) -> float:
@@ -173,5 +185,3 @@ def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " poin
     order = np.argsort(keys, kind="stable")
     found = order.take(np.searchsorted(keys[order], wanted), mode="clip")
     return np.where((keys[found] == wanted) & touches[column.of_point], found, -1)
-
-

@@ -248,9 +248,12 @@ def _limited(
     if scatters.shape[1] == 1:
         return loans
     xp = namespace(loans)
-    most = (tuning.MOST_BORROWED * (1 + (tuning.SURE_CLUSTER / totals) ** 4))[:, None, None]
-    limited = matmul(loans, xp.linalg.solve(loans + most * scatters, most * scatters))
-    return (limited + limited.mT) / 2
+    most = tuning.MOST_BORROWED * scatters
+    ratios = xp.linalg.solve(loans + most, most)
+    limited = matmul(loans, ratios)
+    # The determinant is small only if the loan exceeds its limit in some direction.
+    is_swamped = (totals > tuning.SURE_CLUSTER) & (xp.linalg.det(ratios) < 0.5)
+    return xp.where(is_swamped[:, None, None], (limited + limited.mT) / 2, loans)
 
 
 def _pooled(shares: Float[Any, " k"], covariances: Float[Any, "k d d"]) -> Float[Any, "d d"]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxj import _tuning as tuning
 from jaxj.statistics.groups import weighted_quantiles
@@ -34,10 +34,13 @@ class Axis(NamedTuple):
     def quantiles(self, *p: float) -> Float[np.ndarray, " q"]:
         return weighted_quantiles(self.values, self.weights, np.array(p))
 
-    def reach(self, extremes: Ends, size: float, dim: int) -> Ends:
+    def reach(
+        self, extremes: Ends, size: float, dim: int, is_piled: Bool[np.ndarray, " 2"]
+    ) -> Ends:
         """The ends of the mesh: the further past the extremes, the sparser the last rows are.
 
         Where the data stop short, so does the mesh, and then ψ need not bend down to make a cliff.
+        Where they pile up in their last cell it must bend, or it would rise to that cell's far edge.
         """
         outermost = self.values[[0, -1]]
         tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)
@@ -52,7 +55,8 @@ class Axis(NamedTuple):
         at_a_cliff, growth = tuning.REACH
         one_gap = sparseness / (tail * min(size, len(self.values)))
         further = sparseness * (at_a_cliff + growth * sparseness) - one_gap
-        shares = np.clip(one_gap + self._thinning(size, dim, distances) * further, 1e-6, most)
+        thinning = np.where(is_piled, 1, self._thinning(size, dim, distances))
+        shares = np.clip(one_gap + thinning * further, 1e-6, most)
         return extremes + np.array([-1, 1]) * shares * distances
 
     def _thinning(self, size: float, dim: int, distances: Ends) -> Ends:

@@ -37,8 +37,11 @@ def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.in
     axes = [Axis.of(column, shares) for column in z.T]
     extent = np.vstack([sample.extent(frame), z.min(0), z.max(0)])
     extremes = np.column_stack([extent.min(0), extent.max(0)])
-    pairs = zip(axes, extremes, strict=True)
-    ends = np.column_stack([axis.reach(each, survey.size, sample.dim) for axis, each in pairs])
+    are_piled = [column.counts[[0, -1]] > tuning.TAIL_ROWS for column in survey.recording.columns]
+    pairs = zip(axes, extremes, are_piled, strict=True)
+    ends = np.column_stack(
+        [axis.reach(each, survey.size, sample.dim, is_piled) for axis, each, is_piled in pairs]
+    )
     ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
 
     grading, budget = _plan(survey, clusters, dtype)

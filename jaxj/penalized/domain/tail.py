@@ -29,6 +29,7 @@ _DEGREES = 3  # of the Student law: the fewest that leave a variance
 _HALF_STUDENT = 3**0.5 * np.pi / 4  # its mass on one side, over its height and its scale
 _NEAR = 64  # knots on each side, to a thousand times the mesh's reach
 _FAR = np.array([4.0, 16, 64, 256, 1500])  # more, in the log of the distance. float64 spans 1,420
+_MOST_UNSEEN = 3  # rows expected where none are, which chance allows once in twenty samples
 _MOST_EXCESSES = 400  # a thinned part of them is enough for two parameters
 
 
@@ -143,23 +144,43 @@ def _forecast(
     side: Axis, size: float, edge: float, distances: Float[np.ndarray, " near"]
 ) -> Float[np.ndarray, " near"]:
     """The log-density of a new row at these distances past the edge, and level within it."""
-    share = min(tuning.EXCESS_SHARE, tuning.EXCESS_ROOTS / size**0.5)
-    (threshold,) = side.quantiles(1 - share)
-    is_past = side.values > threshold
-    if np.count_nonzero(is_past) < 2:
+    if (found := _pareto(side, size)) is None:
         return np.full(len(distances), -np.inf)
-    shares = side.weights[is_past] / side.weights[is_past].sum()
-    shares, excesses, _ = Groups(shares, side.values[is_past, None]).thinned(_MOST_EXCESSES)
-    law = Pareto.of(excesses[:, 0] - threshold, shares, share * size, tuning.TYPICAL_SHAPE)
+    law, threshold, log_share = found
     beyond = np.append(edge, np.maximum(distances, edge)) - threshold
-    log_sf, logs = (np.log(share) + each(beyond) for each in (law.log_sf, law.log_prob))
+    log_sf, logs = (log_share + each(beyond) for each in (law.log_sf, law.log_prob))
     # Where the rows stop short it is high and brief, and to carry that level inward would be dear.
-    logs = np.minimum(logs[1:], log_sf[0] + np.log(tuning.FORECAST_HAZARD / edge))
+    excess = logs[0] - log_sf[0] + np.log(edge / tuning.FORECAST_HAZARD) if logs[0] > -np.inf else 0
+    logs = np.minimum(logs[1:], logs[0] - 2 * max(excess, 0))
     # Past where the rows can say anything it falls as the Student law does, and keeps a variance.
     is_unseen = (log_sf[1:] < np.log(tuning.FORECAST_ROWS / size)) & (distances >= edge)
     last = np.append(is_unseen[:-1], True).argmax()
     fall = (_DEGREES + 1) * np.log(np.maximum(distances / distances[last], 1))
     return np.minimum(logs, np.where(fall > 0, logs[last] - fall, np.inf))
+
+
+def _pareto(side: Axis, size: float) -> tuple[Pareto, float, float] | None:
+    """The law of the excesses, their threshold and the log of their share, if there are any.
+
+    The threshold rises while the law expects several rows past the last, as an atom can make it do.
+    """
+    found = None
+    share = min(tuning.EXCESS_SHARE, tuning.EXCESS_ROOTS / size**0.5)
+    while found is None or share * size >= tuning.TAIL_ROWS:
+        (threshold,) = side.quantiles(1 - share)
+        is_past = side.values > threshold
+        if np.count_nonzero(is_past) < 2:
+            break
+        shares = side.weights[is_past] / side.weights[is_past].sum()
+        shares, rows, _ = Groups(shares, side.values[is_past, None]).thinned(_MOST_EXCESSES)
+        law = Pareto.of(rows[:, 0] - threshold, shares, share * size, tuning.TYPICAL_SHAPE)
+        (log_unseen,) = np.log(share * size) + law.log_sf(side.values[-1:] - threshold)
+        surplus = max(log_unseen - np.log(_MOST_UNSEEN), 0)
+        found = law, threshold, np.log(share) - surplus
+        if not surplus:
+            break
+        share /= 2
+    return found
 
 
 def _log_mass(knots: Knots, logs: Knots) -> float:

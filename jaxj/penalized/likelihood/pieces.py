@@ -38,7 +38,9 @@ def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSim
     return shares[:, None, None] * uniform.astype(shares.dtype)[None]
 
 
-def shifts(mapping: Mapping, moments: PerSimplex, masses: Float[Any, " simplices"], size: Scalar) -> Vector:
+def shifts(
+    mapping: Mapping, moments: PerSimplex, masses: Float[Any, " simplices"], size: Scalar
+) -> Vector:
     """At each vertex, the change in ψ that draws a piece with few rows toward the mean density.
 
     That is the mode under a Laplace prior on the log of their ratio. A piece may lose up to one of

@@ -49,7 +49,9 @@ def _cell_at(
     masses = add_up(xp.where(is_whole, shares, 0), following, len(ends) + 1)
     places = xp.searchsorted(ends, x, side="right")
     is_held = masses[places] > 0
-    first, last = (xp.where(is_held, ends[xp.clip(k, 0, len(ends) - 1)], 0) for k in (places - 1, places))
+    first, last = (
+        xp.where(is_held, ends[xp.clip(k, 0, len(ends) - 1)], 0) for k in (places - 1, places)
+    )
     return masses[places], last - first
 
 
@@ -62,7 +64,9 @@ def _uneven_tiles(rounding: Rounding | None) -> Brackets | None:
     gaps = np.diff(values)
     if len(gaps) < 2 or not (gaps > 0).all():
         return None
-    edges = np.concatenate([values[:1] - gaps[0] / 2, values[:-1] + gaps / 2, values[-1:] + gaps[-1] / 2])
+    edges = np.concatenate(
+        [values[:1] - gaps[0] / 2, values[:-1] + gaps / 2, values[-1:] + gaps[-1] / 2]
+    )
     widths = add_up(cells.widths()[:, 0] * cells.shares * cells.is_tile, cells.row, len(values))
     is_wide = (widths > 2 * cells.units[0]) & (widths > np.diff(edges) / 2)
     return Brackets(edges[:-1], edges[1:], rounding.shares * is_wide) if is_wide.any() else None

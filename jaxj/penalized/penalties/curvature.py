@@ -15,7 +15,6 @@ from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, S
 from jaxj.penalized.penalties.reference import Bends
 
 
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Curvature(HingePenalty):

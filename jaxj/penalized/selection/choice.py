@@ -54,7 +54,9 @@ def choose(
     share = (
         1.0 if adaptation is None or not _has_a_log_scale(mapping, plain) else tuning.FREEDOM_SHARE
     )
-    task = search.Task(problem, adaptation, size, nullity, smoothings, stopping, share, posed.floors)
+    task = search.Task(
+        problem, adaptation, size, nullity, smoothings, stopping, share, posed.floors
+    )
     found = run(task, start)
 
     chosen = task.posed(found)
