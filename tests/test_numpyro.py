@@ -9,7 +9,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, TraceGraph_ELBO
 from numpyro.infer.util import log_density
 
-from jaxj import ContinuousCategorical, Density, Mixture, SmoothedDensity
+from jaxj import ContinuousCategorical, Density, Mesh, Mixture, SmoothedDensity, fit
 from jaxj.numpyro import to_numpyro
 from tests.meshes import tilted_box
 
@@ -218,3 +218,40 @@ def test_other_laws_are_wrapped_too():
         assert_allclose(wrapped.log_prob(draws), law.log_prob(draws))
         with pytest.raises(NotImplementedError, match="no entropy"):
             wrapped.entropy()
+
+
+def test_a_default_fit_as_a_prior_reaches_past_its_mesh(rng):
+    x = np.column_stack([1000 + rng.standard_t(3, 40), rng.exponential(size=40)])
+    law = fit(x, bounds=[None, (0, None)]).density
+    prior = to_numpyro(law)
+    assert prior.support(np.array([[-1e9, 1e9], [1000, -1e-9]])).tolist() == [True, False]
+    onto, z = distributions.biject_to(prior.support), np.array([-2.0, 1.5])
+    assert_allclose(onto.inv(onto(z)), z, atol=1e-3)
+    slopes = jax.jacfwd(onto)(z)
+    assert_allclose(onto.log_abs_det_jacobian(z, onto(z)), np.linalg.slogdet(slopes)[1], rtol=1e-5)
+    draws = posterior(lambda: numpyro.sample("x", prior), "x")
+    for axis in range(2):
+        assert_allclose(np.median(law.marginal(axis).cdf(draws[:, axis])), 0.5, atol=0.1)
+
+
+def test_a_uniform_prior_on_the_sphere_is_even_by_area():
+    globe = Density(Mesh.sphere(1), np.zeros(42))
+    latitudes = posterior(lambda: numpyro.sample("x", to_numpyro(globe)), "x")[:, 1]
+    assert_allclose((abs(latitudes) > 60).mean(), 1 - np.sin(np.pi / 3), atol=0.05)
+
+
+def test_no_sampler_moves_on_a_network():
+    streets = to_numpyro(Density(Mesh([[0, 0], [1, 0], [1, 1]], [[0, 1], [1, 2]]), [0, 0, 0]))
+    assert_allclose(streets.log_prob(np.array([0.5, 0])), -np.log(2))
+    with pytest.raises(ValueError, match="network or a surface has no coordinates"):
+        posterior(lambda: numpyro.sample("x", streets), "x")
+
+
+@pytest.mark.parametrize("shape", [(7,), (7, 1)])
+def test_obs_mask_gives_one_value_for_each_row(shape):
+    y, is_seen = np.linspace(0.1, 0.9, 7), np.arange(7) % 2 == 0
+    with numpyro.handlers.seed(rng_seed=0), numpyro.plate("rows", 7):
+        law = to_numpyro(tilted_box([1.0]))
+        values = numpyro.sample("y", law, obs=y.reshape(shape), obs_mask=is_seen)
+    assert values.shape == (7, 1)
+    assert (np.isclose(values[:, 0], y) == is_seen).all()

@@ -65,9 +65,11 @@ def fit(
 
     Args:
         x: One point in each row, or a flat array in one dimension, or `Censored` rows, or a
-            `Summary`. An array that is sharded by rows, or lies on an accelerator, is summed where
+            `Summary`. A frame's names are kept, and its dates and durations are counted in seconds.
+            An array that is sharded by rows, or lies on an accelerator, is summed where
             it is. The solve then runs on that accelerator, and otherwise on the CPU.
-        mesh: The support. By default one is built, as by `default_mesh`. Rows near a network or a
+        mesh: The support. By default one is built, as by `default_mesh`, and the fit gets a tail
+            past it on every side that has no bound. Rows near a network or a
             surface are moved onto it, and a note says how far. Its long edges are cut as the data
             need, unless something is traced, or the smoothing or an earlier fit's penalty is given.
         weights: One for each row. Whole numbers are the same as repeated rows.
@@ -79,16 +81,17 @@ def fit(
         domain: Where the default mesh lies. It is "sphere", for longitudes and latitudes in
             degrees, or a polygon as `Mesh.polygon` takes it. Then x may be a series of points.
         bounds: Known limits for the default mesh: a (lower, upper) pair for each axis, or
-            one pair for all, with None where there is no limit.
-        periodic: Whether every axis, or each one, wraps around from its upper bound to its lower.
+            one pair for all, or a dictionary of pairs by name, with None where there is no limit.
+        periodic: Whether every axis, or each one, wraps around from its upper bound to its lower,
+            or the names of those that do.
         max_vertices: The most that the default mesh may have. It is refined where the fit is short
             of resolution, while the evidence gains. If this stops it, the status is
             `max_vertices_reached`. By default 100,000 up to two dimensions, 20,000 in three and
             6,000 in four.
         effective_size: How many independent observations the rows are worth, as for an
             autocorrelated chain or a survey design. By default, ties and weights decide.
-        resolution: The width to which x was rounded: one number, or one for each column, with 0
-            for exact. By default it is read from the ties, which a `Summary` or `jit` hides.
+        resolution: The width to which x was rounded: one number, or one for each column by position
+            or name, with 0 for exact. By default it is read from the ties, which a `Summary` or `jit` hides.
         optimizer: An optax optimizer for one array of parameters. It takes over from a rough fit
             by Newton's method, in coordinates where a unit step is about one standard error. Each
             new optimizer object compiles again, so make one and keep it.

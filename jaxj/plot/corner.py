@@ -99,7 +99,7 @@ def plot_corner(
     with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
         first = next(stream)  # which starts the helpers, so they get ready while the axes are made
         triangle = triangle or Triangle.new(figure, space, dim, shares)
-        layer = triangle.add_layer(color, label)
+        layer = triangle.add_layer(color, label, shares)
         for panel in itertools.chain([first], stream):
             columns = sorted(panel.columns, key=places.__getitem__)
             ax = triangle.axes[places[columns[-1]], places[columns[0]]]

@@ -27,7 +27,7 @@ class _Contents(NamedTuple):
     names: tuple[str, ...] | None
     dim: int
     masses: Float[np.ndarray, " k"]
-    layers: list[tuple[Layer, str | None]]
+    layers: list[tuple[Layer, str | None, Float[np.ndarray, " _"]]]
 
 
 # By the first panel. They hold no axes, which would keep the figure alive.
@@ -99,9 +99,9 @@ class Triangle(NamedTuple):
             )
         return list(range(dim))
 
-    def add_layer(self, colour: Any, label: str | None) -> Layer:
+    def add_layer(self, colour: Any, label: str | None, masses: Float[np.ndarray, " k"]) -> Layer:
         layer = Layer.after(len(self.contents.layers), colour)
-        self.contents.layers.append((layer, label))
+        self.contents.layers.append((layer, label, masses))
         return layer
 
     def finish(self) -> None:
@@ -119,13 +119,17 @@ class Triangle(NamedTuple):
         layers = self.contents.layers
         handles: list[Any] = [
             Line2D([], [], color=layer.colour, label=labels.entry(label))
-            for layer, label in layers
+            for layer, label, _ in layers
             if label
         ]
         if len(axes) > 1:
             key = layers[0][0] if len(layers) == 1 else Layer("0.4", True)
             pairs = zip(key.shades(len(self.masses)), percentages(self.masses), strict=True)
             handles += [Patch(color=shade, label=f"{text} of the mass") for shade, text in pairs]
+            for layer, _, own in layers:
+                if not np.array_equal(own, self.masses):
+                    text = f"{', '.join(percentages(own))} of the mass"
+                    handles.append(Patch(color=layer.colour, label=text))
         if handles:
             labels.legend(axes[0, -1], handles=handles, loc="upper right", frameon=False)
 

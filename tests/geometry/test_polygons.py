@@ -94,3 +94,13 @@ def test_bisection_stays_conforming_and_keeps_its_angles_and_its_points(x64, rng
     is_open = Mesh(grid.vertices, grid.simplices).mapping.topology.neighbours < 0
     sides = np.linalg.norm(np.roll(corners, 1, 1) - np.roll(corners, -1, 1), axis=2)
     assert_allclose(sides[is_open].sum(), LAKE.length)
+
+
+def test_a_hole_that_touches_a_slanted_edge(rng):
+    for _ in range(20):
+        (a, b), step = rng.integers(2, 6, 2), rng.integers(1, 3)
+        touch = np.array([step * a, step * b])
+        hole = [touch, touch + np.array([-1, 1]), touch + np.array([-0.5, 1.5])]
+        polygon = shapely.Polygon([(0, 0), (3 * a, 3 * b), (-17, 24)], [hole])
+        assert polygon.is_valid
+        assert_allclose(Mesh.polygon(polygon).volumes.sum(), polygon.area, rtol=1e-5)

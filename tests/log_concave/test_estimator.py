@@ -218,3 +218,8 @@ def test_errors_name_the_cause(rng):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_a_hull_with_too_many_facets_is_refused(rng):
+    with pytest.raises(ValueError, match=r"8 dimensions.*Reduce the dimension"):
+        fit_log_concave(rng.normal(size=(500, 8)))

@@ -198,3 +198,15 @@ def test_takes_the_cells_of_most_dimensions_from_meshio():
     mesh = Mesh.from_meshio(meshio.Mesh([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]], cells))
     assert mesh.dim == 2
     assert_allclose(mesh.volumes, [0.5, 0.5], rtol=1e-6)
+
+
+def test_streets_as_separate_segments_in_both_directions():
+    ends = np.array([[[0, 0], [1, 0]], [[1, 0], [0, 0]], [[1, 0], [1, 2]], [[1, 0], [3, 0]]])
+    mesh = Mesh(ends.reshape(-1, 2), np.arange(8).reshape(-1, 2))
+    assert len(mesh.simplices) == 3 and not np.asarray(mesh.pieces).any()
+    assert_allclose(mesh.integrate_exp(np.zeros(8)), 5)
+
+
+def test_an_unused_point_above_a_flat_mesh_leaves_it_flat():
+    points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 5.0]]
+    assert Mesh.from_meshio(meshio.Mesh(points, [("triangle", [[0, 1, 2]])])).dim == 2

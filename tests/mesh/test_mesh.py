@@ -146,3 +146,21 @@ SQUARE = [[0, 0], [1, 0], [0, 1], [1, 1], [2, 2]]
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-7])
+def test_delaunay_keeps_every_point_or_says_so(width, rng):
+    points = np.vstack([rng.normal(size=(100, 2)), width * rng.normal(size=(100, 2))])
+    if width < 1e-5:
+        with pytest.raises(ValueError, match="out of the triangulation"):
+            Mesh.delaunay(points)
+    else:
+        assert len(np.unique(Mesh.delaunay(points).simplices)) == 200
+
+
+def test_points_are_located_among_slivers_along_an_axis(rng):
+    grid = Mesh.grid([0, 0], [1, 1], [40, 3])
+    vertices = np.asarray(grid.vertices, float)
+    vertices[:, 0] = np.where(vertices[:, 0] > 0.9, 1e8 * vertices[:, 0], vertices[:, 0])
+    x = rng.uniform(0, 0.85, (500, 2))
+    assert_allclose(Mesh(vertices, grid.simplices).interpolate(vertices[:, 0], x), x[:, 0], atol=1e-5)
