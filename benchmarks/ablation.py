@@ -34,17 +34,23 @@ ABLATIONS = {
     "ATOM_SHARE_AMONG_REPEATS": 0,
     "ATOM_WIDTH": 0.05,
     "WRITTEN_DIGITS": 15,
-    "FEW_LONG_VALUES": 100,
-    "FEW_SHORT_VALUES": np.inf,
+    "FEW_VALUES": 100,
+    "FEW_WRITTEN_VALUES": np.inf,
+    "BOOTSTRAP_SHARE": 0,
     "ALIKE_SHARE": 0,
     "FEW_REPEATS": 0.99,
-    "OVERDISPERSION": np.inf,
+    "FULL_LATTICE": 0,
     "NODES_PER_ROW": 0.1,
     "RARE_CELL_SHARE": 0,
     "MAX_NODES": 2**8,
     "SKETCH_ROWS": (2**9, 2**11),
     "TAIL_ROWS": 2,
     "REACH": (0.1, 0),
+    "CLIFF": (0, 1e-3),
+    "CLIFF_ROOTS": 0.2,
+    "FEW_FOR_A_CLIFF": 0,
+    "SURPRISE_ROWS": 1e-3,
+    "ROWS_PAST_ZERO": 20,
     "SMALL_SAMPLE_REACH": 0,
     "FULL_SIZE": 1e6,
     "SCALE_RANGE": (0.05, 0.3),
@@ -69,6 +75,11 @@ ABLATIONS = {
     "LEAST_GROWTH": 1,
     "MOST_SURPRISE": np.inf,
     "MAX_VERTICES": (300, 2000, 2000, 3000),
+    "ENOUGH_VERTICES": (1500, 0),
+    "MOST_BORROWED": np.inf,
+    "SURE_CLUSTER": 5,
+    "RIPPLE": 0,
+    "MISSED_ROWS": np.inf,
     "MAX_COMPONENTS": 1,
     "PILOT_GROUPS": (50, 150),
     "EM_STEPS": (3, 1),
@@ -138,7 +149,7 @@ def measure(kind, key, changes):
     with warnings.catch_warnings(action="ignore"):
         result = jaxj.fit(x, **options)
         if kind == "table":
-            over_best = corpus.guarded_score(result.density, x, test) - corpus.peers(key).max()
+            over_best = corpus.score(result.density, test) - corpus.peers(key).max()
             score = np.clip(over_best, -0.5, 0.5)
         elif kind == "domain":
             score = np.log(abs(result.density.log_prob(test) - law.log_prob(test)).mean())

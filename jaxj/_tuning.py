@@ -63,7 +63,7 @@ FEW_REPEATS = 0.1
 """Repeats that cost less than this share of the sample are a few duplicated rows, and no chain."""
 
 FULL_LATTICE = 0.5
-"""Where adjacent cells pair up this often beside ties, few are empty, and the counts have a trend."""
+"""Where adjacent cells pair up this often beside ties, few are empty and counts have a trend."""
 
 NODES_PER_ROW = 4
 """In a cell's quadrature rule, so that its noise is well under the sample's."""
@@ -207,8 +207,9 @@ MOST_SURPRISE = 4.0
 """The most by which one gain in evidence, over its forecast, raises later forecasts."""
 
 ENOUGH_VERTICES = 4500, 2
-"""Above the plane, the mesh stops growing at so many, or so many a row if that is more. Rows that lie in a plane of fewer dimensions
-would have it grow without end, at a steep cost."""
+"""Above the plane, the mesh stops growing at so many, or so many a row if that is more. Rows
+that lie in a plane of fewer dimensions would have it grow without end, at a steep cost.
+`max_vertices` takes its place."""
 
 MAX_VERTICES = 100_000, 100_000, 20_000, 6000
 """The default `max_vertices` in one to four dimensions. It keeps a fit to about a minute."""
@@ -372,7 +373,7 @@ SIMULTANEOUS_ALLOWANCE = 1.35
 """The posterior allows for smoothing bias on average, and a simultaneous band meets its worst."""
 
 FEW_SHARES = 200
-"""Fractional weights that are worth fewer rows than this may be a table's shares, and get a note."""
+"""Fractional weights worth fewer rows than this may be a table's shares, and get a note."""
 
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""

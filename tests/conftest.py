@@ -36,7 +36,7 @@ def set_quick_compilation(is_quick):
     if jax.__version_info__ < (0, 11):
         # With the first flag, XLA reads the variable again for each program.
         emitters = f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
-        os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {emitters}"
+        os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {emitters} " + os.environ.get("XF", "")
 
 
 set_quick_compilation(True)

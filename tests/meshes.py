@@ -86,3 +86,8 @@ def spiral(n):
     return np.column_stack(
         [k * 360 / 1.618033988749895 % 360, np.degrees(np.arcsin(1 - 2 * k / n))]
     )
+
+
+def body(law):
+    """A law without its tail."""
+    return jaxj.Density(law.mesh, law.values)

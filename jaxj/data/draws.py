@@ -38,6 +38,10 @@ class Draws(NamedTuple):
     sizes: Float[np.ndarray, " d"]
     space: Space
 
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.space.names
+
     @classmethod
     def of(cls, source: Any, weights: Any, bounds: Any, effective_size: Any) -> "Draws":
         """Raises an error for the first thing wrong, so that none comes halfway through a plot."""

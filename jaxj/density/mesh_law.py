@@ -62,7 +62,7 @@ class MeshLaw(RealLaw):
     def _support(self) -> Support:
         if (tail := tail_of(self)) is not None:
             quartiles = tail.on().at_shares(np.tile([0.25, 0.75], (self.mesh.dim, 1)))
-            return Support(*tail.limits, tail.centres, np.ptp(quartiles, axis=0))
+            return Support(tail.limits[0], tail.limits[1], tail.centres, np.ptp(quartiles, axis=0))
         if isinstance(self.mesh, SphereMesh):
             lower, upper = jnp.array([[-180, -90], [180, 90]], self.mesh.dtype)
         else:
@@ -99,7 +99,7 @@ def parts_of(law: MeshLaw) -> tuple[Mesh, Float[Array, "*batch vertices"], Produ
 def parts_in_float64(
     law: MeshLaw,
 ) -> tuple[Mapping, Float[np.ndarray, " vertices"], Product | None]:
-    """For one concrete law. It is normalized again, so that its dtype leaves no error in its mass."""
+    """For one concrete law. It is normalized again, so its dtype leaves no error in its mass."""
     mapping, tail = law.mesh.mapping, tail_of(law)
     values = integrals.normalized(mapping, to_host(law.values))
     return mapping, values, None if tail is None else tail.on(mapping)

@@ -59,7 +59,8 @@ def delaunay(points: Float[np.ndarray, "n d"]) -> Int[np.ndarray, "simplices cor
         raise ValueError(
             f"Rounding leaves {describe_rows(is_lost, 'distinct points')}, out of the "
             f"triangulation: they are as little as {spacing[is_lost].min():.0e} deviations from "
-            "another. Thin or round the densest points, or use default_mesh, which follows any scale."
+            "another. Thin or round the densest points, or use default_mesh, which follows any "
+            "scale."
         )
     return simplices
 

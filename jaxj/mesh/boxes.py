@@ -36,9 +36,9 @@ def integrate_exp(mesh: Any, values: Values, lower: Any, upper: Any) -> Float[Ar
     return _over_boxes(mesh, values, offsets, axes=box.ndim - 2, sides=sides)
 
 
-def corners_of(mesh: Any, lower: Any, upper: Any) -> list[Corner]:
-    """None is an open end, for a corner or for one of its entries. So is a name that is left out."""
-    return [_as_corner(mesh, lower, -np.inf, "lower"), _as_corner(mesh, upper, np.inf, "upper")]
+def corners_of(mesh: Any, lower: Any, upper: Any) -> tuple[Corner, Corner]:
+    """None is an open end, for a corner or one of its entries. So is a name that is left out."""
+    return _as_corner(mesh, lower, -np.inf, "lower"), _as_corner(mesh, upper, np.inf, "upper")
 
 
 def as_box(lower: Corner, upper: Corner, periodic: tuple[bool, ...]) -> Boxes:

@@ -61,9 +61,9 @@ class Mesh(Module):
     """Simplices that meet facet to facet, in any dimension. They need not fill a convex set.
 
     Edges in the plane or in space are a network, and triangles in space are a surface. Those may
-    have junctions, and their vertices that coincide count as one, as do simplices that do. Integrals and densities there are
-    per unit of length or area, and a point within 5% of the mesh's diameter from it stands for the
-    nearest point on it.
+    have junctions, and their vertices that coincide count as one, as do simplices that do.
+    Integrals and densities there are per unit of length or area, and a point within 5% of the
+    mesh's diameter from it stands for the nearest point on it.
 
     To move the vertices, build a new mesh. That works under `jit` and `grad` too, where
     the geometry cannot be validated. An optimizer's updates leave a mesh as it is.
@@ -378,6 +378,7 @@ class Mesh(Module):
         if usable != self.dtype and self.simplices.ndim == 2:
             rounded = rebuilt(self, self.mapping.vertices(), self.simplices, usable)
             vars(self).update(vars(rounded))
+            del _MAPPINGS[self]
 
     # What a mesh of a polygon or of the sphere does otherwise.
 

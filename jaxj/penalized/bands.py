@@ -1,6 +1,7 @@
 """Bands for the density and for the curves on a line, from the posterior's covariances.
 
 A tail's weight is about as well known as one row's rate. It may be nothing, or a few times more.
+Past the mesh, the upper end starts from the most that the edge allows, and falls as the tail does.
 """
 
 import math
@@ -17,7 +18,7 @@ from jaxj._arrays import (
     namespace,
 )
 from jaxj.density.queries import coordinate, pointwise
-from jaxj.density.tail import Product
+from jaxj.density.tail import Column, Product
 from jaxj.mesh.dispatch import on_mesh, on_rows
 from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.segments import Segments
@@ -59,7 +60,8 @@ def of_density(
     level: float,
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     xp = namespace(mapping)
-    location = mapping.locate(query)
+    nearest = query if tail is None else _on_the_mesh(mapping, query)
+    location = mapping.locate(nearest)
     simplex, barycentric = location
     reach = spread.reach(simplex, barycentric)
     centre = mapping.values_at(values, location, -np.inf)
@@ -67,8 +69,22 @@ def of_density(
     lower, upper = xp.exp(centre - reach), xp.exp(centre + compress(reach))
     if tail is None:
         return lower, upper
-    own = xp.exp(pointwise.of_tail(mapping, tail, query.points))
-    return tail.mixed(lower, 0), tail.mixed(upper, _most_rows(level) * own)
+    own, at_edge = (pointwise.of_tail(mapping, tail, each.points) for each in (query, nearest))
+    is_inside = (query.points == nearest.points).all(1)
+    fall = xp.where(is_inside, 1, xp.exp(own - xp.where(own == -np.inf, 0, at_edge)))
+    return (
+        tail.mixed(is_inside * lower, 0),
+        tail.mixed(fall * upper, _most_rows(level) * xp.exp(own)),
+    )
+
+
+def _on_the_mesh(mapping: Mapping, query: Query) -> Query:
+    """The nearest points of a default mesh's box."""
+    xp = namespace(mapping)
+    moved = mapping.query(mapping.clip(query.points))
+    is_moved = (moved.points != query.points).any(1)
+    local = xp.where(is_moved[:, None], moved.local, query.local)
+    return Query(moved.points, local, xp.where(is_moved, moved.slack, query.slack))
 
 
 def _most_rows(level: float) -> float:
@@ -102,6 +118,7 @@ def of_curve(
     values: Vector,
     tail: Product | None,
     spread: Spread,
+    size: Scalar,
     offsets: Float[Any, " n"],
     kind: str,
     level: float,
@@ -120,10 +137,23 @@ def of_curve(
         lower, upper = (share * xp.where(share > 0, end, 0) for end in (lower, upper))
         has_ended = log_sf == -np.inf
         return xp.where(has_ended, np.inf, lower), xp.where(has_ended, np.inf, upper + most * own)
-    below, above = column.lower_tail(offsets), column.mirrored().lower_tail(-offsets)
-    wanted, rest = (above, below) if kind == "sf" else (below, above)
+    vertices = mapping.vertex_offsets()[:, 0]
+
+    def side(sign: int, law: Column) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
+        """The tail's mass beyond each point, and what it could be with no row past the mesh."""
+        mass = law.lower_tail(sign * offsets)
+        (whole,) = law.lower_tail((sign * vertices).min(keepdims=True))
+        is_open = xp.isinf(law.ends[0])
+        share = xp.where(is_open, xp.minimum(mass / xp.where(is_open, whole, 1), 1), 0)
+        return mass, (1 - ((1 - level) / 2) ** (1 / size)) * share
+
+    sides = side(1, column), side(-1, column.mirrored())
+    (wanted, unseen), (rest, other_unseen) = sides[::-1] if kind == "sf" else sides
     least, greatest = xp.maximum(1 - most * rest, 0), xp.minimum(most * wanted, 1)
-    return tail.mixed(lower, least), tail.mixed(upper, greatest)
+    return (
+        xp.minimum(tail.mixed(lower, least), 1 - other_unseen),
+        xp.maximum(tail.mixed(upper, greatest), unseen),
+    )
 
 
 def _of_body(

@@ -67,8 +67,8 @@ def default_mesh(
         boxes = Boxes.of(x, weights)
         if not boxes.are_points:
             censored.check(boxes, None, domain, periodic)
-            size, _ = censored.size_of(boxes, effective_size)
-            return in_space(censored.mesh_for(x, boxes, size, bounds, max_vertices)[0], space)
+            sizes, _ = censored.size_of(boxes, effective_size)
+            return in_space(censored.mesh_for(x, boxes, sizes, bounds, max_vertices)[0], space)
         x = x.low
     plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
     with one_thread(), np.errstate(all="ignore"):
@@ -108,7 +108,7 @@ def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = draft.is_cut
     least, per_row = tuning.ENOUGH_VERTICES
-    enough = max(least, per_row * survey.size) if draft.grid.dim > 2 else np.inf
+    enough = max(least, per_row * survey.size) if draft.grid.dim > 2 and not plan.is_limit_stated else np.inf
     while not is_cut and tuning.LEAST_GROWTH * len(stage.draft.grid.vertices) <= enough:
         if (forecast := _forecast(stage, survey)) is None:
             break

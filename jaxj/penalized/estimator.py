@@ -87,11 +87,12 @@ def fit(
         max_vertices: The most that the default mesh may have. It is refined where the fit is short
             of resolution, while the evidence gains. If this stops it, the status is
             `max_vertices_reached`. By default 100,000 up to two dimensions, 20,000 in three and
-            6,000 in four.
+            6,000 in four, and above the plane no more than 4,500 or two a row, whichever is more.
         effective_size: How many independent observations the rows are worth, as for an
             autocorrelated chain or a survey design. By default, ties and weights decide.
         resolution: The width to which x was rounded: one number, or one for each column by position
-            or name, with 0 for exact. By default it is read from the ties, which a `Summary` or `jit` hides.
+            or name, with 0 for exact. By default it is read from the ties, which a `Summary` or
+            `jit` hides.
         optimizer: An optax optimizer for one array of parameters. It takes over from a rough fit
             by Newton's method, in coordinates where a unit step is about one standard error. Each
             new optimizer object compiles again, so make one and keep it.

@@ -56,9 +56,8 @@ class Laplace(Uncertainty):
             spread = bands.curve_spread(
                 mesh, inputs, level=level, simultaneous=simultaneous, kind=kind
             )
-        return bands.of_curve(
-            *parts_of(fit.density), spread, offsets, axes=offsets.ndim, kind=kind, level=level
-        )
+        parts = *parts_of(fit.density), spread, inputs.size
+        return bands.of_curve(*parts, offsets, axes=offsets.ndim, kind=kind, level=level)
 
     def log_evidence(self, fit: Fit) -> Float[Array, ""]:
         inputs = _checked(fit)

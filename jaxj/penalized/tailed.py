@@ -68,10 +68,11 @@ def _log_masses(
 ) -> Float[np.ndarray, " n"]:
     """Under g. Along an axis where a box has no width, it is the density."""
     sides = zip(tail.columns, mapping.offsets_of(low).T, mapping.offsets_of(high).T, strict=True)
-    return sum(
+    logs = [
         np.where(first == last, column.log_prob(first), np.log(column.mass_between(first, last)))
         for column, first, last in sides
-    )
+    ]
+    return np.sum(logs, 0)
 
 
 def _gain_at_points(result: Fit, tail: Tail, rows: Rows) -> float:

@@ -78,7 +78,7 @@ def plot_corner(
     is_draws = not isinstance(density, Law | Fit | MixtureFit)
     if is_draws:
         draws = Draws.of(density, weights, bounds, effective_size)
-        space, dim = draws.space, draws.x.shape[1]
+        space, names, dim = draws.space, draws.names, draws.x.shape[1]
         points = points_of(data, dim, space)
         stream = panels.of_draws(draws, workers)
     else:
@@ -86,8 +86,7 @@ def plot_corner(
         subject = Subject.of(density, data)
         require_flat(subject.density.mesh, "A corner plot")
         space, dim, points = subject.density.space, subject.density.mesh.dim, subject.points
-        stream = panels.of_density(subject)
-    names = space.names
+        names, stream = subject.names, panels.of_density(subject)
     triangle = Triangle.on(figure)
     if masses is None:
         masses = triangle.masses.tolist() if triangle else _CREDIBLE_MASSES if is_draws else MASSES

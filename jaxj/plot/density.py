@@ -140,7 +140,9 @@ def _contours(
     if not is_plain or (not (mesh or log) and subject.leaves_the_mesh(masses[0])):
         source = GridDensity.on_scales(scales, view)
         view = np.array([[source.x.min(), source.y.min()], [source.x.max(), source.y.max()]])
-    levels = Levels.of(source, masses, layer, style, log, density_label(scales))
+    levels = Levels.of(
+        law if is_plain else source, masses, layer, style, log, density_label(scales)
+    )
     with framed(ax) as wanted:
         bands = levels.fill(ax, source, **style)
         levels.add_bar(ax, bands)

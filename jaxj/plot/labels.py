@@ -1,4 +1,4 @@
-"""Users' text, which is drawn as it was typed and never as mathematics, and axes that hold times."""
+"""Users' text, which is drawn as typed and never as mathematics, and axes that hold times."""
 
 import datetime
 from typing import Any
@@ -24,7 +24,7 @@ def name_axis(axis: Axis, space: Space, column: int, otherwise: str | None = Non
         axis.set_major_locator(_DateTicks())
         axis.set_major_formatter(_DateLabels())
     if name is not None:
-        axis.set_label_text(name, **_AS_TYPED)
+        axis.set_label_text(name).set(**_AS_TYPED)
 
 
 def name_axes(ax: Any, space: Space, dim: int) -> None:
@@ -53,7 +53,7 @@ class _DateTicks(ticker.Locator):
     def __call__(self) -> Any:
         assert self.axis is not None
         first, last = map(_as_date, sorted(self.axis.get_view_interval()))
-        days = dates.AutoDateLocator(minticks=2, maxticks=7).tick_values(first, last)  # type: ignore[arg-type]
+        days = dates.AutoDateLocator(minticks=2, maxticks=7).tick_values(first, last)
         return (days - dates.date2num(_EPOCH)) * _DAY
 
 

@@ -91,7 +91,7 @@ class Levels(NamedTuple):
 def vertex_logs(law: Density) -> Float[np.ndarray, " vertices"]:
     """The log-density at each vertex."""
     tail = parts_of(law)[2]
-    return pointwise.at_vertices(law.mesh.mapping, np.asarray(law.values, float), tail)
+    return np.asarray(pointwise.at_vertices(law.mesh.mapping, np.asarray(law.values, float), tail))
 
 
 def triangles_of(law: Density) -> Triangulation:

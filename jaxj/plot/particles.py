@@ -23,6 +23,7 @@ _CELLS = 256  # along each side of a panel
 _BLUR = 3.5  # in cells. At a normal law's mode that is 0.07 deviations. With less, contours fray
 _BY_MASS = 0.25  # of the cells, which resolve a narrow bulk. The rest are spread by length
 _TAIL = 5e-5  # the mass beyond each end of a panel's cells
+_GROWTH = 1.15  # from one cell of a tail to the next
 _GUIDES = 2**15  # of the points, which are enough to place the cells
 _THIN = 0.5  # a pair is sheared if that leaves less than this share of its spread
 
@@ -34,12 +35,18 @@ class _Cells(NamedTuple):
     of_point: Int[np.ndarray, " n"]  # counted from one, with a cell beyond each end
 
     @classmethod
-    def of(cls, column: Column, weights: Column) -> "_Cells":
+    def of(cls, column: Column, weights: Column, body: int) -> "_Cells":
+        """The first `body` points place them. A few ever wider ones go on through a tail."""
         shares = np.linspace(_TAIL, 1 - _TAIL, _CELLS // 8)
-        quantiles = _quantiles(column, weights, shares)
+        quantiles = _quantiles(column[:body], weights[:body], shares)
         lengths = (quantiles - quantiles[0]) / np.ptp(quantiles)
         measure = _BY_MASS * shares + (1 - _BY_MASS) * lengths
         edges = np.interp(np.linspace(measure[0], measure[-1], _CELLS + 1), measure, quantiles)
+        if body < len(column):
+            first, last = _quantiles(column, weights, shares[[0, -1]])
+            below = edges[0] - _widening(edges[1] - edges[0], edges[0] - first)
+            above = edges[-1] + _widening(edges[-1] - edges[-2], last - edges[-1])
+            edges = np.concatenate([below[::-1], edges, above])
         return cls(edges, np.searchsorted(edges, column))
 
     def centres(self) -> Float[np.ndarray, " cells"]:
@@ -55,6 +62,7 @@ class Particles(NamedTuple):
     columns: Float[np.ndarray, "d n"]
     weights: Column
     cells: list[_Cells]
+    body: int  # how many of the points are the mesh's. The rest are the tail's
 
     @classmethod
     def of(cls, law: Density) -> "Particles":
@@ -85,11 +93,12 @@ class Particles(NamedTuple):
         weights /= weights.sum()
         places = mapping.vertices().T[:, mapping.simplices]
         columns = np.array([(for_points(each) * barycentric).sum(0) for each in places])
+        body = len(weights)
         if (tail := tail_of(law)) is not None:
             points, log_masses = tail.on().rule()
             columns = np.hstack([columns, points.T])
             weights = np.append((1 - law.tail_weight) * weights, np.exp(log_masses))
-        return cls(columns, weights, [_Cells.of(column, weights) for column in columns])
+        return cls(columns, weights, [_Cells.of(column, weights, body) for column in columns], body)
 
     def box(self) -> Float[np.ndarray, "2 d"]:
         return np.transpose([cells.edges[[0, -1]] for cells in self.cells])
@@ -97,7 +106,7 @@ class Particles(NamedTuple):
     def curve(self, axis: int) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
         """Points along an axis, and the marginal log-density there."""
         cells = self.cells[axis]
-        masses = np.bincount(cells.of_point, self.weights, _CELLS + 2)[1:-1]
+        masses = np.bincount(cells.of_point, self.weights, len(cells.edges) + 1)[1:-1]
         with np.errstate(divide="ignore"):
             return cells.centres(), np.log(_blurred(masses) / cells.widths())
 
@@ -106,21 +115,29 @@ class Particles(NamedTuple):
         x, y = self.columns[[first, second]]
         slope = self._slope(x, y)
         across = self.cells[first]
-        along = _Cells.of(y - slope * x, self.weights) if slope else self.cells[second]
-        side = _CELLS + 2
-        masses = np.bincount(across.of_point * side + along.of_point, self.weights, side**2)
-        masses = _blurred(masses.reshape(side, side)[1:-1, 1:-1])
+        along = _Cells.of(y - slope * x, self.weights, self.body) if slope else self.cells[second]
+        rows, side = len(across.edges) + 1, len(along.edges) + 1
+        masses = np.bincount(across.of_point * side + along.of_point, self.weights, rows * side)
+        masses = _blurred(masses.reshape(rows, side)[1:-1, 1:-1])
         grid_x, grid_y = np.meshgrid(across.centres(), along.centres(), indexing="ij")
         areas = np.outer(across.widths(), along.widths())
         return GridDensity.of(grid_x, grid_y + slope * grid_x, masses, areas)
 
     def _slope(self, x: Column, y: Column) -> float:
         """Of the ridge, or zero if there is none."""
-        covariance = np.cov(_guides(x), _guides(y), aweights=_guides(self.weights))
+        x, y, weights = (each[: self.body] for each in (x, y, self.weights))
+        covariance = np.cov(_guides(x), _guides(y), aweights=_guides(weights))
         slope = covariance[0, 1] / covariance[0, 0]
         quartiles = np.array([0.25, 0.75])
-        thin, whole = (np.ptp(_quantiles(z, self.weights, quartiles)) for z in (y - slope * x, y))
+        thin, whole = (np.ptp(_quantiles(z, weights, quartiles)) for z in (y - slope * x, y))
         return float(slope) if thin < _THIN * whole else 0.0
+
+
+def _widening(first: float, reach: float) -> Float[np.ndarray, " edges"]:
+    """The distances of edges that go as far as `reach`, from a cell that is `first` wide."""
+    count = int(np.log1p(max(reach, 0) / first * (_GROWTH - 1)) / np.log(_GROWTH))
+    distances = np.cumsum(_GROWTH ** np.arange(count))
+    return distances * reach / distances.max(initial=1)
 
 
 def _guides(column: Column) -> Float[np.ndarray, " some"]:

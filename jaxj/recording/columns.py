@@ -92,8 +92,8 @@ class Column(NamedTuple):
         is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
         gaps = np.diff(values)
         for side, end in enumerate([0, -1]):
-            # A pile on the last value marks a limit. Its cell passes that only by the last digit, and
-            # never changes sign, unless the column is of rounded counts.
+            # A pile on the last value marks a limit. Its cell passes that only by the last digit,
+            # and never changes sign, unless the column is of rounded counts.
             if is_atom[end] and not gaps[end] < 1.5 * min(unit, finest.widths[end]):
                 finest.reach[side, end] = gaps.min() / 2 if values[end] else 0
         return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)

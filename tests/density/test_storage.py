@@ -123,7 +123,7 @@ def test_refuses_a_truncated_file(length, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "newer jaxj"),
+        ({"version": 5}, "newer jaxj"),
         ({"format": "other"}, "not a saved jaxj density"),
         ({"values": np.array([{}], object)}, "not a saved jaxj density"),
         ({"values": np.zeros(2)}, "damaged"),

@@ -163,4 +163,6 @@ def test_points_are_located_among_slivers_along_an_axis(rng):
     vertices = np.asarray(grid.vertices, float)
     vertices[:, 0] = np.where(vertices[:, 0] > 0.9, 1e8 * vertices[:, 0], vertices[:, 0])
     x = rng.uniform(0, 0.85, (500, 2))
-    assert_allclose(Mesh(vertices, grid.simplices).interpolate(vertices[:, 0], x), x[:, 0], atol=1e-5)
+    assert_allclose(
+        Mesh(vertices, grid.simplices).interpolate(vertices[:, 0], x), x[:, 0], atol=1e-5
+    )

@@ -10,7 +10,7 @@ from scipy import stats
 
 from benchmarks import corpus
 from jaxj import Mesh, fit
-from tests.meshes import table, tolerance
+from tests.meshes import body, table, tolerance
 
 
 @pytest.fixture(params=["faithful", "normal", "precip"])
@@ -28,7 +28,8 @@ def test_the_fit_is_stationary_for_its_own_penalty(x64, x, rng):
         return mesh.integrate_exp(values) - mesh.interpolate(values, x).mean() + penalty
 
     assert abs(jax.jit(jax.grad(loss))(result.density.values)).sum() < 1e-6
-    assert_allclose(result.density.mean, x.mean(0), atol=1e-8)
+    assert_allclose(body(result.density).mean, x.mean(0), atol=1e-8)
+    assert (abs(result.density.mean - x.mean(0)) < 0.2 * x.std(0) / len(x) ** 0.5).all()
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,9 @@ def test_the_point_of_one_in_ten_thousand(law, rng):
     samples = law.rvs((15, 1000), random_state=rng)
     fits = [fit(x).density for x in samples]
     assert 1 / 2.5 < np.median([law.sf(each.icdf(0.9999)) for each in fits]) / 1e-4 < 2.5
-    ratios = [each.covariance_matrix.item() / x.var() for each, x in zip(fits, samples, strict=True)]
+    ratios = [
+        each.covariance_matrix.item() / x.var() for each, x in zip(fits, samples, strict=True)
+    ]
     assert 0.9 < np.median(ratios) < 2
 
 
@@ -73,8 +75,9 @@ def test_a_tiny_island_is_drawn_toward_the_density_around_it(rng):
     crowd = np.array([[11, 9]]) + rng.uniform(0, 0.05, (30, 2))
     x = np.vstack([rng.uniform(0, 10, (300, 2)), [11.02, 5.03], crowd])
     law = fit(x, domain=domain).density
-    mainland, *others = law.prob([[5, 5], [11.02, 1.03], [11.02, 5.03]])
-    assert_allclose(others, mainland, rtol=0.5)
+    mainland, empty, lonely = law.prob([[5, 5], [11.02, 1.03], [11.02, 5.03]])
+    assert 0 < empty < mainland
+    assert_allclose(lonely, mainland, rtol=0.5)
     assert_allclose(law.probability([10.5, 8], None), 30 / 331, rtol=0.02)
 
 
@@ -92,7 +95,10 @@ def test_a_column_over_nine_orders_of_magnitude_keeps_its_quantiles():
 def test_a_ridge_through_rounded_rows_does_not_miss_them():
     x = columns("mosaicData", "BirthsCDC", "day_of_year", "month").to_numpy()
     train, test = x[:1333], x[1333:2000]
-    assert fit(train).density.log_prob(test).mean() > stats.gaussian_kde(train.T).logpdf(test.T).mean() - 0.3
+    assert (
+        fit(train).density.log_prob(test).mean()
+        > stats.gaussian_kde(train.T).logpdf(test.T).mean() - 0.3
+    )
 
 
 def test_rows_in_a_plane_do_not_grow_a_mesh_without_end():
@@ -103,7 +109,9 @@ def test_rows_in_a_plane_do_not_grow_a_mesh_without_end():
 @pytest.mark.parametrize("domain", [None, "sphere"])
 def test_a_thin_band_is_no_curve(domain, rng):
     longitudes = rng.uniform(-180, 180, 3000)
-    x = np.column_stack([longitudes, 50 * np.sin(np.radians(longitudes)) + rng.uniform(0, 0.2, 3000)])
+    x = np.column_stack(
+        [longitudes, 50 * np.sin(np.radians(longitudes)) + rng.uniform(0, 0.2, 3000)]
+    )
     result = fit(x, domain=domain, max_vertices=700)
     assert result.status != Status.on_a_curve and "no density" not in str(result)
 

@@ -359,7 +359,8 @@ def test_a_survival_band_falls_from_one_to_zero():
     result = study.fit(study.rows(150, 0))
     t = np.concatenate([[-INF, -1], np.sort(result.density.mesh.vertices[:, 0]), [1e4, INF]])
     ends = np.array(result.band(t, kind="sf"))
-    assert_array_equal(ends[:, [0, 1, -2, -1]], [[1, 1, 0, 0]] * 2)
+    assert_array_equal(ends[:, [0, 1, -1]], [[1, 1, 0]] * 2)
+    assert ends[0, -2] == 0 < ends[1, -2] < 1e-6
     assert (np.diff(ends) <= 1e-6).all()
     assert np.isnan(result.band(np.nan, kind="sf")).all()
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxj
 from jaxj import Mesh, Status, fit, summarize
-from tests.meshes import table, total_variation
+from tests.meshes import body, table, total_variation
 
 
 def two_scales(rng, shape):
@@ -40,7 +40,7 @@ def test_a_summary_gives_the_eager_fit(dim, rng):
     eager = fit(x)
     streamed = fit(sum(summarize(chunk, eager.density.mesh) for chunk in np.split(x, 3)))
     assert streamed.status == Status.converged
-    assert total_variation(streamed.density, eager.density, x) < 1e-4
+    assert total_variation(streamed.density, body(eager.density), x) < 1e-4
 
 
 @pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])

@@ -9,6 +9,7 @@ from benchmarks.laws import clusters, loss, normals
 from jaxj import AtomWarning, Mesh, Status, default_mesh, fit
 from jaxj import _tuning as tuning
 from jaxj.sklearn import PenalizedDensity
+from tests.meshes import body
 
 FORTY = clusters(40)
 COMB = normals("comb", *((1, k, 0.1) for k in range(80)))
@@ -64,7 +65,7 @@ def test_a_refined_mesh_is_the_default_mesh_and_gives_the_same_fit(detailed):
     mesh = default_mesh(x)
     assert len(mesh.vertices) > 2 * tuning.VERTICES[0] - 200
     assert_array_equal(mesh.simplices, result.density.mesh.simplices)
-    assert_allclose(fit(x, mesh).density.log_prob(x), result.density.log_prob(x), atol=1e-4)
+    assert_allclose(fit(x, mesh).density.log_prob(x), body(result.density).log_prob(x), atol=1e-4)
 
 
 def test_a_refined_mesh_conforms(detailed):

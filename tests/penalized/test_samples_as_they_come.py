@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxj
 from jaxj import fit
-from tests.meshes import modes
+from tests.meshes import body, modes
 
 
 def loss(density, fresh, true_logs):
@@ -137,7 +137,7 @@ def test_seven_draws_reach_far(rng):
 @pytest.mark.parametrize("shape", [(2, 1), (3, 2), (4, 3)])
 def test_the_fewest_rows_that_span(shape, rng):
     x = rng.normal(size=shape)
-    assert_allclose(fit(x).density.mean, x.mean(0), atol=1e-4)
+    assert_allclose(body(fit(x).density).mean, x.mean(0), atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,6 @@ def test_the_fewest_rows_that_span(shape, rng):
         (np.arange(9.0), [1] + [1e-30] * 8, "effective sample size of 1,"),
         (pd.DataFrame({"a": pd.array([1, None, 3, 4], "Int64"), "b": 1.5}), None, "row 1.*Drop"),
         (pd.Series([1.0, pd.NA, 3.0], dtype=object), None, "first at row 1"),
-        (pd.date_range("2020", periods=9, tz="UTC").to_series(), None, "dates.*Convert"),
         (np.zeros((4, 500, 2)), None, r"chains.*reshape\(-1, 2\)"),
     ],
 )

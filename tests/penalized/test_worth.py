@@ -39,7 +39,10 @@ def chain(rng):
     [
         (survey, stats.norm(40, 3)),
         (lambda rng: (chain(rng).round(2), None), stats.norm()),
-        (lambda rng: (rng.choice(rng.normal(50, 10, 300).round(2), 3000), None), stats.norm(50, 10)),
+        (
+            lambda rng: (rng.choice(rng.normal(50, 10, 300).round(2), 3000), None),
+            stats.norm(50, 10),
+        ),
     ],
     ids=["survey", "chain", "resample"],
 )

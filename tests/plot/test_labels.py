@@ -30,7 +30,9 @@ def test_names_are_not_mathematics(dim, rng):
 
 def test_a_conditional_keeps_its_name_and_times_get_their_unit(rng):
     when = pd.Timestamp("2021") + pd.to_timedelta(rng.uniform(0, 1500, 60), "D")
-    law = fit(pd.DataFrame({"when": when, "wait": pd.to_timedelta(rng.gamma(3, size=60), "s")})).density
+    law = fit(
+        pd.DataFrame({"when": when, "wait": pd.to_timedelta(rng.gamma(3, size=60), "s")})
+    ).density
     assert plot_density(law.conditional("when", when[0])).get_xlabel() == "wait (seconds)"
     ax = plot_density(law)
     ax.figure.canvas.draw()
@@ -68,4 +70,7 @@ def test_an_overlay_with_its_own_masses_says_so():
     law = tilted_box([1.0, -2.0])
     figure = plot_corner(law, masses=[0.5])[0, 0].figure
     legend = plot_corner(law, figure, masses=[0.3, 0.8])[0, -1].get_legend()
-    assert [text.get_text() for text in legend.get_texts()] == ["50% of the mass", "80%, 30% of the mass"]
+    assert [text.get_text() for text in legend.get_texts()] == [
+        "50% of the mass",
+        "80%, 30% of the mass",
+    ]

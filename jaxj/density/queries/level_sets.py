@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.optimize import brentq, elementwise
 
 from jaxj._arrays import ArrayLike, is_traced
@@ -25,6 +25,7 @@ from jaxj.special.integrals import J
 
 _ROUNDING = 1e-12  # in a log-density. Within it, a plateau is at its level and so inside
 _RESOLUTION = 1e-14  # of a marginal's ends, as a share of its support
+_CORRECTIONS = 2  # of where an edge crosses a level. Each gains a digit or more
 _PROBES = 256  # about how many points are searched for a marginal's peaks, beside its vertices
 _PROBE_WORK = 2**23  # the probes times the simplices, up to which every vertex gets its own
 _TAIL_SHARES = 1 / (1 + np.exp(-np.sinh(np.linspace(-4, 4, 129))))  # from 1e-12 to 1 − 1e-12
@@ -76,28 +77,39 @@ def _pieces_inside(law: MeshLaw, mass: float) -> Float[np.ndarray, "pieces corne
     mapping, values, tail = parts_in_float64(law)
     with np.errstate(all="ignore"):
         level = -regions.depths(mapping, values, tail).icdf(np.array([mass]))[0]
-        logs = pointwise.at_vertices(mapping, values, tail)
-        pieces = _parts_above(mapping.vertices(), mapping.simplices, logs, level)
+        logs = np.asarray(pointwise.at_vertices(mapping, values, tail))
+        cut = _part_above(logs[mapping.simplices], level)
         if tail is None:
-            return pieces
+            return _corners(cut, mapping.vertices()[mapping.simplices])
+        # With a tail the log-density is not quite linear, so the ends move along their edges.
+        offsets = mapping.vertex_offsets()[mapping.simplices]
+        first, last = (logs[mapping.simplices].ravel()[end] for end in (cut.low, cut.high))
+        is_crossing = (cut.along > 0) & (cut.along < 1)
+        for _ in range(_CORRECTIONS):
+            of_tail = tail.log_prob(_corners(cut, offsets))
+            misses = tail.log_mixed(cut.carry(values[mapping.simplices]), of_tail) - level
+            moved = (cut.along - misses / (last - first)).clip(0, 1)
+            cut = cut._replace(along=np.where(is_crossing, moved, cut.along))
+        pieces = _corners(cut, mapping.vertices()[mapping.simplices])
         # Past the mesh the tail is alone, and within it the whole is higher than the tail.
         sides = [np.unique(column.icdf(_TAIL_SHARES)) for column in tail.columns]
         grid = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, len(sides))
         logs = tail.log_shares[1] + tail.log_prob(grid)
-        beyond = _parts_above(mapping.frame.origin + grid, kuhn([*map(len, sides)]), logs, level)
+        cells = kuhn([*map(len, sides)])
+        beyond = _corners(_part_above(logs[cells], level), mapping.frame.origin + grid[cells])
     return np.concatenate([pieces, beyond])
 
 
-def _parts_above(
-    vertices: Float[np.ndarray, "vertices d"],
-    simplices: Int[np.ndarray, "simplices corners"],
-    logs: Float[np.ndarray, " vertices"],
-    level: float,
-) -> Float[np.ndarray, "pieces corners d"]:
-    gaps = level - logs[simplices]
+def _part_above(logs: Float[np.ndarray, "simplices corners"], level: float) -> cuts.Cut:
+    gaps = level - logs
     gaps[abs(gaps) <= _ROUNDING * (1 + abs(level))] = 0
-    cut = cuts.part_below(gaps)
-    return np.stack([cut.carry(column[simplices]) for column in vertices.T], -1)
+    return cuts.part_below(gaps)
+
+
+def _corners(
+    cut: cuts.Cut, places: Float[np.ndarray, "simplices corners d"]
+) -> Float[np.ndarray, "pieces corners d"]:
+    return np.stack([cut.carry(column) for column in np.moveaxis(places, -1, 0)], -1)
 
 
 class _Coordinate(NamedTuple):

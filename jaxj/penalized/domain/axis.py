@@ -40,7 +40,7 @@ class Axis(NamedTuple):
         """The ends of the mesh: the further past the extremes, the sparser the last rows are.
 
         Where the data stop short, so does the mesh, and then ψ need not bend down to make a cliff.
-        Where they pile up in their last cell it must bend, or it would rise to that cell's far edge.
+        Where they pile up in their last cell it must bend, or it would rise to its far edge.
         """
         outermost = self.values[[0, -1]]
         tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)

@@ -26,7 +26,7 @@ _SWEEPS = 5  # of Gibbs's sampler, which only has to find the shape of the cloud
 def mesh_for(
     boxes: Boxes, size: float, bounds: Bounds, max_vertices: Any, dtype: np.dtype
 ) -> tuple[Mesh, Tail | None, bool]:
-    """Also gives its tail, and says whether `max_vertices` cut it short. The boxes are within the bounds."""
+    """For boxes within the bounds. Also gives its tail, and whether `max_vertices` cut it short."""
     check_dim(boxes.dim)
     limit = limit_of(max_vertices, boxes.dim, int(box.fewest_knots(bounds.periodic).prod()))
     extent = _Extent.of(boxes, bounds)

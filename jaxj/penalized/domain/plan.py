@@ -34,12 +34,14 @@ class Plan(NamedTuple):
         mesh: The user's, or a domain's coarse one, or None for a box around the data.
         limit: On the vertices as the mesh grows, or zero if it is to stay as it is.
         moves: How far the rows are from a network or a surface.
+        is_limit_stated: Whether a box's limit is the user's.
     """
 
     sample: Sample
     mesh: Mesh | None
     limit: int
     moves: Moves | None = None
+    is_limit_stated: bool = False
 
     @classmethod
     def of(
@@ -66,7 +68,8 @@ class Plan(NamedTuple):
         check_dim(dim)
         sample = Sample.of(rows, Bounds.of(bounds, periodic, dim), names)
         fewest = int(box.fewest_knots(sample.bounds.periodic).prod())
-        return cls(sample, None, limit_of(max_vertices, dim, fewest))
+        limit = limit_of(max_vertices, dim, fewest)
+        return cls(sample, None, limit, is_limit_stated=max_vertices is not None)
 
     @classmethod
     def on(

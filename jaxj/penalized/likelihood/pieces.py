@@ -41,18 +41,18 @@ def imagined_rows(mapping: Mapping, moments: PerSimplex, size: Scalar) -> PerSim
 def shifts(
     mapping: Mapping, moments: PerSimplex, masses: Float[Any, " simplices"], size: Scalar
 ) -> Vector:
-    """At each vertex, the change in ψ that draws a piece with few rows toward the mean density.
+    """At each vertex, the change in ψ that lowers a piece with few rows toward the mean density.
 
-    That is the mode under a Laplace prior on the log of their ratio. A piece may lose up to one of
-    its rows, or gain half of one, so a tiny island with one row is no denser than the mainland.
+    That is the mode under an exponential prior on the log of their ratio. A piece may lose up to
+    one of its rows, so a tiny island with one row is no denser than the mainland.
     """
     xp = namespace(mapping, moments, masses, size)
     log_volumes = mapping.log_volumes()
     volumes = mapping.sum_in_pieces(xp.exp(log_volumes - log_volumes.max()))
     counts = size * mapping.sum_in_pieces(moments.sum((1, 2)))
-    wanted = xp.clip(size * volumes / volumes.sum(), counts - 1, counts + _JEFFREYS)
+    wanted = xp.maximum(size * volumes / volumes.sum(), counts - 1)
     fitted = size * mapping.sum_in_pieces(masses) / masses.sum()
-    ratios = xp.where(_are_few(counts, mapping), wanted / fitted, 1)
+    ratios = xp.where(_are_few(counts, mapping), xp.minimum(wanted / fitted, 1), 1)
     at_vertices = _at_vertices(mapping, ratios)
     return xp.log(xp.where(at_vertices > 0, at_vertices, 1))
 

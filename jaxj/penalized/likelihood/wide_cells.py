@@ -17,7 +17,7 @@ from jaxj.penalized.likelihood.observations import Brackets, Observations, Round
 
 
 def floors(mapping: Mapping, data: Observations) -> PerHinge | None:
-    """At each hinge, the weight of `Curvature.least_smoothing` for the cell's own width and density.
+    """At each hinge, the weight of `Curvature.least_smoothing` for its cell's width and density.
     None if there are no such cells."""
     if mapping.space_dim > 1 or any(mapping.topology.periodic):
         return None

@@ -121,12 +121,16 @@ class Adaptation(NamedTuple):
 
         # With under one degree of freedom in all, there is nothing to share out.
         rise, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
-        changes = xp.where(is_normal(len(coefficients)), coefficients - parameters.coefficients, 0)
+        normal = is_normal(len(coefficients))
+        changes = xp.where(normal, coefficients - parameters.coefficients, 0)
+        # From a fit that is far too wide, the coefficients first grow by a factor in each round.
+        growth = changes.sum() / (xp.where(normal, coefficients, 0).sum() + tuning.SETTLED) / 2
+        length = xp.maximum(length, xp.maximum(abs(changes).max(), growth))
         # The fit follows linearly, which can overshoot where there are no data.
         is_safe = problem.mass_bound(followed) < 1.5 * problem.mass_bound(values)
         start = xp.where(is_safe, followed, values)
         moved = Parameters(parameters.log_weights + damping * rise, coefficients)
-        return Step(moved, start, energies.sum(), damping * xp.maximum(length, abs(changes).max()))
+        return Step(moved, start, energies.sum(), damping * length)
 
 
 def with_least_weight(weights: PerHinge, smoothing: Scalar, size: Scalar) -> PerHinge:
