@@ -378,6 +378,10 @@ FEW_SHARES = 200
 MARGINAL_BIAS = 0.05
 """By which smoothing may move a marginal distribution function before a fit is called a misfit."""
 
+MARGINAL_GAP = 0.07
+"""The same for the exact marginal beside the rows, past one over the root of their size. A fit to
+real tables seldom comes near it, and one that passes it shows at a glance in a plot."""
+
 CURVE_RATIOS = 10, 30, 2
 """Two columns lie on a curve if neighbours in one predict the other so many times better than its
 range does, than a line does, and than neighbours among a quarter of the rows do."""

@@ -25,6 +25,7 @@ from jaxj.special import integrals  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -35,32 +36,45 @@ def set_quick_compilation(is_quick):
     jax.config.update("jax_disable_most_optimizations", is_quick)
     if jax.__version_info__ < (0, 11):
         # With the first flag, XLA reads the variable again for each program.
-        emitters = f"--xla_cpu_use_fusion_emitters={str(not is_quick).lower()}"
-        os.environ["XLA_FLAGS"] = f"--xla_flags_reset=true {emitters} " + os.environ.get("XF", "")
+        os.environ["XLA_FLAGS"] = (
+            f"--xla_flags_reset=true --xla_cpu_use_fusion_emitters={str(not is_quick).lower()} "
+            f"--xla_cpu_parallel_codegen_split_count={1 if is_quick else 32}"
+        )
 
 
 set_quick_compilation(True)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compile_quickly(request):
-    """Compiling is most of the suite's time. J's own tests keep XLA's full optimization."""
-    set_quick_compilation(request.path.parent.name != "special")
+def has_users_flags(item):
+    return item.path.parent.name == "special" or bool(item.get_closest_marker("users_flags"))
+
+
+def pytest_collection_modifyitems(items):
+    """The tests that start from no compiled programs go last, so the rest share theirs."""
+    items.sort(key=has_users_flags)
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def share_programs_between_workers(tmp_path_factory):
+    folder = tmp_path_factory.getbasetemp()
+    shared = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "programs"
+    jax.config.update("jax_compilation_cache_dir", str(shared))
+
+
+@pytest.fixture(autouse=True)
+def choose_flags(request):
+    """Compiling is most of the suite's time, so only the main paths get XLA as users have it.
+    They reuse nothing that was compiled otherwise."""
+    if has_users_flags(request.node) and jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()
+        integrals._program.cache_clear()
+    set_quick_compilation(not has_users_flags(request.node))
 
 
 @pytest.fixture(autouse=True)
 def check_shapes_afresh():
     shapes.calls.clear()
-
-
-@pytest.fixture
-def full_optimization():
-    """XLA as users have it, with nothing left over that was compiled otherwise."""
-    set_quick_compilation(False)
-    jax.clear_caches()
-    integrals._program.cache_clear()
-    yield
-    set_quick_compilation(True)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -26,6 +26,7 @@ SHEET = jaxj.Density(jaxj.Mesh([[-1, -1, 0], [4, -1, 0], [-1, 4, 0.1]], [[0, 1, 
 GLOBE = jaxj.Density(jaxj.Mesh.sphere(0), np.arange(12) / 3)
 CLASSES = ContinuousCategorical([1.0, -1.0])
 FIT = jaxj.fit(X, PLANE.mesh, smoothing=0.1)
+TAILED = jaxj.fit(X[:, 0]).density
 
 
 def network(mesh, x):
@@ -43,6 +44,7 @@ BY_ROW = {
     "locate": lambda x: PLANE.mesh.locate(x).barycentric,
     "interpolate": lambda x: PLANE.mesh.interpolate(PLANE.values, x),
     "log_prob": PLANE.log_prob,
+    "past the mesh": lambda x: TAILED.log_prob(9 * x[..., :1] + 2) + TAILED.log_sf(x[..., 1:] + 3),
     "embedded": lambda x: (
         SHEET.log_prob(jnp.concatenate([x, x[..., :1] / 9], -1)) + GLOBE.log_prob(9 * x + 5)
     ),
@@ -232,6 +234,7 @@ def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
     assert_allclose(program(placed)[0], jaxj.log_J(y), atol=1e-5)
 
 
+@pytest.mark.users_flags
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_batch_of_densities_trains_with_no_gather(kind, rng):
     def loss(values, x):

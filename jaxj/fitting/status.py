@@ -63,7 +63,8 @@ class Status(eqx.Enumeration):
     )
     misfit = (
         "The fit cannot be trusted: a fitted marginal strays from the data's by more than the "
-        "sample size allows. Check effective_size and resolution, or use a finer mesh."
+        "sample size allows. Take logarithms of any column that spans orders of magnitude, check "
+        "effective_size and resolution, or use a finer mesh."
     )
     max_vertices_reached = (
         "The fit converged, but its mesh could not grow as far as the data asked. Raise "

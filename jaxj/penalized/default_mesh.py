@@ -108,7 +108,11 @@ def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = draft.is_cut
     least, per_row = tuning.ENOUGH_VERTICES
-    enough = max(least, per_row * survey.size) if draft.grid.dim > 2 and not plan.is_limit_stated else np.inf
+    enough = (
+        max(least, per_row * survey.size)
+        if draft.grid.dim > 2 and not plan.is_limit_stated
+        else np.inf
+    )
     while not is_cut and tuning.LEAST_GROWTH * len(stage.draft.grid.vertices) <= enough:
         if (forecast := _forecast(stage, survey)) is None:
             break

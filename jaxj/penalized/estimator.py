@@ -23,7 +23,7 @@ from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized import censored, default_mesh, report, tailed
+from jaxj.penalized import censored, default_mesh, marginals, report, tailed
 from jaxj.penalized.domain.box import blurred_share
 from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.survey import Survey
@@ -213,6 +213,10 @@ def _fit_sample(
     findings += on_the_mesh + report.on_the_offset(sample, result.density.mesh.dtype)
     check_range(result)
     sketch = recording.sketch
+    if options.smoothing is None and widths is None:
+        findings += report.on_the_marginals(
+            result, marginals.stray_from(sketch, result.density, size)
+        )
     return tailed.of_points(result, tail, Rows(sketch.points, sketch.weights)), findings
 
 

@@ -118,6 +118,13 @@ def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
     return [Finding(note, RuntimeWarning, Status.low_precision)]
 
 
+def on_the_marginals(result: Fit, have_strayed: bool) -> list[Finding]:
+    if not have_strayed or not equals(gravest(result.status, Status.misfit), Status.misfit):
+        return []
+    is_known = equals(result.status, Status.misfit)
+    return [] if is_known else [Finding(explain(Status.misfit), RuntimeWarning, Status.misfit)]
+
+
 def on_the_limit(max_vertices: int) -> list[Finding]:
     note = (
         f"The mesh was stopped by max_vertices={max_vertices}, and a finer one may show more "

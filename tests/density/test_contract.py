@@ -138,7 +138,14 @@ def member(law, index):
     return jax.tree.map(lambda leaf: leaf[index[len(index) + 1 - leaf.ndim :]], law)
 
 
-@pytest.mark.parametrize("name", [name for name in BUILDERS if name not in NO_BATCHES])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.users_flags] * (name in ("line", "plane")))
+        for name in BUILDERS
+        if name not in NO_BATCHES
+    ],
+)
 def test_a_batch_answers_as_its_members_do(name):
     law = BUILDERS[name]((2, 3))
     event = law.event_shape

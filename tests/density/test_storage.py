@@ -47,13 +47,21 @@ def test_opens_version_3(x64):
     assert_allclose(np.diff(logs), 2 * np.sin(latitude))
 
 
+def test_opens_version_4(x64):
+    """The log-densities are those of the law that was saved, on its mesh and far past it."""
+    density = Density.load(VERSION_1.with_name("density_v4.npz"))
+    rows = {"wait": np.array([90, 900], "timedelta64[s]"), "size": [0, 50]}
+    assert density.names == ("size", "wait")
+    assert_allclose(density.log_prob(rows), [-5.9839665008, -34.4481142844])
+
+
 def test_a_density_with_no_period_is_still_written_as_version_1(tmp_path):
     tilted_box([1.0]).save(tmp_path / "plain.npz")
     with np.load(tmp_path / "plain.npz") as new, np.load(VERSION_1) as old:
         assert new["version"] == 1 and set(new) == set(old)
 
 
-@pytest.mark.parametrize("name", ["density_v1.npz", "density_v2.npz", "density_v3.npz"])
+@pytest.mark.parametrize("name", [f"density_v{version}.npz" for version in range(1, 5)])
 @pytest.mark.slow
 def test_a_flipped_bit_changes_nothing_or_is_reported(x64, name, rng, tmp_path):
     original, path = VERSION_1.with_name(name), tmp_path / "flipped"

@@ -102,7 +102,8 @@ def test_reaches_the_best_known_likelihood(name, best_known):
     assert_log_concave_on_the_hull(result.density, x)
 
 
-def test_fully_optimized_kernels_reach_it_too(full_optimization):
+@pytest.mark.users_flags
+def test_fully_optimized_kernels_reach_it_too():
     assert fit_log_concave(table("faithful")).log_likelihood > -4.3145351 - 1e-5
     assert_allclose(fit_log_concave(table("precip")).log_likelihood, -3.9204618, atol=1e-6)
 

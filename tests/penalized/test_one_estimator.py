@@ -43,7 +43,9 @@ def test_a_summary_gives_the_eager_fit(dim, rng):
     assert total_variation(streamed.density, body(eager.density), x) < 1e-4
 
 
-@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dim", [pytest.param(1, marks=pytest.mark.users_flags), pytest.param(2, marks=pytest.mark.slow)]
+)
 def test_jit_and_vmap_give_the_eager_fit_in_float32(dim, rng):
     xs = np.stack([two_scales(rng, (600, dim)), rng.normal(5, 1, (600, dim))])
     mesh = jaxj.default_mesh(np.vstack(xs))

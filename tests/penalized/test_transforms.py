@@ -42,7 +42,8 @@ def test_a_batch_compiles_once_and_flags_bad_data(x):
 
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])
 @pytest.mark.slow
-def test_a_fully_optimized_program_agrees_with_numpy(full_optimization, penalty, x):
+@pytest.mark.users_flags
+def test_a_fully_optimized_program_agrees_with_numpy(penalty, x):
     mesh = square()
     traced = jax.jit(lambda x: fit(x, mesh, smoothing=0.003, penalty=penalty))(x)
     eager = fit(x, mesh, smoothing=0.003, penalty=penalty)
