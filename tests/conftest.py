@@ -25,7 +25,6 @@ from jaxj.special import integrals  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -53,13 +52,6 @@ def pytest_collection_modifyitems(items):
     """The tests that start from no compiled programs go last, so the rest share theirs."""
     items.sort(key=has_users_flags)
     gc.freeze()
-
-
-@pytest.fixture(autouse=True, scope="session")
-def share_programs_between_workers(tmp_path_factory):
-    folder = tmp_path_factory.getbasetemp()
-    shared = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "programs"
-    jax.config.update("jax_compilation_cache_dir", str(shared))
 
 
 @pytest.fixture(autouse=True)

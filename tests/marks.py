@@ -6,3 +6,9 @@ import pytest
 ALSO_COMPILED = pytest.mark.parametrize(
     "library", ["numpy", pytest.param("jax", marks=pytest.mark.slow)], indirect=True
 )
+
+ON_THE_NEWEST = [pytest.mark.slow, pytest.mark.newest_jax]
+
+
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]

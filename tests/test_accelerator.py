@@ -102,7 +102,8 @@ def assert_same_fit(x, device, **options):
     return there
 
 
-@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow
 def test_ten_tables_are_solved_on_the_device_by_two_programs(dim, accelerator, solves, rng):
     sizes = [40, 90, 250, 600, 1500, 4000, 9000, 20_000, 70_000, 140_000]
     tables = [rng.gamma(4 + k, size=(n, dim)).astype(np.float32) for k, n in enumerate(sizes)]

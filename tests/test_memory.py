@@ -39,6 +39,7 @@ def test_refining_past_memory_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize(("dim", "side"), [(1, 5000), (2, 70), (3, 13)])
+@pytest.mark.slow
 def test_a_fit_is_refused_at_about_the_memory_that_it_takes(dim, side, monkeypatch, rng):
     mesh, x = Mesh.grid([0] * dim, 1, side), rng.beta(3, 5, (2000, dim))
     fit(x, Mesh.grid([0] * dim, 1, 5))  # compiles

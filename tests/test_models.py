@@ -131,6 +131,8 @@ def by_bfgs(loss, start):
 
 @pytest.mark.parametrize("minimize", [by_lbfgs, by_bfgs])
 @pytest.mark.parametrize("kind", [Density, WithBareMesh])
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_a_line_search_reaches_the_greatest_likelihood(minimize, kind, x):
     mesh = Mesh.grid(0, 1, 12)
     floats, rest = eqx.partition(kind(mesh, jnp.zeros(12)), eqx.is_inexact_array)
@@ -177,6 +179,8 @@ def test_a_moving_average_of_densities_averages_their_values(rng):
 
 
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_half_precision_is_computed_in_float32(half, rng):
     values, x = jnp.asarray(rng.normal(size=(3, 6)), half), jnp.asarray(rng.random(3), half)
     exact = Density(MESH, values.astype(np.float32))
@@ -227,6 +231,8 @@ class PlainPull:
 @pytest.mark.parametrize(
     "make", [Pull, PlainPull, lambda target: lambda mesh, values: (values - target).var()]
 )
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_the_gradient_reaches_what_a_penalty_holds(x64, make, x):
     mesh, target = Mesh.grid(0, 1, 6), jnp.arange(6.0)
 
@@ -266,6 +272,7 @@ print("agreed")
 
 
 @pytest.mark.slow
+@pytest.mark.newest_jax
 def test_two_processes_get_the_fit_of_all_the_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -27,6 +27,7 @@ def posterior(model, name):
 
 
 @pytest.mark.slow
+@pytest.mark.newest_jax
 def test_nuts_recovers_logits():
     x = ContinuousCategorical([3.0, -2.0, 0.0]).sample(jax.random.key(1), 500)
 
@@ -41,6 +42,7 @@ def test_nuts_recovers_logits():
 
 
 @pytest.mark.slow
+@pytest.mark.newest_jax
 def test_nuts_samples_a_density_as_a_prior():
     law = to_numpyro(tilted_box([4.0, -1.0]))
     draws = posterior(lambda: numpyro.sample("x", law), "x")
@@ -73,6 +75,7 @@ def family(kind):
     [("categorical", Trace_ELBO), ("line", Trace_ELBO), ("plane", TraceGraph_ELBO)],
 )
 @pytest.mark.slow
+@pytest.mark.newest_jax
 def test_svi_recovers_a_prior_of_the_guide_s_family(kind, elbo):
     law, truth = family(kind), np.array([3.0, -2.0], np.float32)
 
@@ -220,6 +223,8 @@ def test_other_laws_are_wrapped_too():
             wrapped.entropy()
 
 
+@pytest.mark.slow
+@pytest.mark.newest_jax
 def test_a_default_fit_as_a_prior_reaches_past_its_mesh(rng):
     x = np.column_stack([1000 + rng.standard_t(3, 40), rng.exponential(size=40)])
     law = fit(x, bounds=[None, (0, None)]).density

@@ -14,6 +14,7 @@ from jaxj.sklearn import LogConcaveDensity, PenalizedDensity
 
 
 @pytest.mark.parametrize("estimator", [PenalizedDensity(smoothing=0.1), LogConcaveDensity(tol=0.1)])
+@pytest.mark.slow
 def test_passes_the_api_checks(estimator):
     assert {check["status"] for check in check_estimator(estimator, legacy=False)} == {"passed"}
 

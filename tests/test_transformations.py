@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxj
 from jaxj import ContinuousCategorical
+from tests.marks import ON_THE_NEWEST
 from tests.meshes import tilted_box
 
 KEY = jax.random.key(0)
@@ -197,10 +198,10 @@ def symbolic_export(function, name):
         vmap_in_the_debugging_modes,
         pytest.param(gradient_under_automatic_sharding, marks=pytest.mark.slow),
         pytest.param(second_derivative_through_scan_and_remat, marks=pytest.mark.slow),
-        pytest.param(explicit_sharding, marks=pytest.mark.slow),
-        pytest.param(vmap_under_explicit_sharding, marks=pytest.mark.slow),
-        pytest.param(shard_map, marks=pytest.mark.slow),
-        pytest.param(symbolic_export, marks=pytest.mark.slow),
+        pytest.param(explicit_sharding, marks=ON_THE_NEWEST),
+        pytest.param(vmap_under_explicit_sharding, marks=ON_THE_NEWEST),
+        pytest.param(shard_map, marks=ON_THE_NEWEST),
+        pytest.param(symbolic_export, marks=ON_THE_NEWEST),
     ],
 )
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -217,6 +218,7 @@ def test_gives_the_eager_result(name, transform):
     "name", ["log_J", "log_prob", "cdf", "marginal", "kl_divergence", "batch", "vmap of a layer"]
 )
 @pytest.mark.parametrize("has_mesh", [False, True])
+@pytest.mark.slow
 def test_eager_calls_keep_rows_sharded(name, has_mesh):
     x = sharded(AxisType.Explicit)
     with jax.set_mesh(x.sharding.mesh) if has_mesh else contextlib.nullcontext():
@@ -236,6 +238,7 @@ def test_a_large_automatically_sharded_batch_is_not_gathered(nodes, rng):
 
 @pytest.mark.users_flags
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_a_sharded_batch_of_densities_trains_with_no_gather(kind, rng):
     def loss(values, x):
         return jaxj.Density(PLANE.mesh, values).log_prob(x).mean()
@@ -260,6 +263,7 @@ def test_a_large_batch_adds_no_loop_on_an_accelerator(name):
     assert loops(10**5, "cuda") == loops(8, "cuda") < loops(10**5, "cpu")
 
 
+@pytest.mark.slow
 def test_ordinary_fits_raise_nothing_in_the_debugging_modes(rng):
     x = rng.normal(size=(200, 1))
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.debug_infs(True):
@@ -271,6 +275,7 @@ def test_ordinary_fits_raise_nothing_in_the_debugging_modes(rng):
 
 
 @pytest.mark.parametrize("resolution", [None, 0.5])
+@pytest.mark.slow
 def test_a_traced_fit_and_its_band_promote_no_dtype(resolution, dtype, rng):
     x = rng.normal(size=(50, 2)).astype(dtype)
     mesh = jaxj.Mesh.grid([-4, -4], [4, 4], 4, periodic=[True, False])

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxj import ContinuousCategorical, Density, Mesh, Mixture, SmoothedDensity
-from tests.marks import ALSO_COMPILED
+from tests.marks import ALSO_COMPILED, slow
 
 KEY = jax.random.key(0)
 LINE, PLANE = Mesh.grid(0, 1, 7), Mesh.grid([0, 0], [1, 1], 3)
@@ -106,6 +106,7 @@ def test_one_law(name):
 
 
 @pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.slow
 def test_an_optimizer_follows_the_value_and_leaves_one_law(name):
     law = BUILDERS[name](())
     x = points_for(law, (20,))
@@ -141,9 +142,9 @@ def member(law, index):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.users_flags] * (name in ("line", "plane")))
-        for name in BUILDERS
-        if name not in NO_BATCHES
+        pytest.param("plane", marks=pytest.mark.users_flags),
+        "line",
+        *slow(*sorted(set(BUILDERS) - NO_BATCHES - {"line", "plane"})),
     ],
 )
 def test_a_batch_answers_as_its_members_do(name):

@@ -48,6 +48,7 @@ def test_reverse_mode_agrees_and_sample_passes_nothing(x64):
     assert not jax.jacrev(mean)(logits, "sample").any()
 
 
+@pytest.mark.slow
 def test_a_line_s_moments_in_its_values_and_its_vertices(dtype):
     def law(parameters):
         return Density(Mesh(parameters[:4], [[0, 1], [1, 2], [2, 3]]), parameters[4:])

@@ -90,6 +90,7 @@ def test_an_irregular_density_agrees_with_its_draws(dim, rng):
     assert_allclose(given.log_prob(np.delete(on_slice, 1, 1)), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_queries_differentiate(x64):
     density, laws = exponentials(2)
     marginal = density.marginal(1)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -50,7 +51,7 @@ def test_opens_version_3(x64):
 def test_opens_version_4(x64):
     """The log-densities are those of the law that was saved, on its mesh and far past it."""
     density = Density.load(VERSION_1.with_name("density_v4.npz"))
-    rows = {"wait": np.array([90, 900], "timedelta64[s]"), "size": [0, 50]}
+    rows = pd.DataFrame({"wait": np.array([90, 900], "timedelta64[s]"), "size": [0, 50]})
     assert density.names == ("size", "wait")
     assert_allclose(density.log_prob(rows), [-5.9839665008, -34.4481142844])
 

@@ -56,6 +56,7 @@ def best_on_a_grid(rows, cure):
         ("incomes, in brackets", False),
     ],
 )
+@pytest.mark.slow
 def test_no_general_optimizer_does_better(x64, name, cure):
     rows = STUDIES[name].rows(20, 1)
     result = fit_log_concave(Censored(*rows.T[:2]), cure=cure)

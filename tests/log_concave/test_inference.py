@@ -56,6 +56,7 @@ def test_the_smoothed_cdf_integrates_the_density_and_inverts(values):
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.slow
 def test_the_statistic_and_the_p_value_meet_their_definitions(smooth, rng):
     x, y = rng.normal(size=4), rng.normal(1, size=3)
     pooled, t = np.append(x, y), np.linspace(-4, 5, 20_001)
@@ -79,6 +80,7 @@ def test_equal_shifted_and_tied_samples(samples):
         assert two_sample_test([0, 0, 0, 1], [0, 1, 1], KEY, smooth=smooth).pvalue > 0.2
 
 
+@pytest.mark.slow
 def test_bands_cover(rng):
     covered = []
     for law in [stats.norm(), stats.gamma(3)] * 50:

@@ -37,6 +37,7 @@ def on_a_grid(dim, count):
         pytest.param(3, 9, _devices.simulated_accelerator, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_masses_and_their_gradients_in_psi_and_the_corners(x64, dim, count, place):
     with place():
         compiled = jax.jit(jax.value_and_grad(on_a_grid(dim, count), (0, 1, 2)))

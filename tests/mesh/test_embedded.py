@@ -120,6 +120,7 @@ def test_draws_and_moments_on_a_network_have_their_closed_forms():
 
 
 @pytest.mark.parametrize("make", [star, lambda: torus(5, 4)], ids=["network", "surface"])
+@pytest.mark.slow
 def test_derivatives_in_the_vertices_and_the_points(x64, make, rng):
     vertices, simplices = arrays(make())
     values = rng.normal(size=len(vertices))

@@ -36,6 +36,7 @@ def test_orientation_does_not_matter(rng):
     assert_allclose(flipped.integrate_exp(values), mesh.integrate_exp(values), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_in_values_and_vertices(x64, rng):
     mesh, values = Mesh.grid([0, 0], [1, 1], 3), rng.normal(size=9)
 

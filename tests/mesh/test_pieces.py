@@ -14,6 +14,7 @@ from tests.oracle import exact_mass
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.slow
 def test_a_batch_of_affine_functions(dim, dtype, library, rng):
     mesh, slopes = Mesh.grid(np.zeros(dim), 2, 4), rng.normal(size=(2, 3, dim))
     values, tol = slopes @ np.asarray(mesh.vertices, float).T, tolerance(dtype, 2e-5, 1e-12)
@@ -69,6 +70,7 @@ def test_roughness_is_the_penalty_of_a_fit_to_whitened_data(x64, rng):
     assert_allclose(mesh.roughness(values), penalty(mesh, values), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_roughness_and_boxes_differentiate_in_everything(x64, rng):
     mesh = irregular(2, rng, 8)
 
@@ -86,6 +88,7 @@ def test_roughness_and_boxes_differentiate_in_everything(x64, rng):
     check_grads(mass, (np.arange(5.0), rng.normal(size=(3, 5)), *limits), 1, ["rev"], eps=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cumulative_hazard_on_an_uneven_line(dtype, library, rng):
     knots = np.sort(rng.choice(4096, 300, replace=False)) / 64
     values, shuffle = 3 * rng.normal(size=300).astype(np.float32), rng.permutation(300)

@@ -127,6 +127,7 @@ def test_calms_recoded_as_a_joint_atom(any_rng):
 
 
 @pytest.mark.parametrize("function", [lambda a: np.exp(a / 10), np.square, np.sin])
+@pytest.mark.slow
 def test_a_column_that_is_a_function_of_another(function, rng):
     a = rng.normal(size=1000)
     with pytest.warns(RuntimeWarning, match=r"\('a'\) and column 1 \('b'\) lie on a curve"):

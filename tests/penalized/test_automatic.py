@@ -41,6 +41,7 @@ def test_the_fit_is_stationary_for_its_own_penalty(x64, x, rng):
     ],
     indirect=True,
 )
+@pytest.mark.slow
 def test_its_penalty_repeats_it_eagerly_and_under_jit(dtype, x):
     result = fit(x)
     mesh, expected = result.density.mesh, result.density.log_prob(x)

@@ -480,6 +480,7 @@ def test_bad_traced_rows_give_a_status(rng):
         assert run(np.vstack([rows[1:], bad])).status == Status.invalid_data, bad
 
 
+@pytest.mark.slow
 def test_lowers_for_cuda_with_no_host_call(rng):
     mesh = line()
     program = jax.jit(lambda rows: fit(as_censored(rows), mesh, smoothing=0.01).density.values)

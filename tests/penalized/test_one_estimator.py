@@ -44,8 +44,10 @@ def test_a_summary_gives_the_eager_fit(dim, rng):
 
 
 @pytest.mark.parametrize(
-    "dim", [pytest.param(1, marks=pytest.mark.users_flags), pytest.param(2, marks=pytest.mark.slow)]
+    "dim",
+    [pytest.param(1, marks=pytest.mark.users_flags), pytest.param(2, marks=pytest.mark.newest_jax)],
 )
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_eager_fit_in_float32(dim, rng):
     xs = np.stack([two_scales(rng, (600, dim)), rng.normal(5, 1, (600, dim))])
     mesh = jaxj.default_mesh(np.vstack(xs))
@@ -61,6 +63,7 @@ def test_jit_and_vmap_give_the_eager_fit_in_float32(dim, rng):
     assert each[3].status == Status.unread_ties and each[3].converged
 
 
+@pytest.mark.slow
 def test_selection_lowers_for_cuda_with_no_host_call(rng):
     mesh = Mesh.grid([0, 0], [1, 1], 5)
     program = jax.jit(lambda x: fit(x, mesh, resolution=0.1).density.values)

@@ -110,6 +110,7 @@ def test_any_optimizer_agrees_with_newton(dtype, optimizer, x):
     assert_allclose(result.density.values, expected, atol=tolerance(dtype, 5e-2, 1e-4))
 
 
+@pytest.mark.slow
 def test_matrix_free_solves_agree_with_factored_ones(x64, x, monkeypatch):
     mesh = Mesh.grid([0, 0], [1, 1], 9)
     plain = jaxj.fit(x, mesh, smoothing=1).penalty  # of which only the overall weight is chosen

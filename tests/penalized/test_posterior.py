@@ -69,6 +69,7 @@ def test_a_fit_without_a_posterior_says_why(rng):
     ],
     ids=["gumbel", "von Mises"],
 )
+@pytest.mark.slow
 def test_bands_cover_where_the_fit_is_near_its_prior_mean(law, n, options, least, rng):
     covered = []
     for x, points in law.rvs((50, 2, n), random_state=rng):

@@ -43,6 +43,7 @@ def test_it_overrides_what_the_ties_say(x):
     assert mixed.prob([4, 3.5]) < 0.1 * mixed.prob([4, 3]) < 0.2 * mixed.prob([4.5, 3])
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_and_on_a_summary(x):
     eager = fit(x, MESH, resolution=1).density
     traced = jax.jit(lambda x, width: fit(x, MESH, resolution=width))(x, 1.0)

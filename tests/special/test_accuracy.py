@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from jaxj import J, log_J
 from jaxj.special.quadrature.three_nodes import Triangle
+from tests.marks import slow
 from tests.oracle import exact_J, exact_J_of_two_clusters, exact_mean
 
 
@@ -31,7 +32,7 @@ def check(rows, exact=exact_J, units=None):
         np.testing.assert_allclose(mean, exact_mean(y, exact), rtol=bound, atol=info.tiny)
 
 
-@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, 6, 8, 9, 21])
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, *slow(6, 8, 9, 21)])
 def test_spreads_ties_and_near_ties(n, dtype, rng):
     count = 6 if n < 10 else 1
     scales = np.repeat([0, 1e-9, 1e-3, 0.3, 1, 3, 10, 30, 300, 1e6], count)[:, None]

@@ -21,6 +21,7 @@ def test_hessian_at_a_tie(outer, inner, dtype):
 
 
 @pytest.mark.parametrize("modes", [(0, 1, 0), (1, 1, 1)])
+@pytest.mark.slow
 def test_third_derivatives_with_ties(modes, x64):
     y, function = [0.5, 0.5, -3.0], J
     for mode in modes:
@@ -136,8 +137,9 @@ def test_value_and_gradient_lower_for_cuda(nodes):
     assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("nodes", [2, 3, pytest.param(40, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("nodes", [2, 3, 40])
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, outer, rng):
     y = rng.normal(size=(2, nodes))
     looped = jax.jit(outer(jax.grad(lambda y: jax.lax.map(log_J, y).sum())))(y)
@@ -145,6 +147,7 @@ def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, out
 
 
 @pytest.mark.parametrize("function", [J, log_J])
+@pytest.mark.slow
 def test_many_hessian_products_on_many_rows(function, rng):
     """jaxlib 0.10.2 miscompiles these sums unless they are `fenced`."""
     y, directions = rng.normal(size=(6000, 3)), rng.normal(size=(3, 6000, 3))
