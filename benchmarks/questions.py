@@ -44,7 +44,12 @@ def bands():
             errors.append(abs(np.asarray(result.density.prob(points)) - truth))
             lower, upper = np.asarray(result.band(points, simultaneous=True))
             holds = (lower <= truth) & (truth <= upper)
-            wholly.append([holds.all(), holds[upper > 0].all()])
+            wholly.append(
+                [
+                    holds.all(),
+                    holds[np.asarray(result.density.mesh.locate(points).simplex) >= 0].all(),
+                ]
+            )
         ratio = np.median(widths) / np.median(errors)
         row(
             law.name,

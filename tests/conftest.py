@@ -25,7 +25,7 @@ from jaxj.special import integrals  # noqa: E402
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
-gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
+gc.set_threshold(500_000)  # tracing makes many objects, and few of them are garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -51,6 +51,11 @@ def has_users_flags(item):
 def pytest_collection_modifyitems(items):
     """The tests that start from no compiled programs go last, so the rest share theirs."""
     items.sort(key=has_users_flags)
+
+
+def pytest_runtest_setup():
+    """What outlives a test is mostly JAX's caches, which the collector need not scan again."""
+    gc.collect()
     gc.freeze()
 
 

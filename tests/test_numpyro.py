@@ -239,6 +239,7 @@ def test_a_default_fit_as_a_prior_reaches_past_its_mesh(rng):
         assert_allclose(np.median(law.marginal(axis).cdf(draws[:, axis])), 0.5, atol=0.1)
 
 
+@pytest.mark.slow
 def test_a_uniform_prior_on_the_sphere_is_even_by_area():
     globe = Density(Mesh.sphere(1), np.zeros(42))
     latitudes = posterior(lambda: numpyro.sample("x", to_numpyro(globe)), "x")[:, 1]

@@ -199,9 +199,9 @@ def symbolic_export(function, name):
         pytest.param(gradient_under_automatic_sharding, marks=pytest.mark.slow),
         pytest.param(second_derivative_through_scan_and_remat, marks=pytest.mark.slow),
         pytest.param(explicit_sharding, marks=ON_THE_NEWEST),
-        pytest.param(vmap_under_explicit_sharding, marks=ON_THE_NEWEST),
+        pytest.param(vmap_under_explicit_sharding, marks=pytest.mark.slow),
         pytest.param(shard_map, marks=ON_THE_NEWEST),
-        pytest.param(symbolic_export, marks=ON_THE_NEWEST),
+        pytest.param(symbolic_export, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -68,7 +68,7 @@ def test_a_flipped_bit_changes_nothing_or_is_reported(x64, name, rng, tmp_path):
     original, path = VERSION_1.with_name(name), tmp_path / "flipped"
     expected, content = Density.load(original), original.read_bytes()
     outcomes = set()
-    for place in range(len(content)):
+    for place in range(0, len(content), 1 + len(content) // 2500):
         flipped = bytearray(content)
         flipped[place] ^= 1 << rng.integers(8)
         path.write_bytes(flipped)

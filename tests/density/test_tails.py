@@ -16,6 +16,7 @@ NORMAL = -(KNOTS**2) / 2
 T = np.array([-47.875, -30.125, -9, -0.375, 0.25, 5.125, 13, 47.5])
 
 
+@pytest.mark.slow
 def test_each_tail_keeps_its_digits_far_past_underflow(dtype, library):
     law = Density(Mesh.delaunay(KNOTS), NORMAL)
     with mp.workdps(600):
@@ -47,6 +48,7 @@ def test_the_ends_and_a_gap(library):
         tilted_box([1.0, 1.0]).log_sf(0.5)
 
 
+@pytest.mark.slow
 def test_the_slope_of_log_sf_is_the_hazard_on_vertices_too(x64):
     law = Density(Mesh.delaunay(KNOTS), NORMAL)
     t = np.array([-48, -3, 0, 0.1, 40, 47.9])

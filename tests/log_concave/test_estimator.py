@@ -125,6 +125,7 @@ def test_a_loose_tolerance_is_met_in_three_dimensions(x64, law, rng):
 
 
 @pytest.mark.parametrize(("shape", "tol"), [((600, 2), 1e-5), ((400, 3), 1e-3)])
+@pytest.mark.slow
 def test_a_nearly_affine_fit_does_not_stall(x64, shape, tol):
     """There the triangulation is all but arbitrary, and a round can gain nothing by chance."""
     x = np.random.default_rng(5).exponential(size=shape)

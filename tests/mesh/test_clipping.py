@@ -34,7 +34,7 @@ def on_a_grid(dim, count):
     ("dim", "count", "place"),
     [
         (2, 49, contextlib.nullcontext),
-        pytest.param(3, 9, _devices.simulated_accelerator, marks=pytest.mark.slow),
+        (3, 9, _devices.simulated_accelerator),
     ],
 )
 @pytest.mark.slow

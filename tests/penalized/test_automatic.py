@@ -36,8 +36,8 @@ def test_the_fit_is_stationary_for_its_own_penalty(x64, x, rng):
     ("x", "dtype"),
     [
         ("faithful", np.float32),
-        pytest.param("normal", np.float32, marks=pytest.mark.slow),
-        pytest.param("precip", np.float64, marks=pytest.mark.slow),
+        ("normal", np.float32),
+        ("precip", np.float64),
     ],
     indirect=True,
 )

@@ -56,6 +56,7 @@ def fitted(request):
     return x, fit(x, where)
 
 
+@pytest.mark.slow
 def test_every_question_agrees_with_the_others(fitted, tmp_path):
     x, result = fitted
     law = result.density

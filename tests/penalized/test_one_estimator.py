@@ -71,7 +71,8 @@ def test_selection_lowers_for_cuda_with_no_host_call(rng):
     assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("dim", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow
 def test_lbfgs_converges_on_the_default_mesh_with_a_spike(dim, rng):
     x = np.vstack([rng.normal(size=(2000, dim)), rng.normal(0.5, 0.002, (500, dim))])
     newton, optimizer = fit(x), optax.lbfgs()

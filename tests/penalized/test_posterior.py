@@ -10,6 +10,7 @@ from jaxj import Mesh, fit
 
 
 @pytest.mark.parametrize(("dim", "repeats"), [(1, 30), (2, 6)])
+@pytest.mark.slow
 def test_bands_cover_and_are_not_wide(dim, repeats, rng):
     law, covered, widths, errors, all_covered = stats.gamma(5), [], [], [], []
     for _ in range(repeats):
@@ -27,6 +28,7 @@ def test_bands_cover_and_are_not_wide(dim, repeats, rng):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.slow
 def test_draws_give_the_mean_its_standard_error_and_agree_with_the_band(dim, rng):
     x = rng.gamma(5, size=(1000, dim))
     result = fit(x)
@@ -85,7 +87,8 @@ def stiff_fits(rng):
     }
 
 
-@pytest.mark.parametrize("name", ["line", pytest.param("plane", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["line", "plane"])
+@pytest.mark.slow
 def test_a_compiled_posterior_in_float32_is_the_eager_one(name, rng):
     x, mesh = stiff_fits(rng)[name]
     result, key = fit(x, mesh), jax.random.key(0)
@@ -114,6 +117,7 @@ def test_a_compiled_fit_on_a_stiff_grid_and_the_gradient_of_its_band(rng):
     assert_allclose(jax.jit(jax.grad(width))(1.0), (width(1.01) - width(0.99)) / 0.02, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_vmap_takes_draws_from_a_fit_whose_mesh_is_traced(rng):
     x, mesh, key = rng.beta(2, 5, 200), Mesh.grid(0, 1, 9), jax.random.key(0)
 

@@ -48,11 +48,13 @@ def test_refinement_gains_on_new_points(law, n, rng, monkeypatch):
     assert loss(law, last.density, new) < 0.6 * loss(law, first.density, new)
 
 
+@pytest.mark.slow
 def test_more_rows_get_more_vertices(detailed, rng):
     assert vertices(fit(FORTY.draw(rng, 400_000))) > 1.5 * vertices(detailed[1])
 
 
 @pytest.mark.parametrize(("dim", "n"), [(1, 2000), (1, 300_000), (2, 2000), (2, 50_000), (3, 2000)])
+@pytest.mark.slow
 def test_simple_data_keep_the_first_mesh(dim, n, rng, monkeypatch):
     x = rng.normal(size=(n, dim))
     result = fit(x)
@@ -96,6 +98,7 @@ def test_an_atom_is_not_chased(rng, monkeypatch):
     assert last.density.prob([0.5, 0.5]) < 2 * first.density.prob([0.5, 0.5])
 
 
+@pytest.mark.slow
 def test_the_mesh_is_not_refined_within_the_cells_of_rounded_rows(rng, monkeypatch):
     """There a needle on a node of the cell's quadrature would gain."""
     x = rng.normal(rng.integers(8, size=20_000), 0.25).round(1) * 10

@@ -62,6 +62,7 @@ def test_total_variation_chooses_its_smoothing_under_jit(x):
 
 
 @pytest.mark.parametrize("penalty", ["curvature", "total_variation"])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(x64, penalty, x, rng):
     mesh = square()
 

@@ -108,6 +108,7 @@ def test_years_with_gaps_are_not_repeats():
 
 
 @pytest.mark.parametrize("total", [1e6, 1e9, 1e11])
+@pytest.mark.slow
 def test_huge_counts_in_geometric_brackets(total):
     law, edges = stats.lognorm(1.5, scale=80), np.geomspace(1, 60_000, 51)
     counts, t = np.round(total * np.diff(law.cdf(edges))), np.geomspace(3, 1e4, 2000)

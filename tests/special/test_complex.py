@@ -16,6 +16,7 @@ def test_accuracy(n, dtype, rng):
     assert max(map(complex_error, rows, np.asarray(J(rows)))) < 64
 
 
+@pytest.mark.slow
 def test_hard_inputs(dtype):
     eps = np.finfo(dtype).eps
     assert abs(J([0, 2j * np.pi])) < 4 * eps

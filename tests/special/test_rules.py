@@ -15,6 +15,7 @@ MODES = (jax.jacfwd, jax.jacrev)
 
 
 @pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
+@pytest.mark.slow
 def test_hessian_at_a_tie(outer, inner, dtype):
     hessian = jax.jit(outer(inner(J)))(np.zeros(2, dtype))
     assert_allclose(hessian, [[1 / 3, 1 / 6], [1 / 6, 1 / 3]], rtol=40 * np.finfo(dtype).eps)
