@@ -40,7 +40,10 @@ class Status(eqx.Enumeration):
         "The fit did not converge: its values overflowed. Use the default optimizer or a smaller "
         "learning rate, and check that your own penalty is finite."
     )
-    max_steps_reached = "The fit did not converge within max_steps. Raise max_steps, or loosen tol."
+    max_steps_reached = (
+        "The fit did not converge within max_steps. Raise max_steps, or loosen tol. If columns "
+        "span many orders of magnitude, take their logarithms."
+    )
     stalled = (
         "The fit did not converge: rounding stalled it short of the optimum. Use a less extreme "
         "smoothing, or a coarser mesh."

@@ -134,6 +134,8 @@ def _advance(task: Task, search: Search) -> Search:
     moved, degrees = _loops.cond(
         xp, search.is_closing, closed, lambda: _move(task, search, hessian)
     )
+    has_given_up = ~solution.converged & (solution.steps < stopping.max_steps)
+    moved = moved._replace(is_closing=moved.is_closing | has_given_up)
     log_likelihood = problem.likelihood.value(solution.values) - xp.log(mass)
     entry = problem.smoothing, log_likelihood - degrees / (task.size - 1), degrees
     is_here = xp.arange(tuning.MAX_ROUNDS + 1) == search.rounds

@@ -18,6 +18,7 @@ from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.newton import HalvingState, NewtonState, newton
 from jaxj.penalized.solver.problem import Problem
 
+_MOST_MISSES = 8  # after which rounding has ruined the factor, and each step costs a hundredfold
 _ROUGH_SOFTNESS = 1e-3
 
 
@@ -94,7 +95,8 @@ def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Sol
 
     def unfinished(state: tuple[Solution, Any]) -> Flag:
         values, converged, steps = state[0]
-        return ~converged & (steps < stopping.max_steps) & xp.isfinite(values).all()
+        has_hope = xp.isfinite(values).all() & (state[1][0].misses < _MOST_MISSES)
+        return ~converged & (steps < stopping.max_steps) & has_hope
 
     state = start._replace(converged=xp.bool_(False)), method.init(start.values)
     return _loops.while_loop(xp, unfinished, step, state)

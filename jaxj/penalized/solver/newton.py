@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import optax
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from jaxj import _loops
 from jaxj._arrays import Flag, matmul
@@ -32,6 +32,7 @@ class NewtonState(NamedTuple):
     masses: PerSimplex  # of the last Hessian, as are the factor and the information
     factor: Factor | None
     information: Information | None
+    misses: Int[Any, ""]  # steps in a row that conjugate gradients left unfinished, with a factor
 
     @classmethod
     def first(cls, problem: Problem, values: Vector) -> "NewtonState":
@@ -46,7 +47,7 @@ class NewtonState(NamedTuple):
             information = Information(*xp.zeros((2, len(values), len(values)), values.dtype))
         duals = problem.penalty.initial_duals(values)
         unknown = xp.asarray(np.finfo(values.dtype).max)
-        return cls(unknown, xp.bool_(False), duals, masses, factor, information)
+        return cls(unknown, xp.bool_(False), duals, masses, factor, information, xp.int32(0))
 
 
 def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:
@@ -73,7 +74,8 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
         settled = solved & xp.where(bias > 0, is_within_bias, is_small | has_stalled)
         duals = problem.penalty.next_duals(state.duals, values, step)
         parts = hessian.masses, hessian.factor, hessian.information
-        return step, NewtonState(decrement, settled, duals, *parts)
+        misses = xp.where(solved | (hessian.factor is None), 0, state.misses + 1).astype(np.int32)
+        return step, NewtonState(decrement, settled, duals, *parts, misses)
 
     return optax.GradientTransformationExtraArgs(partial(NewtonState.first, problem), update)
 
