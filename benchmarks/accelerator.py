@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxj
 from benchmarks.measure import first_and_warm, header, row
-from jaxj._devices import simulated_accelerator
+from jaxj.backend.devices import simulated_accelerator
 
 TOLERANCE = 1e-3  # of the largest value. The two devices round and sum in different orders
 

@@ -6,7 +6,6 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
-from jaxj import _released_paths
 from jaxj.data.censored import Censored
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
@@ -50,8 +49,6 @@ __all__ = [
     "summarize",
     "two_sample_test",
 ]
-
-_released_paths.register()
 
 
 def __getattr__(name: str) -> ModuleType:

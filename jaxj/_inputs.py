@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Inexact
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy, widened
 from jaxj._geodata import coordinates
+from jaxj.backend.arrays import AnyArray, ArrayLike, is_traced, suits_numpy, widened
 
 TIME_TYPES = datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64
 

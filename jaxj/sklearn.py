@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike
 from jaxj._extras import requires
+from jaxj.backend.arrays import ArrayLike
 from jaxj.density import Density
 from jaxj.density.mesh_law import tail_of, with_tail
 from jaxj.fitting.result import Fit, in_space
@@ -89,7 +89,7 @@ class _Estimator(DensityMixin, BaseEstimator):
         if measure_of(mesh) == "sphere":
             return np.asarray(self.density_.sample(key, n_samples), float)
         centre = self._ellipsoid.centre
-        vertices = mesh.mapping.vertices()
+        vertices = mesh.chart.vertices()
         centred = Mesh(vertices - centre, mesh.simplices, dtype=mesh.dtype)
         law, limits = Density(centred, self.density_.values), (vertices.min(0), vertices.max(0))
         if (tail := tail_of(self.density_)) is not None:

@@ -71,7 +71,7 @@ def star():
 
 
 def arrays(mesh):
-    return mesh.mapping.vertices(), np.asarray(mesh.simplices)
+    return mesh.chart.vertices(), np.asarray(mesh.simplices)
 
 
 def uniform_draws(mesh, rng, n):

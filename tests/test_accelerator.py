@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxj
-from jaxj import Density, Mesh, _devices
+from jaxj import Density, Mesh
+from jaxj.backend import devices
 from jaxj.data.sample import Sample, as_rows
 from jaxj.log_concave.solver import adam
 from jaxj.penalized import engines
@@ -19,7 +20,7 @@ from tests.meshes import star, table, tilted_box
 
 @pytest.fixture
 def accelerator():
-    with _devices.simulated_accelerator() as device:
+    with devices.simulated_accelerator() as device:
         yield device
 
 

@@ -2,16 +2,15 @@
 
 import tracemalloc
 
-import psutil
 import pytest
 
 from benchmarks.laws import clusters
-from jaxj import Mesh, Status, _memory, fit
+from jaxj import Mesh, Status, fit
+from jaxj.backend import memory
 
 
 def leave(monkeypatch, megabytes):
-    monkeypatch.setattr(_memory, "_ALWAYS_THERE", 0)
-    monkeypatch.setattr(_memory, "available", lambda: 1e6 * megabytes)
+    monkeypatch.setattr(memory, "MOST_BYTES", 1e6 * megabytes)
 
 
 def peak_megabytes(call):
@@ -54,7 +53,7 @@ def test_a_fit_is_refused_at_about_the_memory_that_it_takes(dim, side, monkeypat
 def test_a_default_mesh_stops_growing_where_memory_ends(monkeypatch, rng):
     x = clusters(40).draw(rng, 20_000)
     leave(monkeypatch, 16)
-    with pytest.warns(RuntimeWarning, match="too little memory"):
+    with pytest.warns(RuntimeWarning, match="limit on memory"):
         result = fit(x)
     assert result.converged and result.status == Status.max_vertices_reached
 
@@ -65,12 +64,3 @@ def test_memory_is_flat_in_the_rows(rng):
     fit(x[:1000])
     few, many = (peak_megabytes(lambda n=n: fit(x[:n])) for n in (600_000, len(x)))
     assert many < 1.1 * few
-
-
-def test_a_container_limits_what_is_available(monkeypatch, tmp_path):
-    limit = tmp_path / "memory.max"
-    monkeypatch.setattr(_memory, "_CONTAINER_LIMITS", (limit, tmp_path / "absent"))
-    limit.write_text("max\n")
-    assert 1e8 < _memory.available() < psutil.virtual_memory().total
-    limit.write_text(f"{psutil.Process().memory_info().rss + 50_000_000}\n")
-    assert _memory.available() == pytest.approx(5e7, rel=0.2)

@@ -13,8 +13,8 @@ import pytest
 
 from jaxj import Mesh
 from jaxj.__main__ import main
-from jaxj._arrays import share_out
 from jaxj._extras import PACKAGES
+from jaxj.backend.arrays import share_out
 
 EXTRAS = {
     "plot": "matplotlib.pyplot",

@@ -1,4 +1,4 @@
-"""A program written against any release keeps working."""
+"""The names that a release's manual showed keep working."""
 
 import importlib
 import inspect
@@ -25,10 +25,6 @@ def find(path):
 
 @pytest.mark.parametrize("line", LINES, ids=lambda line: re.split(r"[( ]", line)[0])
 def test_is_still_there(line):
-    if " is " in line:
-        alias, original = line.split(" is ")
-        assert find(alias) is find(original)
-        return
     path, _, arguments = line.removesuffix(")").partition("(")
     found = find(path)
     if "(" not in line:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, library_of
+from jaxj.backend.arrays import AnyArray, library_of
 from jaxj.geometry import seams
 from jaxj.space import Space
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import ArrayLike, is_traced, library_of, namespace, to_host
 from jaxj._inputs import as_real, describe_rows
+from jaxj.backend.arrays import ArrayLike, is_traced, library_of, namespace, to_host
 from jaxj.data.censored import Censored
 from jaxj.data.weights import WeightSums
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, library_of, to_host, with_rank
 from jaxj._inputs import as_real, describe_rows
-from jaxj._module import Module, with_fields
+from jaxj.backend.arrays import AnyArray, ArrayLike, is_traced, library_of, to_host, with_rank
+from jaxj.backend.module import Module, with_fields
 from jaxj.space import Space
 from jaxj.space.names import Names, in_order, places_of
 

@@ -12,11 +12,11 @@ from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
-from jaxj._arrays import columns_of, is_traced, to_host
-from jaxj._compile import always_compiled
-from jaxj._loops import varying_as_it_will
-from jaxj._precision import as_in_numpy
-from jaxj._sharding import left_to_xla
+from jaxj.backend.arrays import columns_of, is_traced, to_host
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.loops import pcast_to_match
+from jaxj.backend.precision import as_in_numpy
+from jaxj.backend.sharding import left_to_xla
 
 CHUNK = 16384
 _BLOCK = 2**16  # rows in each call of an accelerator. Sums of more would lose digits in float32
@@ -173,7 +173,7 @@ def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Arra
         jax.tree.map(lambda like: jnp.full(like.shape, _lowest(like.dtype), like.dtype), maxima),
     )
     starts = jnp.arange(0, n, CHUNK)
-    empty = varying_as_it_will(lambda total: total.merge(tally(0), jnp), empty)
+    empty = pcast_to_match(lambda total: total.merge(tally(0), jnp), empty)
     return lax.scan(lambda total, start: (total.merge(tally(start), jnp), None), empty, starts)[0]
 
 

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_on_host, is_traced
 from jaxj._inputs import as_real
+from jaxj.backend.arrays import ArrayLike, is_on_host, is_traced
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_in_float64
@@ -58,7 +58,7 @@ class Sample(NamedTuple):
             checks.check_orientation(rows.x.shape, "x")
         bounds = bounds or Bounds.of(None, False, rows.x.shape[1])
         rows = rows._replace(x=bounds.wrap(rows.x))
-        tally = reduce_in_float64(_survey, rows, bounds.limits.astype(rows.x.dtype))
+        tally = reduce_in_float64(_check_and_sum, rows, bounds.limits.astype(rows.x.dtype))
         counts, weight_sums = tally.sums
         firsts, negated_lower, upper = tally.maxima
         outside = "x is outside bounds in {}. Drop those rows, or widen the bounds."
@@ -110,7 +110,7 @@ def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> 
     return jax.device_put(rows, table.sharding) if len(table.devices()) == 1 else rows
 
 
-def _survey(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:
+def _check_and_sum(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:
     columns = chunk.columns()
     counted = (chunk.weights > 0)[None]
     outside = ((columns < limits[0][:, None]) | (columns > limits[1][:, None])).any(0)

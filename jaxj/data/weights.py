@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import namespace
+from jaxj.backend.arrays import namespace
 
 
 class WeightSums(NamedTuple):

@@ -10,9 +10,9 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import roots_sh_legendre
 
-from jaxj._arrays import ArrayLike, dot, is_traced, widened, with_rank, working_dtype
 from jaxj._inputs import as_real, as_shape
-from jaxj._sharding import draw_over_rows, over_rows
+from jaxj.backend.arrays import ArrayLike, dot, is_traced, widened, with_rank, working_dtype
+from jaxj.backend.sharding import draw_over_rows, over_rows
 from jaxj.density.law import Law
 from jaxj.density.sampling import barycentric, pathwise
 from jaxj.density.sampling.barycentric import centred

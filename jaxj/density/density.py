@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, is_traced, suits_numpy
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
+from jaxj.backend.arrays import AnyArray, ArrayLike, is_traced, suits_numpy
 from jaxj.density.law import require_line, require_one
 from jaxj.density.marginal import Marginal, as_axes
 from jaxj.density.mesh_law import (

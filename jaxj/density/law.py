@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, suits_numpy, to_device, to_host, widened
-from jaxj._module import Module
+from jaxj.backend.arrays import ArrayLike, suits_numpy, to_device, to_host, widened
+from jaxj.backend.module import Module
 from jaxj.space import Space
 
 

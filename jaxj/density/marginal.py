@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, namespace
 from jaxj._inputs import as_points, as_real, as_shape
+from jaxj.backend.arrays import AnyArray, ArrayLike, namespace
 from jaxj.density.law import RealLaw, Support, support_of
 from jaxj.density.mesh_law import MeshLaw, held, parts_of, warn_if_blurred
 from jaxj.density.queries import coordinate, level_sets, moments
 from jaxj.density.sampling import points
 from jaxj.density.tail import Product
 from jaxj.mesh import Mesh
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
-from jaxj.mesh.mapping import Mapping
 from jaxj.space import Space
 from jaxj.space.names import labels_of
 
@@ -52,11 +52,11 @@ class Marginal(MeshLaw):
 
     def log_prob(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The log-density, which is −inf outside the support."""
-        mapping = self.mesh.mapping
+        chart = self.mesh.chart
         axes = as_tuple(self.axis)
         levels = as_levels(self, t)
         columns = [
-            mapping.offsets(mapping.wrap(levels[..., column], axis), axis)
+            chart.offsets(chart.wrap(levels[..., column], axis), axis)
             for column, axis in enumerate(axes)
         ]
         return _log_prob(*parts_of(self), columns, axes=levels.ndim - 1, onto=axes)
@@ -103,8 +103,8 @@ class Marginal(MeshLaw):
 
     def _cumulative(self, x: ArrayLike, question: str) -> Float[Array, "..."]:
         axis = only_axis(self.axis, question)
-        mapping = self.mesh.mapping
-        offsets = mapping.offsets(mapping.wrap(as_levels(self, x)[..., 0], axis), axis)
+        chart = self.mesh.chart
+        offsets = chart.offsets(chart.wrap(as_levels(self, x)[..., 0], axis), axis)
         return coordinate.cumulative(*parts_of(self), offsets, axis, question)
 
     def _support(self) -> Support:
@@ -185,12 +185,12 @@ def only_axis(axis: int | tuple[int, ...], name: str) -> int:
 
 @on_rows
 def _log_prob(
-    mapping: Mapping,
+    chart: Chart,
     values: AnyArray,
     tail: Product | None,
     columns: list[AnyArray],
     onto: tuple[int, ...],
 ) -> Float[AnyArray, " n"]:
     offsets = namespace(columns).stack(columns, 1)
-    logs = coordinate.onto(mapping, values, onto).log_prob(offsets)
+    logs = coordinate.onto(chart, values, onto).log_prob(offsets)
     return logs if tail is None else tail.log_mixed(logs, tail.take(onto).log_prob(offsets))

@@ -9,16 +9,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import held_still, is_traced, suits_numpy, to_host
-from jaxj._fixed import Fixed
-from jaxj._module import with_fields
+from jaxj.backend.arrays import is_traced, stop_gradient, suits_numpy, to_host
+from jaxj.backend.fixed import Fixed
+from jaxj.backend.module import with_fields
 from jaxj.density.law import RealLaw, Support
 from jaxj.density.tail import Product, Tail
 from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_mesh
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import in_space
-from jaxj.mesh.sphere import SphereMesh
 from jaxj.space import Space
 
 Kind = TypeVar("Kind", bound="MeshLaw")
@@ -63,10 +62,10 @@ class MeshLaw(RealLaw):
         if (tail := tail_of(self)) is not None:
             quartiles = tail.on().at_shares(np.tile([0.25, 0.75], (self.mesh.dim, 1)))
             return Support(tail.limits[0], tail.limits[1], tail.centres, np.ptp(quartiles, axis=0))
-        if isinstance(self.mesh, SphereMesh):
+        if self.mesh.kind == "sphere":
             lower, upper = jnp.array([[-180, -90], [180, 90]], self.mesh.dtype)
         else:
-            vertices = held_still(self.mesh.vertices)
+            vertices = stop_gradient(self.mesh.vertices)
             lower, upper = vertices.min(-2), vertices.max(-2)
         return Support(lower, upper, (lower + upper) / 2, (upper - lower) / 2)
 
@@ -93,16 +92,16 @@ def _changed(law: Kind, **fields: Any) -> Kind:
 def parts_of(law: MeshLaw) -> tuple[Mesh, Float[Array, "*batch vertices"], Product | None]:
     """The first arguments of a question."""
     tail = tail_of(law)
-    return law.mesh, normalized_values(law), None if tail is None else tail.on(law.mesh.mapping)
+    return law.mesh, normalized_values(law), None if tail is None else tail.on(law.mesh.chart)
 
 
 def parts_in_float64(
     law: MeshLaw,
-) -> tuple[Mapping, Float[np.ndarray, " vertices"], Product | None]:
+) -> tuple[Chart, Float[np.ndarray, " vertices"], Product | None]:
     """For one concrete law. It is normalized again, so its dtype leaves no error in its mass."""
-    mapping, tail = law.mesh.mapping, tail_of(law)
-    values = integrals.normalized(mapping, to_host(law.values))
-    return mapping, values, None if tail is None else tail.on(mapping)
+    chart, tail = law.mesh.chart, tail_of(law)
+    values = integrals.normalized(chart, to_host(law.values))
+    return chart, values, None if tail is None else tail.on(chart)
 
 
 def held(mesh: Mesh) -> Fixed[Mesh] | Mesh:
@@ -126,13 +125,13 @@ def warn_if_blurred(law: MeshLaw, axis: int) -> None:
     """
     if not suits_numpy(law):
         return
-    mapping = law.mesh.mapping
+    chart = law.mesh.chart
     values = np.asarray(law.values).reshape(-1, law.values.shape[-1])
-    heights = values.max(0, initial=-np.inf)[mapping.simplices].max(1)
-    bulk = mapping.vertices()[mapping.simplices[heights >= heights.max() - 3], axis]
-    if bulk.size and (step := np.finfo(mapping.dtype).eps * abs(bulk).min()) > np.ptp(bulk) / 50:
+    heights = values.max(0, initial=-np.inf)[chart.simplices].max(1)
+    bulk = chart.vertices()[chart.simplices[heights >= heights.max() - 3], axis]
+    if bulk.size and (step := np.finfo(chart.dtype).eps * abs(bulk).min()) > np.ptp(bulk) / 50:
         warnings.warn(
-            f"Near {bulk.mean():.10g}, {mapping.dtype} has steps of about {step:.1g}, which blur "
+            f"Near {bulk.mean():.10g}, {chart.dtype} has steps of about {step:.1g}, which blur "
             "these quantiles. Subtract an offset from the data, or enable jax_enable_x64.",
             RuntimeWarning,
             stacklevel=3,

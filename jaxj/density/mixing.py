@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, held_still, log_sum_exp
+from jaxj.backend.arrays import ArrayLike, log_sum_exp, stop_gradient
 from jaxj.density.law import RealLaw, Support, entrywise, log_of_tail, support_of
 
 
@@ -48,7 +48,7 @@ def side_by_side(answers: list[Array]) -> Float[Array, "... components"]:
 
 def mix(answers: list[Array], logits: Float[Array, "... components"]) -> Float[Array, "..."]:
     def weighted_mean(xp: Any, answers: Any, logits: Any) -> Any:
-        weights = xp.exp(logits - held_still(logits.max(-1, keepdims=True)))
+        weights = xp.exp(logits - stop_gradient(logits.max(-1, keepdims=True)))
         return (weights * answers).sum(-1) / weights.sum(-1)
 
     return entrywise(weighted_mean, side_by_side(answers), logits)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, is_traced, library_of, to_device, widened, with_rank
 from jaxj._inputs import as_real, as_shape
+from jaxj.backend.arrays import ArrayLike, is_traced, library_of, to_device, widened, with_rank
 from jaxj.density.density import Density
 from jaxj.density.law import entrywise, require_line, require_one
 from jaxj.density.marginal import Marginal, MarginalOfJoint, as_axes, only_axis

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import AnyArray, ArrayLike, matmul, namespace, to_device, with_rank
-from jaxj._fixed import Fixed
 from jaxj._inputs import as_points, as_real
-from jaxj._loops import map_blocks
+from jaxj.backend.arrays import AnyArray, ArrayLike, matmul, namespace, to_device, with_rank
+from jaxj.backend.fixed import Fixed
+from jaxj.backend.loops import map_blocks
 from jaxj.density.density import Density
 from jaxj.density.law import RealLaw, Support, entrywise, require_line, require_one
 from jaxj.density.marginal import MarginalOfJoint, as_axes, as_levels, only_axis
@@ -20,9 +20,9 @@ from jaxj.density.mesh_law import normalized_values, warn_if_blurred, with_tail
 from jaxj.density.queries import approximate_levels, blurred_line, line, regions
 from jaxj.density.queries.normals import Nodes, Normals
 from jaxj.mesh import boxes
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.kinds import require_flat
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
 from jaxj.space import Space
 
@@ -61,7 +61,7 @@ class SmoothedDensity(RealLaw):
             self._kernel = to_device(factor[0], mesh.dtype)
         else:
             require_one(density, "Above one dimension, SmoothedDensity")
-            nodes = Nodes.of(mesh.mapping, np.asarray(density.values, float), factor, max_nodes)
+            nodes = Nodes.of(mesh.chart, np.asarray(density.values, float), factor, max_nodes)
             self._kernel = Fixed(to_device(nodes, mesh.dtype))
 
     @property
@@ -208,31 +208,31 @@ def _checked_factor(covariance: Float[np.ndarray, "d d"], dim: int) -> Float[np.
     raise ValueError(f"kernel_covariance must be a positive definite {dim} × {dim} matrix.")
 
 
-def _in_deviations(mapping: Mapping, values: AnyArray, deviation: Any) -> Segments:
-    segments = Segments.of(mapping, values)
+def _in_deviations(chart: Chart, values: AnyArray, deviation: Any) -> Segments:
+    segments = Segments.of(chart, values)
     log_deviation = namespace(deviation).log(deviation)
     return Segments(segments.ends / deviation, segments.values + log_deviation)
 
 
 @on_rows
-def _log_prob(mapping: Mapping, values: AnyArray, factor: AnyArray, offsets: AnyArray) -> Any:
+def _log_prob(chart: Chart, values: AnyArray, factor: AnyArray, offsets: AnyArray) -> Any:
     deviation = factor[0, 0]
-    segments = _in_deviations(mapping, values, deviation)
+    segments = _in_deviations(chart, values, deviation)
     logs = map_blocks(lambda z: blurred_line.log_prob(segments, z), offsets / deviation, _BLOCK)
     return logs - namespace(factor).log(deviation)
 
 
 @on_rows
 def _tail(
-    mapping: Mapping, values: AnyArray, factor: AnyArray, offsets: AnyArray, question: str
+    chart: Chart, values: AnyArray, factor: AnyArray, offsets: AnyArray, question: str
 ) -> Any:
-    segments = _in_deviations(mapping, values, factor[0, 0])
+    segments = _in_deviations(chart, values, factor[0, 0])
     scores = offsets / factor[0, 0]
     return map_blocks(lambda z: blurred_line.tail(segments, z, question), scores, _BLOCK)
 
 
 @on_rows
-def _icdf(mapping: Mapping, values: AnyArray, factor: AnyArray, p: AnyArray) -> Any:
-    segments = _in_deviations(mapping, values, factor[0, 0])
+def _icdf(chart: Chart, values: AnyArray, factor: AnyArray, p: AnyArray) -> Any:
+    segments = _in_deviations(chart, values, factor[0, 0])
     z = map_blocks(lambda block: blurred_line.icdf(segments, block), p, _BLOCK)
-    return factor[0, 0] * z + mapping.frame.origin[0]
+    return factor[0, 0] * z + chart.frame.origin[0]

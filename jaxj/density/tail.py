@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, namespace
+from jaxj.backend.arrays import AnyArray, namespace
 from jaxj.density.queries.line import lower_quantile
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.segments import Row, Segments
 from jaxj.statistics.kronecker import kronecker
 
@@ -44,12 +44,12 @@ class Tail(NamedTuple):
     knots: Float[np.ndarray, "d knots"]
     values: Float[np.ndarray, "d knots"]
 
-    def on(self, mapping: Mapping | None = None) -> "Product":
+    def on(self, chart: Chart | None = None) -> "Product":
         """In offsets from a mesh's origin, which keep their digits in float32."""
 
         def column(axis: int) -> Column:
             places = np.append(self.centres[axis], self.limits[:, axis])
-            offsets = places if mapping is None else mapping.offsets(places, axis)
+            offsets = places if chart is None else chart.offsets(places, axis)
             shape = self.scales[axis], self.knots[axis], self.values[axis]
             return Column(offsets[0], offsets[1:], *shape)
 

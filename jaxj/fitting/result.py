@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike, is_traced
 from jaxj._inputs import check_count, check_level
+from jaxj.backend.arrays import ArrayLike, is_traced
 from jaxj.density import Density
 from jaxj.density.law import require_line
 from jaxj.density.mesh_law import renamed

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxj._arrays import is_traced, namespace
+from jaxj.backend.arrays import is_traced, namespace
 
 
 class Status(eqx.Enumeration):

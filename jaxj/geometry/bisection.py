@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import add_up
+from jaxj.backend.arrays import add_up
 
 _BITS = 31
 _SHARE_PER_ROUND = 0.25  # of the vertices that are still to come, since neighbours add their own

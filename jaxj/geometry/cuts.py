@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxj._arrays import AnyArray, namespace
+from jaxj.backend.arrays import AnyArray, namespace
 
 
 class _Paths(NamedTuple):

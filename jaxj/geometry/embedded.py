@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, combine, dot, is_first_least, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, combine, dot, is_first_least, namespace
 from jaxj.geometry.point_search import Tree
 
 Corners = Float[AnyArray, "n corners d"]
@@ -101,4 +101,4 @@ def nearest_simplex(
     start = tree.nearby(xp, z)
     search = _Search(z, xp.ones_like(start), xp.full_like(start, -1), 0 * z[:, 0] + reach**2)
     search = improved(search, start, start >= 0)
-    return _loops.while_any_row(xp, lambda rows: rows.node > 0, next_leaf, search).best
+    return loops.while_any_row(xp, lambda rows: rows.node > 0, next_leaf, search).best

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxj._arrays import AnyArray, add_up, dot, namespace
+from jaxj.backend.arrays import AnyArray, add_up, dot, namespace
 from jaxj.geometry.simplices import barycentric_coordinates
 
 

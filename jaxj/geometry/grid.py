@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import ArrayLike, namespace
 from jaxj._inputs import as_real
+from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.geometry.triangulate import kuhn
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, namespace
 
 _MAX_WALK = 100
 
@@ -69,7 +69,7 @@ class Tree(NamedTuple):
             return 2 * node + (coordinate > self.splits[node]).astype(node.dtype)
 
         root = xp.ones_like(z[:, 0], np.intp if xp is np else np.int32)
-        return self.simplices[_loops.repeat(xp, leaves.bit_length() - 1, descend, root) - leaves]
+        return self.simplices[loops.repeat(xp, leaves.bit_length() - 1, descend, root) - leaves]
 
     def gaps(self, node: Int[AnyArray, " n"], z: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
         """How far each point is outside its node's box, along each axis."""
@@ -124,12 +124,12 @@ class Locator(NamedTuple):
 
         start = self.tree.nearby(xp, z)
         walk = _Walk(z, tolerance, start, start < 0, xp.full_like(start, _MAX_WALK))
-        walk = _loops.while_any_row(xp, lambda rows: rows.steps_left > 0, self._step, walk)
+        walk = loops.while_any_row(xp, lambda rows: rows.steps_left > 0, self._step, walk)
 
         reach = tolerance + slack
         root = xp.where(walk.found, 0, xp.ones_like(start))
         scan = _Scan(z, tolerance, reach, root, xp.where(walk.found, walk.simplex, -1), -reach)
-        return _loops.while_any_row(xp, lambda rows: rows.node > 0, self._visit, scan).best
+        return loops.while_any_row(xp, lambda rows: rows.node > 0, self._visit, scan).best
 
     def _least_depth(
         self, simplex: Int[AnyArray, " n"], z: Float[AnyArray, "n d"], tolerance: Float[Any, " n"]

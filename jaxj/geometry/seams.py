@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, library_of
+from jaxj.backend.arrays import AnyArray, library_of
 
 
 def as_flags(periodic: bool | Sequence[bool], dim: int) -> tuple[bool, ...]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import AnyArray, combine, dot, namespace
+from jaxj.backend.arrays import AnyArray, combine, dot, namespace
 
 _MAX_DIM_BY_MINORS = 4
 

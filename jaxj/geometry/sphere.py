@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import ConvexHull
 
-from jaxj._arrays import AnyArray, dot, library_of, namespace
+from jaxj.backend.arrays import AnyArray, dot, library_of, namespace
+from jaxj.geometry.triangulate import subdivide
 
 Triangles = Float[AnyArray, "n 3 3"]
 
@@ -77,3 +78,13 @@ def log_jacobians(chords: Float[AnyArray, "... 3"], products: Float[AnyArray, ".
     """3 log r, at the point of a face that is r from the centre. `products` are those of each
     barycentric coordinate with the one before it, and `chords` are the `squared_chords`."""
     return 1.5 * namespace(chords, products).log1p(-dot(chords, products))
+
+
+def subdivided_icosahedron(
+    halvings: int,
+) -> tuple[Float[np.ndarray, "vertices 3"], Int[np.ndarray, "triangles 3"]]:
+    vertices, triangles = icosahedron()
+    for _ in range(halvings):
+        edges, triangles = subdivide(triangles, np.arange(len(vertices)))
+        vertices = np.vstack([vertices, normalized(vertices[edges].mean(1))])
+    return vertices, triangles

@@ -17,8 +17,8 @@ from jaxtyping import Bool, Float, Int
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, add_up, matmul, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, add_up, matmul, namespace
 from jaxj.linalg import dense
 
 Couplings = Int[AnyArray, "terms k"]
@@ -96,7 +96,7 @@ class Band:
 
         first = jnp.eye(self.size, dtype=matrix.dtype)
         rows = matrix.reshape(self.blocks, self.size, -1), self.split(extra[None], padding=1)
-        return Factor(self, *_loops.scan(jnp, step, first, rows))
+        return Factor(self, *loops.scan(jnp, step, first, rows))
 
     def failed_factor(self, dtype: np.dtype) -> "Factor":
         """One of the right shapes, for a compiled loop to start with."""
@@ -145,7 +145,7 @@ class Factor(NamedTuple):
 
         parts = self.band.split(target.reshape(-1, target.shape[-1]))
         rows = self.diagonal, self.left, parts
-        (halfway,) = _loops.scan(jnp, forward, jnp.zeros_like(parts[0]), rows)
+        (halfway,) = loops.scan(jnp, forward, jnp.zeros_like(parts[0]), rows)
         return self._backward(halfway).reshape(target.shape)
 
     def colour(self, noise: Float[AnyArray, "batch unknowns"]) -> Float[Array, "batch unknowns"]:
@@ -163,7 +163,7 @@ class Factor(NamedTuple):
             return matmul(slope.T, beside), (jnp.hstack([-beside, square]),)
 
         rows = self.diagonal, self.left, jnp.roll(self.diagonal, 1, axis=0)
-        (blocks,) = _loops.scan(jnp, step, jnp.zeros_like(self.diagonal[-1]), rows, reverse=True)
+        (blocks,) = loops.scan(jnp, step, jnp.zeros_like(self.diagonal[-1]), rows, reverse=True)
         return blocks.ravel()
 
     def _backward(self, parts: Float[Array, "blocks batch size"]) -> Float[Array, "batch unknowns"]:
@@ -173,5 +173,5 @@ class Factor(NamedTuple):
             return matmul(result, left), (result,)
 
         rows = self.diagonal, self.left, parts
-        (blocks,) = _loops.scan(jnp, step, jnp.zeros_like(parts[-1]), rows, reverse=True)
+        (blocks,) = loops.scan(jnp, step, jnp.zeros_like(parts[-1]), rows, reverse=True)
         return jnp.concatenate(blocks, 1)[:, self.band.rank]

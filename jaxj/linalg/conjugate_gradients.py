@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import Flag, matmul
+from jaxj.backend import loops
+from jaxj.backend.arrays import Flag, matmul
 
 Vector = Float[Any, " k"]
 
@@ -63,5 +63,5 @@ def solve(
     zeros = xp.zeros_like(target)
     one = xp.ones((), target.dtype)
     start = _State(zeros, target, zeros, one, one, xp.int32(0), xp.bool_(False))
-    end = _loops.while_loop(xp, unfinished, step, start)
+    end = loops.while_loop(xp, unfinished, step, start)
     return end.solution, end.solved

@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from jaxj._arrays import AnyArray
+from jaxj.backend.arrays import AnyArray
 
 
 def cholesky(matrix: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:

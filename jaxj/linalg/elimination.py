@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from jaxtyping import Int
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
@@ -61,18 +60,6 @@ def coupling_graph(couplings: Sequence[Int[np.ndarray, "_ _"]], count: int) -> s
         graph = graph + incidence.T.tocsr() @ incidence
     graph.sort_indices()
     return graph
-
-
-def nested_dissection(graph: sparse.csr_array) -> Indices:
-    """A rank for each unknown that keeps the factor sparse, from METIS (Karypis and Kumar 1998)."""
-    count = graph.shape[0]
-    is_edge = graph.indices != _rows(graph)
-    if not is_edge.any():
-        return np.arange(count)
-    adjacency = pymetis.CSRAdjacency(graph.indptr - np.arange(count + 1), graph.indices[is_edge])
-    # More passes over each separator cost more time than they save.
-    _, rank = pymetis.nested_dissection(adjacency, options=pymetis.Options(niter=1, compress=0))
-    return np.asarray(rank).astype(int)
 
 
 def find_fronts(graph: sparse.csr_array, rank: Indices) -> tuple[Indices, list[Front]]:

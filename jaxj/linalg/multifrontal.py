@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from jaxj.linalg import elimination
+from jaxj.linalg.dissection import nested_dissection
 from jaxj.linalg.elimination import Front, Indices
 
 Couplings = Int[np.ndarray, "terms k"]
@@ -37,15 +38,24 @@ class Pattern:
 
     Args:
         couplings: The unknowns of every term that a matrix may have.
-        count: The number of unknowns.
+        points: A place for each unknown, near those that it is coupled with.
         rank: The order to eliminate them in. By default, one that keeps the factor sparse.
+        dense: Unknowns that are also all coupled with each other. They are eliminated last.
     """
 
     def __init__(
-        self, couplings: Sequence[Int[np.ndarray, "_ _"]], count: int, rank: Indices | None = None
+        self,
+        couplings: Sequence[Int[np.ndarray, "_ _"]],
+        points: Float[np.ndarray, "unknowns d"],
+        rank: Indices | None = None,
+        dense: Indices | None = None,
     ) -> None:
+        count = len(points)
         graph = elimination.coupling_graph(couplings, count)
-        rank = elimination.nested_dissection(graph) if rank is None else rank.astype(int)
+        rank = nested_dissection(graph, points) if rank is None else rank.astype(int)
+        if dense is not None:
+            graph = elimination.coupling_graph([*couplings, dense[None]], count)
+            rank = np.argsort(np.lexsort([rank, np.isin(np.arange(count), dense)]))
         self.rank, self.fronts = elimination.find_fronts(graph, rank)
         self.order = np.argsort(self.rank)
 

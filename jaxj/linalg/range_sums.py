@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, namespace, pick
+from jaxj.backend.arrays import AnyArray, namespace, pick
 
 
 def range_sums(

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, Flag, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, Flag, namespace
 from jaxj.linalg import banded, multifrontal
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
@@ -42,10 +42,10 @@ def _search(storage: Any, matrix: Matrix, extra: Diagonal) -> _Attempt:
 
     before_first = xp.asarray(2 * np.finfo(matrix.dtype).eps / _GROWTH, matrix.dtype)
     if xp is np:
-        return _loops.while_loop(xp, failed, attempt, attempt((before_first, None)))
+        return loops.while_loop(xp, failed, attempt, attempt((before_first, None)))
     # Starting from a failure keeps a second copy of the factorization out of the program.
     failure = before_first, storage.failed_factor(matrix.dtype)
-    return _loops.while_loop(xp, failed, attempt, failure)
+    return loops.while_loop(xp, failed, attempt, failure)
 
 
 @jax.custom_jvp

@@ -13,13 +13,13 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from jaxj._arrays import AnyArray, ArrayLike, namespace
+from jaxj.backend.arrays import AnyArray, ArrayLike, namespace
 from jaxj.density.law import require_one
 from jaxj.density.mesh_law import normalized_values
 from jaxj.density.queries.line import as_offsets
 from jaxj.fitting.result import Fit, Uncertainty
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
 
 # The quantiles of the limit's absolute value, by level. `benchmarks/tune_band.py` simulates them.
@@ -53,12 +53,12 @@ def _quantile(level: float) -> float:
 
 @on_rows
 def _band(
-    mapping: Mapping, values: AnyArray, size: AnyArray, offsets: AnyArray, multiple: float
+    chart: Chart, values: AnyArray, size: AnyArray, offsets: AnyArray, multiple: float
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
-    xp = namespace(mapping)
-    segments = Segments.of(mapping, values)
+    xp = namespace(chart)
+    segments = Segments.of(chart, values)
     index, part = segments.cut_at(offsets)
     lengths = (segments.ends[:, 1] - segments.ends[:, 0])[index]
-    density = xp.where(segments.holds(offsets, part, mapping.dtype), xp.exp(part.values[:, 1]), 0)
+    density = xp.where(segments.holds(offsets, part, chart.dtype), xp.exp(part.values[:, 1]), 0)
     reach = multiple * (density / (size * lengths)) ** 0.5
     return xp.maximum(density - reach, 0), density + reach

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import to_device
+from jaxj.backend.arrays import to_device
 from jaxj.data.boxes import Boxes
 from jaxj.density import Density
 from jaxj.fitting.result import Fit, Uncertainty
@@ -18,7 +18,7 @@ from jaxj.log_concave.solver.active_set import pairs
 from jaxj.log_concave.solver.intervals import Grid
 from jaxj.log_concave.solver.quadratic_steps import Estimate
 from jaxj.mesh import Mesh
-from jaxj.recording import intervals
+from jaxj.recording import censored_ties
 
 _PROMISE = 1e-4  # of tol, which the last step may promise. Toward a cliff, steps gain ever less
 _TAIL_DEPTH = 37  # below the last end, at which an exponential tail has no mass left in float64
@@ -48,7 +48,7 @@ def check(boxes: Boxes, cure: bool) -> None:
 def fit_intervals(
     boxes: Boxes, cure: bool, tol: float, dtype: np.dtype, report: Callable[[float], None]
 ) -> Fit:
-    rows, _ = intervals.distinct(boxes.counted())
+    rows, _ = censored_ties.distinct(boxes.counted())
     grid = Grid.of(rows, cure)
     offset = grid.exact.sum() * np.log(grid.unit)
     (centre,), _ = rows.centre_and_spread()
@@ -71,7 +71,7 @@ def fit_intervals(
     share = estimate.cured / total
     value = likelihood.value + total - 1 - np.log(total) - offset
     with np.errstate(all="ignore"):
-        size = intervals.size_of(boxes)
+        size = censored_ties.size_of(boxes)
     figures = to_device((converged, steps, value, 0.0, None, None, size), dtype)
     tails = Tails.of(rows.observed_range(), density, share)
     notes = tails.notes(None)

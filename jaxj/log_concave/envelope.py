@@ -26,7 +26,7 @@ class Envelope(NamedTuple):
     def of(cls, density: Density) -> "Envelope":
         mesh = density.mesh
         values = np.asarray(normalized_values(density), float)
-        return cls(mesh.mapping.vertices(), np.asarray(mesh.simplices), values)
+        return cls(mesh.chart.vertices(), np.asarray(mesh.simplices), values)
 
     def extrapolate(self, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
         """The lowest of its planes at each point."""

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import ConvexHull
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, to_device, working_dtype
 from jaxj._inputs import check_effective_size, check_number
+from jaxj.backend.arrays import ArrayLike, to_device, working_dtype
 from jaxj.data import reading
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
@@ -29,7 +28,7 @@ from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_flat
 from jaxj.recording import notes
 from jaxj.recording.recording import size_of
-from jaxj.recording.sketch import Sketch
+from jaxj.recording.sketch import SKETCH_ROWS, Sketch
 
 _MAX_DIM = 8
 _ALWAYS_FEASIBLE = 5  # dimensions
@@ -136,7 +135,7 @@ def _fit_points(sample: Sample, tol: float, init: Fit | Density | None, progress
 
 def _size_of(sample: Sample) -> float:
     with np.errstate(all="ignore"):
-        return size_of(Sketch.of(sample, tuning.SKETCH_ROWS[0]), sample.size)
+        return size_of(Sketch.of(sample, SKETCH_ROWS[0]), sample.size)
 
 
 def solve(

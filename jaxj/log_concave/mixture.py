@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 from scipy.special import logsumexp
 
-from jaxj._arrays import ArrayLike, to_device
 from jaxj._inputs import check_count, check_number
+from jaxj.backend.arrays import ArrayLike, to_device
 from jaxj.data import reading
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample

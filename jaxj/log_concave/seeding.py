@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from jaxj._arrays import ArrayLike
+from jaxj.backend.arrays import ArrayLike
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, held_still, is_traced, library_of, namespace, with_rank
 from jaxj._inputs import as_points, as_real
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, is_traced, library_of, namespace, stop_gradient, with_rank
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.clipping import Side, mass_in
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.integrals import Values, corner_heights
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Segments
 
 Boxes = Float[Any, "*boxes 2 d"]
@@ -22,14 +22,14 @@ Corner = Float[AnyArray, "... d"]
 
 def integrate_exp(mesh: Any, values: Values, lower: Any, upper: Any) -> Float[Array, "..."]:
     """Over the boxes with these corners, as a user gave them."""
-    mapping = mesh.mapping
+    chart = mesh.chart
     is_from_the_left = lower is None and mesh.periodic == (False,)
     lower, upper = corners_of(mesh, lower, upper)
     box = as_box(lower, upper, mesh.periodic)
     if is_from_the_left:
-        ends = mapping.offsets(box[..., 1, 0], 0)
+        ends = chart.offsets(box[..., 1, 0], 0)
         return _up_to(mesh, values, ends, axes=ends.ndim)
-    offsets = mapping.offsets_of(box)
+    offsets = chart.offsets_of(box)
     if mesh.dim == 1:
         return _over_intervals(mesh, values, offsets, axes=box.ndim - 2)
     sides = _closed_sides(lower, upper, mesh.periodic)
@@ -93,29 +93,29 @@ def _closed_sides(lower: Corner, upper: Corner, periodic: tuple[bool, ...]) -> t
     return tuple(side for side in sides if not is_open(*side))
 
 
-def _lower_tails(mapping: Mapping, values: Values, ends: Float[Any, "..."]) -> Float[Any, "..."]:
-    return Segments.of(mapping, values).lower_tail(ends)
+def _lower_tails(chart: Chart, values: Values, ends: Float[Any, "..."]) -> Float[Any, "..."]:
+    return Segments.of(chart, values).lower_tail(ends)
 
 
-def _in_intervals(mapping: Mapping, values: Values, boxes: Boxes) -> Float[Any, "..."]:
-    segments = Segments.of(mapping, values)
-    parts = across_seams(mapping, boxes) if any(mapping.topology.periodic) else (boxes,)
+def _in_intervals(chart: Chart, values: Values, boxes: Boxes) -> Float[Any, "..."]:
+    segments = Segments.of(chart, values)
+    parts = across_seams(chart, boxes) if any(chart.topology.periodic) else (boxes,)
     return sum(segments.mass_between(part[..., 0, 0], part[..., 1, 0]) for part in parts)
 
 
 def _in_boxes(
-    mapping: Mapping, values: Values, boxes: Float[AnyArray, "n 2 d"], sides: tuple[Side, ...]
+    chart: Chart, values: Values, boxes: Float[AnyArray, "n 2 d"], sides: tuple[Side, ...]
 ) -> Float[Any, " n"]:
     xp = namespace(values, boxes)
-    heights = corner_heights(mapping, values)
-    coordinates = tuple(column[mapping.simplices] for column in mapping.vertex_offsets().T)
+    heights = corner_heights(chart, values)
+    coordinates = tuple(column[chart.simplices] for column in chart.vertex_offsets().T)
 
     def total(unused: None, parts: tuple[Float[Any, "2 d"], ...]) -> tuple[None, tuple[Any]]:
         return None, (sum(mass_in(heights, coordinates, part, sides) for part in parts),)
 
     if boxes.shape[0] == 0:
         return boxes[:, 0, 0]
-    (masses,) = _loops.scan(xp, total, None, across_seams(mapping, boxes))
+    (masses,) = loops.scan(xp, total, None, across_seams(chart, boxes))
     return xp.where(xp.isnan(boxes).any((1, 2)), np.nan, xp.asarray(masses))
 
 
@@ -124,15 +124,15 @@ _over_intervals = on_rows(_in_intervals, takes_batches=True)
 _over_boxes = on_rows(_in_boxes)
 
 
-def across_seams(mapping: Mapping, boxes: Boxes) -> tuple[Boxes, ...]:
+def across_seams(chart: Chart, boxes: Boxes) -> tuple[Boxes, ...]:
     """Finite boxes that together hold the same points, with none across a seam. All are in offsets
     from the mesh's origin."""
-    xp = namespace(mapping, boxes)
+    xp = namespace(chart, boxes)
     choices = []
-    for axis, column in enumerate(held_still(mapping.vertex_offsets()).T):
+    for axis, column in enumerate(stop_gradient(chart.vertex_offsets()).T):
         first, last = column.min(), column.max()
         period = last - first
-        if not mapping.topology.periodic[axis]:
+        if not chart.topology.periodic[axis]:
             choices.append([xp.clip(boxes[..., axis], first - period, last + period)])
             continue
         # An open end stops at the seam, and an interval that runs backward goes round through it.

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxj._arrays import cast
+from jaxj.backend.arrays import cast
 from jaxj.geometry.simplices import Measures
-from jaxj.mesh.mapping import Mapping, Shape
+from jaxj.mesh.chart import Chart, Shape
 from jaxj.mesh.topology import Topology
 
 # Vertices, simplices and bandwidth in one to four dimensions. They hold the first default meshes of
@@ -36,11 +36,11 @@ class Capacity(NamedTuple):
     bandwidth: int
 
     @classmethod
-    def of(cls, mapping: Mapping) -> "Capacity":
-        counts = len(mapping.topology.rank) + 1, len(mapping.simplices), mapping.topology.bandwidth
-        least = _LEAST[min(mapping.dim, len(_LEAST)) - 1]
+    def of(cls, chart: Chart) -> "Capacity":
+        counts = len(chart.topology.rank) + 1, len(chart.simplices), chart.topology.bandwidth
+        least = _LEAST[min(chart.dim, len(_LEAST)) - 1]
         vertices, simplices, bandwidth = map(rounded_up, counts, least)
-        hinges = rounded_up(len(mapping.topology.hinges), simplices * (mapping.dim + 1) // 2)
+        hinges = rounded_up(len(chart.topology.hinges), simplices * (chart.dim + 1) // 2)
         return cls(vertices, simplices, hinges, bandwidth)
 
     @property
@@ -51,13 +51,13 @@ class Capacity(NamedTuple):
 class PaddedMesh(NamedTuple):
     """It locates points as the mesh does, and can do nothing else."""
 
-    mapping: Mapping
+    chart: Chart
 
     @classmethod
-    def of(cls, mapping: Mapping) -> "PaddedMesh":
+    def of(cls, chart: Chart) -> "PaddedMesh":
         """The padding repeats the first vertex and the first simplex, which no search reaches."""
-        capacity = Capacity.of(mapping)
-        shape = mapping.shape
+        capacity = Capacity.of(chart)
+        shape = chart.shape
 
         def repeat(length: int, *arrays: Any) -> list[np.ndarray]:
             return [padded(array, length, array[0]) for array in arrays]
@@ -66,11 +66,11 @@ class PaddedMesh(NamedTuple):
             capacity.vertices, shape.vertices, shape.residual, shape.local
         )
         simplices, neighbours = repeat(
-            capacity.simplices, mapping.simplices, mapping.topology.neighbours
+            capacity.simplices, chart.simplices, chart.topology.neighbours
         )
         measures = shape.measures and Measures(*repeat(capacity.simplices, *shape.measures))
-        tree = mapping.tree_of(mapping.local()[mapping.simplices], capacity.simplices)
+        tree = chart.tree_of(chart.local()[chart.simplices], capacity.simplices)
         shape = Shape(vertices, residual, shape.frame, local, measures, tree)
-        topology = Topology(neighbours, None, None, None, None, 0, mapping.topology.periodic)
+        topology = Topology(neighbours, None, None, None, None, 0, chart.topology.periodic)
         still = np.zeros_like(vertices)
-        return cls(cast(type(mapping)(simplices, topology, shape, still), mapping.dtype))
+        return cls(cast(type(chart)(simplices, topology, shape, still), chart.dtype))

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _memory
-from jaxj._arrays import held_still, namespace
+from jaxj.backend import memory
+from jaxj.backend.arrays import namespace, stop_gradient
 from jaxj.geometry import cuts
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Cover, Pieces, Regions, Spans
 
 Corners = Float[Any, "boxes d"]
@@ -23,14 +23,14 @@ _BYTES_PER_ENTRY = 60  # of the pieces' corners, with what an integral's Hessian
 _BYTES_PER_PAIR = 30  # of a box and a simplex
 
 
-def regions_of(mapping: Mapping, lower: Corners, upper: Corners) -> Regions:
+def regions_of(chart: Chart, lower: Corners, upper: Corners) -> Regions:
     """For boxes in the user's coordinates. One that misses the mesh has no mass."""
-    xp = namespace(mapping, lower, upper)
-    offsets = mapping.vertex_offsets()
-    least, most = held_still((offsets.min(0), offsets.max(0)))
+    xp = namespace(chart, lower, upper)
+    offsets = chart.vertex_offsets()
+    least, most = stop_gradient((offsets.min(0), offsets.max(0)))
     # What is past the mesh comes in to a finite place, which is still past it.
     low, high = (
-        xp.stack([mapping.offsets(column, axis) for axis, column in enumerate(corner.T)], 1).clip(
+        xp.stack([chart.offsets(column, axis) for axis, column in enumerate(corner.T)], 1).clip(
             (2 * least - most)[None], (2 * most - least)[None]
         )
         for corner in (lower, upper)
@@ -41,11 +41,11 @@ def regions_of(mapping: Mapping, lower: Corners, upper: Corners) -> Regions:
     is_on_it = is_exact & (abs(low - nearest) <= _MARGIN * (most - least)[None])
     low, high = (xp.where(is_on_it & (low != nearest), nearest, end) for end in (low, high))
     middles = xp.where(is_exact, lower + upper, 0) / 2
-    if mapping.dim == 1:
-        regions = _on_a_line(mapping, low[:, 0], high[:, 0])
+    if chart.dim == 1:
+        regions = _on_a_line(chart, low[:, 0], high[:, 0])
     else:
-        regions = _in_space(mapping, _Boxes(low, high, is_exact))
-    parts = (*regions.pieces, _points(mapping, regions, middles, is_exact.all(1)))
+        regions = _in_space(chart, _Boxes(low, high, is_exact))
+    parts = (*regions.pieces, _points(chart, regions, middles, is_exact.all(1)))
     return regions._replace(pieces=tuple(part for part in parts if len(part.sizes)))
 
 
@@ -57,15 +57,13 @@ def _existing(rows: Any, exists: Bool[Any, " pieces"]) -> Any:
     return rows._replace(sizes=xp.where(exists, rows.sizes, 0))
 
 
-def _points(
-    mapping: Mapping, regions: Regions, x: Corners, is_point: Bool[Any, " boxes"]
-) -> Pieces:
-    xp = namespace(mapping, x)
+def _points(chart: Chart, regions: Regions, x: Corners, is_point: Bool[Any, " boxes"]) -> Pieces:
+    xp = namespace(chart, x)
     region = np.flatnonzero(is_point) if xp is np else xp.arange(len(x))
-    simplex, barycentric = mapping.locate(mapping.query(x[region]))
+    simplex, barycentric = chart.locate(chart.query(x[region]))
     parent = simplex.clip(0)
-    if mapping.dim == 1:
-        order, is_reversed = _left_to_right(mapping)
+    if chart.dim == 1:
+        order, is_reversed = _left_to_right(chart)
         barycentric = xp.where(is_reversed[parent][:, None], barycentric[:, ::-1], barycentric)
         parent = xp.argsort(order)[parent]
     ones = xp.ones(len(region), regions.sizes.dtype)
@@ -73,28 +71,26 @@ def _points(
     return _existing(points, is_point[region] & (simplex >= 0))
 
 
-def in_mesh_order(
-    mapping: Mapping, terms: Float[Any, "simplices k k"]
-) -> Float[Any, "simplices k k"]:
+def in_mesh_order(chart: Chart, terms: Float[Any, "simplices k k"]) -> Float[Any, "simplices k k"]:
     """On a line, regions have their segments and each one's ends from left to right."""
-    if mapping.dim > 1:
+    if chart.dim > 1:
         return terms
-    xp = namespace(mapping, terms)
-    order, is_reversed = _left_to_right(mapping)
+    xp = namespace(chart, terms)
+    order, is_reversed = _left_to_right(chart)
     terms = terms[xp.argsort(order)]
     return xp.where(is_reversed[:, None, None], terms[:, ::-1, ::-1], terms)
 
 
-def _left_to_right(mapping: Mapping) -> tuple[Int[Any, " segments"], Bool[Any, " segments"]]:
-    ends = mapping.vertex_offsets()[mapping.simplices, 0]
+def _left_to_right(chart: Chart) -> tuple[Int[Any, " segments"], Bool[Any, " segments"]]:
+    ends = chart.vertex_offsets()[chart.simplices, 0]
     return namespace(ends).argsort(ends.min(1)), ends[:, 0] > ends[:, 1]
 
 
-def _on_a_line(mapping: Mapping, low: Float[Any, " boxes"], high: Float[Any, " boxes"]) -> Regions:
-    xp = namespace(mapping, low, high)
-    order, is_reversed = _left_to_right(mapping)
-    pairs = xp.where(is_reversed[:, None], mapping.simplices[:, ::-1], mapping.simplices)[order]
-    lefts, rights = mapping.vertex_offsets()[pairs, 0].T
+def _on_a_line(chart: Chart, low: Float[Any, " boxes"], high: Float[Any, " boxes"]) -> Regions:
+    xp = namespace(chart, low, high)
+    order, is_reversed = _left_to_right(chart)
+    pairs = xp.where(is_reversed[:, None], chart.simplices[:, ::-1], chart.simplices)[order]
+    lefts, rights = chart.vertex_offsets()[pairs, 0].T
     count = len(pairs)
     # An open end holds its last segment whole, so the spans begin and end with a spare one.
     first = xp.searchsorted(lefts, low, side="right")
@@ -127,10 +123,10 @@ class _Boxes(NamedTuple):
     is_exact: Bool[Any, "boxes d"]
 
 
-def _in_space(mapping: Mapping, boxes: _Boxes) -> Regions:
-    xp = namespace(mapping, boxes)
-    simplices = mapping.simplices
-    places = mapping.vertex_offsets()[simplices]
+def _in_space(chart: Chart, boxes: _Boxes) -> Regions:
+    xp = namespace(chart, boxes)
+    simplices = chart.simplices
+    places = chart.vertex_offsets()[simplices]
     _check_memory(xp is np, len(boxes.low), *simplices.shape)
     holds = ~boxes.is_exact.any(1, keepdims=True)
     meets = ~boxes.is_exact.all(1, keepdims=True)
@@ -140,13 +136,13 @@ def _in_space(mapping: Mapping, boxes: _Boxes) -> Regions:
         meets = meets & (low[:, None] <= most) & (least <= high[:, None])
     is_cut = meets & ~holds
     region, parent = np.nonzero(is_cut if xp is np else np.ones(is_cut.shape, bool))
-    sizes = xp.exp(mapping.log_determinants())
+    sizes = xp.exp(chart.log_determinants())
     k = simplices.shape[1]
     corners = xp.broadcast_to(xp.eye(k, dtype=sizes.dtype), (len(region), k, k))
     uncut = Pieces(xp.asarray(region), xp.asarray(parent), corners, sizes[parent])
 
     parts = [_existing(uncut, is_cut[region, parent])]
-    for axis in range(mapping.dim):
+    for axis in range(chart.dim):
         parts = [cut for part in parts for cut in _along(part, places[..., axis], boxes, axis)]
     by_corners = [[part for part in parts if part.corners.shape[1] == c] for c in range(2, k + 1)]
     joined = [jax.tree.map(lambda *each: xp.concatenate(each), *group) for group in by_corners]
@@ -189,4 +185,4 @@ def _check_memory(is_concrete: bool, boxes: int, simplices: int, corners: int) -
     if not is_concrete:
         each += _BYTES_PER_ENTRY * corners**2 * cuts.most_pieces(corners) ** (2 * corners - 2)
         remedy = "Build the Censored and the mesh outside jit and grad, and close over them."
-    _memory.require(float(boxes) * simplices * each, work, remedy)
+    memory.require(float(boxes) * simplices * each, work, remedy)

@@ -1,29 +1,24 @@
 """Deriving a mesh's topology and shape from its vertices, with checks if they are concrete."""
 
-from collections.abc import Callable
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj import _memory
-from jaxj._arrays import AnyArray, ArrayLike, dot, matmul, namespace
-from jaxj._compile import always_compiled
 from jaxj._inputs import as_real
+from jaxj.backend import memory
+from jaxj.backend.arrays import AnyArray, ArrayLike, dot, matmul, namespace
+from jaxj.backend.compile import always_compiled
 from jaxj.geometry import checks, embedded, seams
 from jaxj.geometry.facets import row_keys
 from jaxj.geometry.frame import Frame, split_digits
 from jaxj.geometry.point_search import Tree
 from jaxj.geometry.simplices import Measures, finest_place
-from jaxj.mesh.mapping import Shape
-from jaxj.mesh.spherical import SphericalMapping
+from jaxj.mesh.chart import Shape
+from jaxj.mesh.spherical import SphericalChart
 from jaxj.mesh.topology import Topology
 
 _BYTES_PER_PAIR = 70  # of corners of a simplex, while a mesh is built
-
-Builder = Callable[[Any, np.ndarray, tuple[bool, ...], np.dtype], tuple[Topology, Shape]]
 
 
 def as_table(
@@ -40,7 +35,7 @@ def as_table(
 def check_memory(simplices: float, dim: int) -> None:
     """Refuse a mesh of so many simplices, before any of it is made, if it would not fit."""
     needed = _BYTES_PER_PAIR * simplices * (dim + 1) ** 2
-    _memory.require(needed, f"A mesh of {simplices:,.0f} simplices", "Use a coarser mesh.")
+    memory.require(needed, f"A mesh of {simplices:,.0f} simplices", "Use a coarser mesh.")
 
 
 def without_doubles(points: AnyArray, simplices: np.ndarray) -> np.ndarray:
@@ -123,7 +118,7 @@ def build_spherical(
     checks.check_not_flat(vertices[simplices], np.zeros(len(simplices)))
     vertices, high, residual = _as_stored(vertices, dtype)
     frame = Frame.isotropic(np.zeros(3), 1.0, dtype)
-    tree = SphericalMapping.tree_of(vertices[simplices])
+    tree = SphericalChart.tree_of(vertices[simplices])
     topology = Topology.of(simplices, np.arange(len(vertices)), periodic)
     return topology, Shape(high, residual, frame, vertices, None, tree)
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxj._arrays import cast, suits_numpy, to_device, to_host
-from jaxj._batches import for_each_member, joint_shape, over_batch
-from jaxj._compile import always_compiled
-from jaxj._sharding import left_to_xla, over_rows
+from jaxj.backend.arrays import cast, suits_numpy, to_device, to_host
+from jaxj.backend.batches import for_each_member, joint_shape, over_batch
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.sharding import left_to_xla, over_rows
 
 # Past these, a compiled program repays its compilation.
 _MAX_HOST_ROWS = 2**21
@@ -33,11 +33,11 @@ class _Question(NamedTuple):
 
     def ask(self, mesh: Any, arrays: tuple[Any, ...], rows: Any) -> Any:
         arguments = arrays if self.axes is None else (*arrays, rows)
-        return self.function(mesh.mapping, *arguments, **dict(self.options))
+        return self.function(mesh.chart, *arguments, **dict(self.options))
 
 
 def on_mesh(function: Callable[..., Any], takes_batches: bool = False) -> Callable[..., Any]:
-    """Turn `function(mapping, *arrays, **static)` into one that takes a mesh, and returns JAX
+    """Turn `function(chart, *arrays, **static)` into one that takes a mesh, and returns JAX
     arrays. If it `takes_batches`, it gets a batch of ψ whole, with one batch axis."""
 
     @functools.wraps(function)
@@ -49,7 +49,7 @@ def on_mesh(function: Callable[..., Any], takes_batches: bool = False) -> Callab
 
 
 def on_rows(function: Callable[..., Any], takes_batches: bool = False) -> Callable[..., Any]:
-    """The same for `function(mapping, *arrays, rows, **static)`, which works row by row.
+    """The same for `function(chart, *arrays, rows, **static)`, which works row by row.
 
     The caller passes rows of any batch shape, and the number of batch axes as `axes`. The
     function sees them flat, or as `over_batch` passes them if it `takes_batches` and gets one. The

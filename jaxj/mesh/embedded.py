@@ -4,17 +4,17 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, add_up, dot, held_still, namespace
+from jaxj.backend.arrays import AnyArray, add_up, dot, namespace, stop_gradient
 from jaxj.geometry import embedded
+from jaxj.mesh.chart import Chart, Query
 from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping, Query
 
 REACH = 0.1
 """Of the mesh's radius, within which a point is moved onto it. That takes in houses beside their
 street, and a curved surface beside its coarse mesh, but not a point in other units."""
 
 
-class EmbeddedMapping(Mapping):
+class EmbeddedChart(Chart):
     """Its local coordinates keep all angles, and the mesh has a radius of one in them."""
 
     __slots__ = ()
@@ -70,7 +70,7 @@ class EmbeddedMapping(Mapping):
         is_finite = xp.isfinite(query.local).all(1)
         z = xp.where(is_finite[:, None], query.local, 0)
         corners = local[self.simplices]
-        simplex = embedded.nearest_simplex(self.shape.tree, *held_still((corners, z)), REACH)
+        simplex = embedded.nearest_simplex(self.shape.tree, *stop_gradient((corners, z)), REACH)
         simplex = xp.where(is_finite, simplex, -1)
         is_near = (simplex >= 0)[:, None]
         barycentric = embedded.nearest_barycentric(xp.where(is_near, z, 0), corners[simplex])

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from jaxj._arrays import dot, matmul, namespace
+from jaxj.backend.arrays import dot, matmul, namespace
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.integrals import Values
-from jaxj.mesh.mapping import Mapping
 
 PerHinge = Float[Any, " hinges"]
 
 
-def facet_normals(mapping: Mapping, to_local: Float[Any, "d d"]) -> Float[Any, "hinges d"]:
+def facet_normals(chart: Chart, to_local: Float[Any, "d d"]) -> Float[Any, "hinges d"]:
     """In the coordinates that a matrix takes to local ones. Each is as long as one over the apex's
     height above its facet."""
-    gradients = mapping.gradients().reshape(-1, mapping.space_dim)[mapping.topology.hinges[:, 1]]
+    gradients = chart.gradients().reshape(-1, chart.space_dim)[chart.topology.hinges[:, 1]]
     return matmul(gradients, to_local.T)
 
 
@@ -26,14 +26,14 @@ class HingeSizes(NamedTuple):
     shares: PerHinge | float  # of F's weight, which the pairs at a junction divide
 
     @classmethod
-    def of(cls, mapping: Mapping, to_local: Float[Any, "d d"], log_unit: Any) -> "HingeSizes":
+    def of(cls, chart: Chart, to_local: Float[Any, "d d"], log_unit: Any) -> "HingeSizes":
         """In those coordinates, whose unit cube has the volume exp(`log_unit`) in the user's."""
-        xp = namespace(mapping)
-        near, far = (mapping.topology.hinges // (mapping.dim + 1)).T
-        normals = facet_normals(mapping, to_local)
-        volumes = xp.exp(mapping.log_volumes() - log_unit)
-        area_over_height = mapping.dim * volumes[far] * dot(normals, normals)
-        return cls(area_over_height, volumes[near] + volumes[far], mapping.hinge_shares())
+        xp = namespace(chart)
+        near, far = (chart.topology.hinges // (chart.dim + 1)).T
+        normals = facet_normals(chart, to_local)
+        volumes = xp.exp(chart.log_volumes() - log_unit)
+        area_over_height = chart.dim * volumes[far] * dot(normals, normals)
+        return cls(area_over_height, volumes[near] + volumes[far], chart.hinge_shares())
 
     def curvature_weights(self) -> PerHinge:
         """Of the squared bends."""
@@ -44,9 +44,9 @@ class HingeSizes(NamedTuple):
         return self.shares * self.area_over_height
 
 
-def roughness(mapping: Mapping, values: Values) -> Float[Any, "..."]:
-    weights = HingeSizes.of(mapping, mapping.frame.whitening, 0).curvature_weights()
-    stencils = mapping.stencils()
+def roughness(chart: Chart, values: Values) -> Float[Any, "..."]:
+    weights = HingeSizes.of(chart, chart.frame.whitening, 0).curvature_weights()
+    stencils = chart.stencils()
     stencils = stencils._replace(weights=stencils.weights.astype(values.dtype))
     bends = stencils.bends(values) if values.ndim == 1 else stencils.bends_of_each(values)
     return matmul(bends**2, weights.astype(values.dtype)) / 2

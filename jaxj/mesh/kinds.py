@@ -6,15 +6,11 @@ These read only what is static, so they serve traced meshes and stacks of them t
 from typing import Any
 
 
-def is_network_or_surface(mesh: Any) -> bool:
-    return mesh.simplices.shape[-1] <= mesh.dim
-
-
 def measure_of(mesh: Any) -> str:
     """What its densities are per unit of: "space", "network", "surface" or "sphere"."""
-    if is_network_or_surface(mesh):
+    if mesh.kind == "embedded":
         return "network" if mesh.simplices.shape[-1] == 2 else "surface"
-    return "sphere" if mesh._is_sphere else "space"  # noqa: SLF001
+    return "sphere" if mesh.kind == "sphere" else "space"
 
 
 def require_flat(mesh: Any, question: str) -> None:

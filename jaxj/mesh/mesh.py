@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,39 +11,41 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import (
+from jaxj._inputs import as_real, check_count
+from jaxj.backend.arrays import (
     AnyArray,
     ArrayLike,
     cast,
-    held_still,
     is_traced,
     namespace,
+    stop_gradient,
     suits_numpy,
     to_device,
     working_dtype,
 )
-from jaxj._inputs import as_real, check_count
-from jaxj._module import Module, with_fields
-from jaxj.geometry import checks, seams, triangulate
+from jaxj.backend.module import Module, with_fields
+from jaxj.geometry import checks, seams, sphere, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
 from jaxj.mesh import boxes, exchange, hinges, integrals
+from jaxj.mesh.chart import Chart, Query, Shape
 from jaxj.mesh.construction import (
-    Builder,
     as_table,
     build_and_check,
+    build_spherical,
     build_traced,
     check_memory,
     without_doubles,
 )
 from jaxj.mesh.dispatch import on_mesh, on_rows
-from jaxj.mesh.embedded import EmbeddedMapping
-from jaxj.mesh.kinds import is_network_or_surface, measure_of, require_cartesian
+from jaxj.mesh.embedded import EmbeddedChart
+from jaxj.mesh.kinds import measure_of, require_cartesian
 from jaxj.mesh.location import Located, Location
-from jaxj.mesh.mapping import Mapping, Query, Shape
+from jaxj.mesh.polygon import PolygonChart
 from jaxj.mesh.sealed import Sealed
+from jaxj.mesh.spherical import SphericalChart
 from jaxj.mesh.topology import Topology
-from jaxj.space import Space
+from jaxj.space import Space, maps
 
 # A mesh's one float leaf is a displacement of its vertices, in units far below their last digit.
 # So an optimizer finds a gradient of zero, to rounding, for a mesh that its steps cannot move, and
@@ -53,8 +55,15 @@ _HANDLE_UNIT = 2.0**-48
 _POLYGON_ANGLE = 25  # degrees. A larger least angle takes far more vertices along a coast
 _POLYGON_TRIANGLES = 2000  # at least, which makes about as many vertices as a first default mesh
 
+_KINDS: dict[str, type[Chart]] = {
+    "flat": Chart,
+    "embedded": EmbeddedChart,
+    "polygon": PolygonChart,
+    "sphere": SphericalChart,
+}
+
 # Views of each concrete mesh's own arrays, which a fit asks for many times.
-_MAPPINGS: "weakref.WeakKeyDictionary[Mesh, Mapping]" = weakref.WeakKeyDictionary()
+_CHARTS: "weakref.WeakKeyDictionary[Mesh, Chart]" = weakref.WeakKeyDictionary()
 
 
 class Mesh(Module):
@@ -83,6 +92,7 @@ class Mesh(Module):
         simplices: The vertex indices of each simplex.
         space: The names, units of time and CRS of its coordinates, if it was made from data that
             had any. Points are read by them.
+        kind: "flat", "polygon", "sphere", or "embedded" for a network or a surface.
 
     Examples:
         >>> mesh = Mesh([[0, 0], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [1, 2, 3]])
@@ -90,13 +100,12 @@ class Mesh(Module):
         1.000
     """
 
-    _is_sphere: ClassVar[bool] = False
-
     simplices: Int[Array, "simplices corners"]
     _topology: Topology
     _shape: Sealed[Shape]
     _handle: Float[Array, "vertices d"]  # zeros, which carry derivatives in the vertices
     space: Space = eqx.field(static=True)
+    kind: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -106,26 +115,7 @@ class Mesh(Module):
         periodic: bool | Sequence[bool] = False,
         dtype: DTypeLike | None = None,
     ) -> None:
-        if is_traced(simplices):
-            raise TypeError(
-                "simplices cannot be traced. Close over them as a NumPy array, or build the "
-                "mesh outside jit and pass the mesh in."
-            )
-        indices = np.asarray(simplices)
-        points = as_table(vertices, "vertices", indices.shape)
-        points = points if is_traced(points) else np.asarray(points)
-        checks.check_indices(indices, *points.shape)
-        check_memory(len(indices), points.shape[1])
-        indices = without_doubles(points, indices.astype(int))
-        flags = seams.as_flags(periodic, points.shape[1])
-        precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
-        topology, shape = self._builder(points)(points, indices, flags, precision)
-        sealed = Sealed.of(cast(shape, precision), precision)
-        # The derived arrays are mostly read by NumPy, so they stay as they are.
-        self._topology, self._shape = cast((topology, sealed), precision)
-        handle = (points - held_still(points)) / _HANDLE_UNIT
-        self.simplices, self._handle = to_device((indices, handle), precision)
-        self.space = Space()
+        vars(self).update(_fields("flat", vertices, simplices, periodic, dtype))
 
     @classmethod
     def delaunay(cls, points: Float[ArrayLike, "n d"]) -> "Mesh":
@@ -173,9 +163,7 @@ class Mesh(Module):
         Returns:
             A `Mesh`.
         """
-        from jaxj.mesh.polygon import PolygonMesh
-
-        return PolygonMesh.of(polygon, _POLYGON_ANGLE, _POLYGON_TRIANGLES)
+        return of_polygon(polygon, _POLYGON_ANGLE, _POLYGON_TRIANGLES)
 
     @classmethod
     def sphere(cls, halvings: int = 4) -> "Mesh":
@@ -188,11 +176,9 @@ class Mesh(Module):
         Returns:
             A `Mesh`.
         """
-        from jaxj.mesh.sphere import SphereMesh
-
         check_count(halvings, "halvings", 0)
         check_memory(20 * 4.0 ** min(halvings, 100), 2)
-        return SphereMesh.even(halvings)
+        return of_kind("sphere", *sphere.subdivided_icosahedron(halvings))
 
     @classmethod
     def from_meshio(cls, mesh: Any) -> "Mesh":
@@ -210,7 +196,7 @@ class Mesh(Module):
 
         It does not record periodic axes, and the sphere becomes a surface through unit vectors.
         """
-        return exchange.to_meshio(self.mapping.vertices(), np.asarray(self.simplices))
+        return exchange.to_meshio(self.chart.vertices(), np.asarray(self.simplices))
 
     def submesh(self, keep: Bool[ArrayLike, " simplices"] | Int[ArrayLike, " kept"]) -> "Mesh":
         """The simplices picked by a mask or by indices, and the vertices that they use.
@@ -228,11 +214,11 @@ class Mesh(Module):
                 "length or by their indices."
             )
         used, simplices = renumber(np.asarray(self.simplices)[picks])
-        vertices = self.mapping.vertices()
+        vertices = self.chart.vertices()
         # An axis stays periodic only while the submesh still spans it.
         spans = np.ptp(vertices[used], axis=0) == np.ptp(vertices, axis=0)
-        periodic = spans & self.mapping.topology.periodic
-        part = type(self)(vertices[used], simplices, periodic=periodic, dtype=self.dtype)
+        periodic = spans & self.chart.topology.periodic
+        part = of_kind(self.kind, vertices[used], simplices, periodic, self.dtype)
         return in_space(part, self.space)
 
     def refine(self) -> "Mesh":
@@ -241,17 +227,23 @@ class Mesh(Module):
         Returns:
             A new `Mesh` of the same region.
         """
-        dim = self.mapping.dim
+        dim = self.chart.dim
         check_memory(len(self.simplices) * 2**dim, dim)
-        vertices = self.mapping.vertices()
+        vertices = self.chart.vertices()
         order = np.asarray(self._topology.twins)
         edges, simplices = triangulate.subdivide(np.asarray(self.simplices), order)
-        vertices = np.concatenate([vertices, self._midpoints(vertices[edges])])
+        vertices = np.concatenate([vertices, self.chart.midpoints(vertices[edges])])
         return rebuilt(self, vertices, simplices, self.dtype)
 
     @property
     def vertices(self) -> Float[Array, "vertices d"]:
-        """One point in each row. In a gradient with respect to a mesh, the gradient in them."""
+        """One point in each row. In a gradient with respect to a mesh, the gradient in them.
+
+        On the sphere they are longitudes and latitudes.
+        """
+        if self.kind == "sphere":
+            degrees = sphere.degrees_of(stop_gradient(self.chart.vertices()))
+            return degrees if is_traced(degrees) else to_device(degrees, self.dtype)
         words = self._shape.words.vertices
         if not isinstance(words, Array | np.ndarray) or words.dtype != np.uint16:
             return jax.tree.map(lambda gradient: gradient / _HANDLE_UNIT, self._handle)
@@ -263,7 +255,7 @@ class Mesh(Module):
     @property
     def dim(self) -> int:
         """The number of coordinates of a point."""
-        return len(self._topology.periodic)
+        return 2 if self.kind == "sphere" else len(self._topology.periodic)
 
     @property
     def dtype(self) -> np.dtype:
@@ -281,16 +273,16 @@ class Mesh(Module):
         return to_device(self._topology.pieces, self.dtype)
 
     @property
-    def mapping(self) -> Mapping:
+    def chart(self) -> Chart:
         """The frame, facets and locator, for code that builds on a mesh."""
-        if (known := _MAPPINGS.get(self)) is not None:
+        if (known := _CHARTS.get(self)) is not None:
             return known
         self._check_is_whole()
         parts = self.simplices, self._topology, self._shape.open()
         simplices, topology, shape = jax.tree.map(namespace(self).asarray, parts)
         if is_traced(self):
-            return self._mapping_type()(simplices, topology, shape, self._motion())
-        return _MAPPINGS.setdefault(self, self._mapping_type()(simplices, topology, shape, None))
+            return _KINDS[self.kind](simplices, topology, shape, self._motion())
+        return _CHARTS.setdefault(self, _KINDS[self.kind](simplices, topology, shape, None))
 
     @property
     def volumes(self) -> Float[Array, " simplices"]:
@@ -369,31 +361,17 @@ class Mesh(Module):
             return "Mesh(...)"
         sizes = f"vertices={self._handle.shape[-2]}, simplices={self.simplices.shape[-2]}"
         wraps = f", periodic={self.periodic}" if any(self.periodic) else ""
-        return f"Mesh({self._label()}, {sizes}{wraps})"
+        labels = {"flat": f"dim={self.dim}", "embedded": f"{measure_of(self)}, dim={self.dim}"}
+        return f"Mesh({labels.get(self.kind, self.kind)}, {sizes}{wraps})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Without x64, unpickling rounds JAX's float64 arrays, and so it must round a mesh."""
         vars(self).update(state)
         usable = jax.dtypes.canonicalize_dtype(self.dtype)
         if usable != self.dtype and self.simplices.ndim == 2:
-            rounded = rebuilt(self, self.mapping.vertices(), self.simplices, usable)
+            rounded = rebuilt(self, self.chart.vertices(), self.simplices, usable)
             vars(self).update(vars(rounded))
-            del _MAPPINGS[self]
-
-    # What a mesh of a polygon or of the sphere does otherwise.
-
-    def _builder(self, points: Any) -> Builder:
-        return build_traced if is_traced(points) else build_and_check
-
-    def _mapping_type(self) -> type[Mapping]:
-        return EmbeddedMapping if is_network_or_surface(self) else Mapping
-
-    def _midpoints(self, ends: Float[np.ndarray, "edges 2 d"]) -> Float[np.ndarray, "edges d"]:
-        return ends.mean(1)
-
-    def _label(self) -> str:
-        kind = f"{measure_of(self)}, " if is_network_or_surface(self) else ""
-        return f"{kind}dim={self.dim}"
+            del _CHARTS[self]
 
     def _check_is_whole(self) -> None:
         if self.simplices.ndim != 2:
@@ -415,10 +393,57 @@ class Mesh(Module):
         return _HANDLE_UNIT * (self._handle - lax.stop_gradient(self._handle))
 
 
+def _fields(kind: str, vertices: Any, simplices: Any, periodic: Any, dtype: Any) -> dict[str, Any]:
+    if is_traced(simplices):
+        raise TypeError(
+            "simplices cannot be traced. Close over them as a NumPy array, or build the "
+            "mesh outside jit and pass the mesh in."
+        )
+    indices = np.asarray(simplices)
+    points = as_table(vertices, "vertices", indices.shape)
+    build = build_traced if is_traced(points) else build_and_check
+    checks.check_indices(indices, *points.shape)
+    check_memory(len(indices), points.shape[1])
+    points = namespace(points).asarray(points)
+    indices = without_doubles(points, indices.astype(int))
+    if kind == "sphere":
+        build = build_spherical
+    elif kind != "polygon":
+        kind = "embedded" if checks.is_embedded(points.shape, indices.shape) else "flat"
+    flags = seams.as_flags(periodic, points.shape[1])
+    precision = working_dtype(points if dtype is None else np.zeros(0, dtype))
+    topology, shape = build(points, indices, flags, precision)
+    # The derived arrays are mostly read by NumPy, so they stay as they are.
+    topology, sealed = cast((topology, Sealed.of(cast(shape, precision), precision)), precision)
+    handle = (points - stop_gradient(points)) / _HANDLE_UNIT
+    indices, handle = to_device((indices, handle), precision)
+    derived = {"_topology": topology, "_shape": sealed, "_handle": handle}
+    return {"simplices": indices, "space": Space(), "kind": kind, **derived}
+
+
+def of_kind(
+    kind: str, vertices: Any, simplices: Any, periodic: Any = False, dtype: DTypeLike | None = None
+) -> Mesh:
+    """The vertices are as its chart has them: on the sphere, unit vectors."""
+    if kind not in _KINDS:
+        raise ValueError("its domain is unknown")
+    return with_fields(object.__new__(Mesh), **_fields(kind, vertices, simplices, periodic, dtype))
+
+
+def of_polygon(
+    source: Any, least_angle: float, least_triangles: int, dtype: DTypeLike | None = None
+) -> Mesh:
+    from jaxj.geometry import polygons  # which needs the spatial extra
+
+    maps.check_projected(source, "The polygon")
+    triangles = polygons.triangulate(polygons.as_polygon(source), least_angle, least_triangles)
+    return in_space(of_kind("polygon", *triangles, dtype=dtype), Space(crs=maps.crs_of(source)))
+
+
 def rebuilt(mesh: Mesh, vertices: Any, simplices: Any, dtype: DTypeLike) -> Mesh:
-    """A mesh of the same kind. The vertices are as its mapping has them."""
-    periodic = mesh.mapping.topology.periodic
-    return in_space(type(mesh)(vertices, simplices, periodic=periodic, dtype=dtype), mesh.space)
+    """A mesh of the same kind. The vertices are as its chart has them."""
+    periodic = mesh.chart.topology.periodic
+    return in_space(of_kind(mesh.kind, vertices, simplices, periodic, dtype), mesh.space)
 
 
 def in_space(mesh: Mesh, space: Space) -> Mesh:
@@ -428,12 +453,12 @@ def in_space(mesh: Mesh, space: Space) -> Mesh:
 
 def query_of(mesh: Mesh, x: ArrayLike) -> Query:
     """A user's points."""
-    return mesh.mapping.checked_query(mesh.space.read(x, mesh.dim))
+    return mesh.chart.checked_query(mesh.space.read(x, mesh.dim))
 
 
 def as_vertex_values(mesh: Mesh, values: ArrayLike) -> Float[Array, "*batch vertices"]:
     array = as_real(values, "values")
-    count = len(mesh.mapping.topology.twins)
+    count = len(mesh.chart.topology.twins)
     if array.shape[-1:] != (count,):
         raise ValueError(
             f"values must have one entry per vertex, shape (..., {count}), but has shape "
@@ -471,9 +496,9 @@ def check_mesh(mesh: Any) -> None:
 
 def same_mesh(first: Mesh, second: Mesh) -> bool:
     """Traced meshes can be compared only by shape."""
-    a, b = first.mapping, second.mapping
+    a, b = first.chart, second.chart
     pairs = (a.vertices(), b.vertices()), (a.simplices, b.simplices)
-    if first.periodic != second.periodic or type(a) is not type(b):
+    if (first.periodic, first.kind) != (second.periodic, second.kind):
         return False
     if is_traced(pairs):
         return all(left.shape == right.shape for left, right in pairs)
@@ -481,13 +506,13 @@ def same_mesh(first: Mesh, second: Mesh) -> bool:
 
 
 def _method(name: str) -> Callable[..., Any]:
-    """That of whichever kind of mapping it is called with."""
-    return lambda mapping, *arrays, **static: getattr(mapping, name)(*arrays, **static)
+    """That of whichever kind of chart it is called with."""
+    return lambda chart, *arrays, **static: getattr(chart, name)(*arrays, **static)
 
 
 @on_rows
-def _locate(mapping: Mapping, query: Query) -> Located:
-    return Located.of(mapping.locate(query), mapping.offsets_of(query.points))
+def _locate(chart: Chart, query: Query) -> Located:
+    return Located.of(chart.locate(query), chart.offsets_of(query.points))
 
 
 _volumes = on_mesh(_method("volumes"))

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from jaxj._arrays import dot, fenced, with_rank
-from jaxj._opaque import row_by_row
+from jaxj.backend.arrays import dot, fusion_barrier, with_rank
+from jaxj.backend.opaque import row_by_row
 from jaxj.special.quadrature.fusion import materialize
 from jaxj.special.quadrature.three_nodes import Triangle
 from jaxj.special.rules import log_J_and_mean
@@ -72,7 +72,7 @@ def _value_and_gradients(
     top = jnp.where(jnp.isfinite(top), top, 0)
     # XLA stores a quotient, where it would compute a product again for each use.
     masses = jnp.exp(log_scale - top) / divisor
-    total = fenced(masses.sum(0, keepdims=True))
+    total = fusion_barrier(masses.sum(0, keepdims=True))
     at_vertices = jnp.zeros_like(by_vertex)
     for corner, share in zip(corners, shares, strict=True):
         at_vertices = at_vertices.at[corner].add(masses * share)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import by_columns, namespace, share_out
-from jaxj.mesh.mapping import Mapping
+from jaxj.backend import loops
+from jaxj.backend.arrays import by_columns, namespace, share_out
+from jaxj.mesh.chart import Chart
 
 Functions = Float[Any, "k vertices"]
 BySimplex = Float[Any, "k simplices"]
@@ -16,24 +16,22 @@ _SWEEPS = 4  # more change the squared error by under 2%
 _RELAXATION = 1.7  # under the 2 at which Richardson's iteration would diverge
 
 
-def simplex_means(mapping: Mapping, functions: Functions) -> BySimplex:
+def simplex_means(chart: Chart, functions: Functions) -> BySimplex:
     """Of each function at the corners of each simplex."""
-    xp = namespace(mapping, functions)
-    return xp.take(functions, mapping.simplices.T, 1, mode="clip").mean(1)
+    xp = namespace(chart, functions)
+    return xp.take(functions, chart.simplices.T, 1, mode="clip").mean(1)
 
 
-def corrections(
-    mapping: Mapping, sags: BySimplex, log_weights: Float[Any, " simplices"]
-) -> Functions:
+def corrections(chart: Chart, sags: BySimplex, log_weights: Float[Any, " simplices"]) -> Functions:
     """What to add to each function's values at the vertices.
 
     Its `sags` are by how much it lies above its interpolant at the simplices' centres. Where it is
     concave the interpolant is too low, and the more so the coarser the mesh is there.
     """
-    xp = namespace(mapping, sags)
-    corners = mapping.dim + 1
-    twins = mapping.topology.twins
-    simplices = by_columns(twins[mapping.simplices])
+    xp = namespace(chart, sags)
+    corners = chart.dim + 1
+    twins = chart.topology.twins
+    simplices = by_columns(twins[chart.simplices])
     weights = xp.exp(log_weights - log_weights.max()) + float(np.finfo(sags.dtype).tiny) ** 0.5
     totals = share_out(weights, simplices, len(twins))
 
@@ -45,9 +43,9 @@ def corrections(
     target = around_vertices(sags) * corners / (corners + 1)
 
     def sweep(current: Functions) -> Functions:
-        neighbourhood = around_vertices(simplex_means(mapping, current))
+        neighbourhood = around_vertices(simplex_means(chart, current))
         return current + _RELAXATION * (
             target - (current + corners * neighbourhood) / (corners + 1)
         )
 
-    return _loops.repeat(xp, _SWEEPS, sweep, target)
+    return loops.repeat(xp, _SWEEPS, sweep, target)

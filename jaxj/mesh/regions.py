@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import add_up, combine, dot, matmul, namespace
+from jaxj.backend.arrays import add_up, combine, dot, matmul, namespace
 from jaxj.special.integrals import first_derivatives, second_derivatives
 
 _SLIVER = 1e-6

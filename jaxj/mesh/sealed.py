@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxj._arrays import AnyArray, is_traced
+from jaxj.backend.arrays import AnyArray, is_traced
 
 Content = TypeVar("Content")
 _WORD = np.dtype(np.uint16)

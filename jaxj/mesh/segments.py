@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, held_still, log_cumsum_exp, namespace, pick, with_rank
+from jaxj.backend.arrays import AnyArray, log_cumsum_exp, namespace, pick, stop_gradient, with_rank
 from jaxj.linalg.range_sums import range_sums
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.integrals import Values
-from jaxj.mesh.mapping import Mapping
 from jaxj.special.integrals import J, first_derivatives, log_J
 
 Row = Float[Any, "..."]  # n points, or as many for each member of a batch
@@ -22,10 +22,10 @@ class Segments(NamedTuple):
     values: Float[Any, "... segments 2"]
 
     @classmethod
-    def of(cls, mapping: Mapping, values: Values) -> "Segments":
+    def of(cls, chart: Chart, values: Values) -> "Segments":
         xp = namespace(values)
-        offsets = mapping.vertex_offsets()[:, 0]
-        pairs = mapping.simplices
+        offsets = chart.vertex_offsets()[:, 0]
+        pairs = chart.simplices
         pairs = xp.where(offsets[pairs[:, :1]] < offsets[pairs[:, 1:]], pairs, pairs[:, ::-1])
         pairs = pairs[xp.argsort(offsets[pairs[:, 0]])]
         return cls(offsets[pairs], values[..., pairs])
@@ -66,7 +66,7 @@ class Segments(NamedTuple):
         # The part's length is not logged, so that its derivative holds on a vertex too.
         lengths, log_means = part.lengths(), log_J(part.values)
         least = float(np.finfo(lengths.dtype).tiny)
-        top = held_still(xp.maximum(before, log_means + xp.log(xp.maximum(lengths, least))))
+        top = stop_gradient(xp.maximum(before, log_means + xp.log(xp.maximum(lengths, least))))
         total = xp.exp(before - top) + lengths * xp.exp(log_means - top)
         return xp.where(total == 0, -np.inf, top + xp.log(xp.where(total == 0, 1, total)))
 

@@ -11,25 +11,25 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import (
+from jaxj._inputs import as_points, describe_rows
+from jaxj.backend.arrays import (
     AnyArray,
     ArrayLike,
     combine,
     dot,
-    held_still,
     is_traced,
     namespace,
+    stop_gradient,
     with_rank,
 )
-from jaxj._inputs import as_points, describe_rows
 from jaxj.geometry import sphere
 from jaxj.geometry.point_search import Locator, Tree
-from jaxj.mesh.embedded import EmbeddedMapping
+from jaxj.mesh.chart import Chart, Query
+from jaxj.mesh.embedded import EmbeddedChart
 from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping, Query
 
 
-class SphericalMapping(EmbeddedMapping):
+class SphericalChart(EmbeddedChart):
     """Its vertices and its local coordinates are unit vectors. The user's points are longitudes and
     latitudes, in degrees."""
 
@@ -58,6 +58,9 @@ class SphericalMapping(EmbeddedMapping):
         """As on the equator."""
         return widths * (np.pi / 180)
 
+    def midpoints(self, ends: Float[np.ndarray, "edges 2 3"]) -> Float[np.ndarray, "edges 3"]:
+        return sphere.normalized(ends.mean(1))
+
     def as_users(self, vertices: Float[AnyArray, "... 3"]) -> Float[Any, "... 2"]:
         return sphere.degrees_of(vertices)
 
@@ -82,16 +85,16 @@ class SphericalMapping(EmbeddedMapping):
         z = xp.where(is_valid[:, None], query.local, local[:1])
         corners = local[self.simplices]
         normals = sphere.side_normals(corners)
-        units = held_still(normals / dot(normals, normals)[..., None] ** 0.5)
+        units = stop_gradient(normals / dot(normals, normals)[..., None] ** 0.5)
         planes = xp.concatenate([units, 0 * units[..., :1]], -1)
         locator = Locator(self.shape.tree, planes, self.topology.neighbours)
         slack = xp.full_like(z[:, 0], 8 * float(np.finfo(self.dtype).eps))
-        simplex = xp.where(is_valid, locator.find(held_still(z), held_still(slack)), -1)
+        simplex = xp.where(is_valid, locator.find(stop_gradient(z), stop_gradient(slack)), -1)
 
         is_inside = (simplex >= 0)[:, None]
         z = xp.where(is_inside, z, corners[-1, :1])
         raw = dot(normals[simplex], z[:, None] - xp.roll(corners[simplex], -1, 1))
-        clipped = xp.maximum(held_still(raw), 0) + (raw - held_still(raw))
+        clipped = xp.maximum(stop_gradient(raw), 0) + (raw - stop_gradient(raw))
         barycentric = clipped / dot(clipped, xp.ones_like(clipped))[:, None]
         return Location(simplex, xp.where(is_inside, barycentric, 0))
 
@@ -102,7 +105,7 @@ class SphericalMapping(EmbeddedMapping):
         simplex, barycentric = location
         chords = sphere.squared_chords(self.local()[self.simplices[simplex]])
         logs = sphere.log_jacobians(chords, barycentric * xp.roll(barycentric, 1, -1))
-        linear = Mapping.values_at(self, values, location, outside)
+        linear = Chart.values_at(self, values, location, outside)
         return linear + with_rank(logs, linear.ndim).astype(linear.dtype)
 
     def mean_log_jacobian(self, moments: Float[AnyArray, "simplices 3 3"]) -> Any:

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from numpyro.distributions import Distribution, TransformedDistribution, constraints, kl_divergence
 from numpyro.distributions.batch_util import promote_batch_shape
 
-from jaxj._arrays import ArrayLike, with_rank
 from jaxj._inputs import as_points, as_real
+from jaxj.backend.arrays import ArrayLike, with_rank
 from jaxj.density import ContinuousCategorical, Density
 from jaxj.density.law import Law, RealLaw
 from jaxj.numpyro.supports import constraint_for

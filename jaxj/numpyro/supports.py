@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
-from jaxj._arrays import is_traced, with_rank
+from jaxj.backend.arrays import is_traced, with_rank
 from jaxj.density import Density, Mixture
 from jaxj.density.law import RealLaw, Support, support_of
 from jaxj.mesh.kinds import measure_of

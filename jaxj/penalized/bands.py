@@ -11,20 +11,22 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtri
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import (
+from jaxj.backend.arrays import (
     dot,
     matmul,
     namespace,
 )
 from jaxj.density.queries import coordinate, pointwise
 from jaxj.density.tail import Column, Product
+from jaxj.mesh.chart import Chart, Query
 from jaxj.mesh.dispatch import on_mesh, on_rows
-from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.segments import Segments
 from jaxj.penalized import curves
 from jaxj.penalized.laplace import SIMULATIONS, Inputs, Posterior, compress, with_float64
 from jaxj.penalized.penalties.interface import Scalar, Vector
+
+# The posterior allows for smoothing bias on average, and a simultaneous band meets its worst.
+SIMULTANEOUS_ALLOWANCE = 1.35
 
 
 class Spread(NamedTuple):
@@ -41,35 +43,35 @@ class Spread(NamedTuple):
 
 @on_mesh
 @with_float64
-def density_spread(mapping: Mapping, inputs: Inputs, level: float, simultaneous: bool) -> Spread:
-    posterior = Posterior(mapping, inputs, draws=simultaneous)
+def density_spread(chart: Chart, inputs: Inputs, level: float, simultaneous: bool) -> Spread:
+    posterior = Posterior(chart, inputs, draws=simultaneous)
     covariances = posterior.covariances()
     multiple = ndtri((1 + level) / 2)
     if simultaneous:
-        multiple = tuning.SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
+        multiple = SIMULTANEOUS_ALLOWANCE * posterior.largest_deviation(covariances, level)
     return Spread(covariances, multiple)
 
 
 @on_rows
 def of_density(
-    mapping: Mapping,
+    chart: Chart,
     values: Vector,
     tail: Product | None,
     spread: Spread,
     query: Query,
     level: float,
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
-    xp = namespace(mapping)
-    nearest = query if tail is None else _on_the_mesh(mapping, query)
-    location = mapping.locate(nearest)
+    xp = namespace(chart)
+    nearest = query if tail is None else _on_the_mesh(chart, query)
+    location = chart.locate(nearest)
     simplex, barycentric = location
     reach = spread.reach(simplex, barycentric)
-    centre = mapping.values_at(values, location, -np.inf)
+    centre = chart.values_at(values, location, -np.inf)
     centre = xp.where(xp.isnan(query.points).any(1), np.nan, centre)
     lower, upper = xp.exp(centre - reach), xp.exp(centre + compress(reach))
     if tail is None:
         return lower, upper
-    own, at_edge = (pointwise.of_tail(mapping, tail, each.points) for each in (query, nearest))
+    own, at_edge = (pointwise.of_tail(chart, tail, each.points) for each in (query, nearest))
     is_inside = (query.points == nearest.points).all(1)
     fall = xp.where(is_inside, 1, xp.exp(own - xp.where(own == -np.inf, 0, at_edge)))
     return (
@@ -78,10 +80,10 @@ def of_density(
     )
 
 
-def _on_the_mesh(mapping: Mapping, query: Query) -> Query:
+def _on_the_mesh(chart: Chart, query: Query) -> Query:
     """The nearest points of a default mesh's box."""
-    xp = namespace(mapping)
-    moved = mapping.query(mapping.clip(query.points))
+    xp = namespace(chart)
+    moved = chart.query(chart.clip(query.points))
     is_moved = (moved.points != query.points).any(1)
     local = xp.where(is_moved[:, None], moved.local, query.local)
     return Query(moved.points, local, xp.where(is_moved, moved.slack, query.slack))
@@ -95,12 +97,12 @@ def _most_rows(level: float) -> float:
 @on_mesh
 @with_float64
 def curve_spread(
-    mapping: Mapping, inputs: Inputs, level: float, simultaneous: bool, kind: str
+    chart: Chart, inputs: Inputs, level: float, simultaneous: bool, kind: str
 ) -> Spread:
-    xp = namespace(mapping)
-    changes = Posterior(mapping, inputs, draws=True).root()[:, mapping.topology.twins]
-    segments = Segments.of(mapping, inputs.values)
-    parts = curves.by_segment(segments, Segments.of(mapping, changes))
+    xp = namespace(chart)
+    changes = Posterior(chart, inputs, draws=True).root()[:, chart.topology.twins]
+    segments = Segments.of(chart, inputs.values)
+    parts = curves.by_segment(segments, Segments.of(chart, changes))
     multiple = ndtri((1 + level) / 2)
     if simultaneous:
         index, weights = curves.weights_at(segments, segments.ends.mean(1), kind == "hazard")
@@ -108,13 +110,13 @@ def curve_spread(
         effects /= (effects**2).sum(1, keepdims=True).clip(1e-300) ** 0.5
         noise = np.random.default_rng(0).normal(size=(len(changes), SIMULATIONS))
         largest = abs(matmul(effects, noise.astype(effects.dtype))).max(0)
-        multiple = tuning.SIMULTANEOUS_ALLOWANCE * xp.quantile(largest, level)
+        multiple = SIMULTANEOUS_ALLOWANCE * xp.quantile(largest, level)
     return Spread(matmul(parts, parts.mT), multiple)
 
 
 @on_rows
 def of_curve(
-    mapping: Mapping,
+    chart: Chart,
     values: Vector,
     tail: Product | None,
     spread: Spread,
@@ -123,21 +125,21 @@ def of_curve(
     kind: str,
     level: float,
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
-    lower, upper = _of_body(mapping, values, spread, offsets, kind)
+    lower, upper = _of_body(chart, values, spread, offsets, kind)
     if tail is None:
         return lower, upper
-    xp = namespace(mapping)
+    xp = namespace(chart)
     (column,) = tail.columns
     most = _most_rows(level)
     if kind == "hazard":
-        log_left = Segments.of(mapping, values).mirrored().log_lower_tail(-offsets)
+        log_left = Segments.of(chart, values).mirrored().log_lower_tail(-offsets)
         log_sf = tail.log_mixed(log_left, column.mirrored().log_lower_tail(-offsets))
         share = xp.exp(tail.log_shares[0] + log_left - log_sf)
         own = xp.exp(tail.log_shares[1] + column.log_prob(offsets) - log_sf)
         lower, upper = (share * xp.where(share > 0, end, 0) for end in (lower, upper))
         has_ended = log_sf == -np.inf
         return xp.where(has_ended, np.inf, lower), xp.where(has_ended, np.inf, upper + most * own)
-    vertices = mapping.vertex_offsets()[:, 0]
+    vertices = chart.vertex_offsets()[:, 0]
 
     def side(sign: int, law: Column) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
         """The tail's mass beyond each point, and what it could be with no row past the mesh."""
@@ -157,14 +159,14 @@ def of_curve(
 
 
 def _of_body(
-    mapping: Mapping, values: Vector, spread: Spread, offsets: Float[Any, " n"], kind: str
+    chart: Chart, values: Vector, spread: Spread, offsets: Float[Any, " n"], kind: str
 ) -> tuple[Float[Any, " n"], Float[Any, " n"]]:
     """It is even in the log of the hazard, or in the log odds."""
-    xp = namespace(mapping)
-    segments = Segments.of(mapping, values)
+    xp = namespace(chart)
+    segments = Segments.of(chart, values)
     if kind == "hazard":
         reach = spread.reach(*curves.weights_at(segments, offsets, True))
-        hazard = coordinate.hazard_of(mapping, values, None, offsets)
+        hazard = coordinate.hazard_of(chart, values, None, offsets)
         return hazard * xp.exp(-reach), hazard * xp.exp(compress(reach))
 
     def log_odds(t: Float[Any, " k"]) -> tuple[Any, Float[Any, " k"], Float[Any, " k"]]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxj._arrays import is_traced, to_host, working_dtype
+from jaxj.backend.arrays import is_traced, to_host, working_dtype
 from jaxj.data.bounds import Bounds
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
@@ -22,7 +22,7 @@ from jaxj.penalized.domain.plan import check_concrete
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
-from jaxj.recording import intervals, notes
+from jaxj.recording import censored_ties, notes
 from jaxj.recording.columns import Column
 from jaxj.recording.resolution import as_resolution
 
@@ -53,7 +53,7 @@ class Sizes(NamedTuple):
 
 def size_of(boxes: Boxes, effective_size: Any) -> tuple[Sizes, Findings]:
     with np.errstate(all="ignore"):
-        own = boxes.size if is_traced(boxes) else intervals.size_of(boxes)
+        own = boxes.size if is_traced(boxes) else censored_ties.size_of(boxes)
     if effective_size is not None or is_traced(boxes):
         return Sizes(own if effective_size is None else 1.0 * effective_size, own), []
     return Sizes(own, own), [report.Finding(note) for note in notes.worth(own, boxes.weight_sums())]
@@ -66,8 +66,8 @@ def mesh_for(
     limits = Bounds.of(bounds, False, boxes.dim)
     with one_thread(), np.errstate(all="ignore"):
         inside = boxes.within_bounds(limits.limits).counted()
-        cells, _ = intervals.with_cells(inside, limits.limits[1], sizes.own)
-        cells, _ = intervals.distinct(cells.within_bounds(limits.limits))
+        cells, _ = censored_ties.with_cells(inside, limits.limits[1], sizes.own)
+        cells, _ = censored_ties.distinct(cells.within_bounds(limits.limits))
         mesh, tail, is_cut = domain.mesh_for(
             cells, sizes.fitted, limits, max_vertices, working_dtype(x.low)
         )
@@ -85,14 +85,14 @@ def fit_on(
 ) -> tuple[Fit, Findings]:
     names = x.space.names
     widths = as_resolution(resolution, boxes.dim)
-    upper = mesh.mapping.vertices().max(0)
+    upper = mesh.chart.vertices().max(0)
     cells, findings = None, []
     columns: dict[int, Column] = {}
     with one_thread(), np.errstate(all="ignore"):
         if widths is not None:
-            cells = intervals.of_width(boxes, widths, upper)
+            cells = censored_ties.of_width(boxes, widths, upper)
         elif options.reads_ties and not is_traced(boxes.ends):
-            cells, columns = intervals.with_cells(boxes.counted(), upper, sizes.own)
+            cells, columns = censored_ties.with_cells(boxes.counted(), upper, sizes.own)
             cells = cells if columns else None
             findings = report.on_the_exact_values(columns, names, options)
         may_hide_ties = is_traced(boxes.ends) and widths is None
@@ -108,7 +108,7 @@ def fit_on(
     tails = Tails.of(likelihood.observed, result.density)
     findings += [report.Finding(note) for note in tails.notes(names)]
     if columns and boxes.dim == 1:
-        ripples = intervals.ripples(boxes.counted(), columns[0], result.density.cdf)
+        ripples = censored_ties.ripples(boxes.counted(), columns[0], result.density.cdf)
         findings += report.on_the_ripples(ripples)
     if (window := boxes.counted().window) is not None:
         unseen = likelihood.share_unseen(to_host(result.density.values))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxj._arrays import cast, held_still, is_traced, to_device
+from jaxj.backend.arrays import cast, is_traced, stop_gradient, to_device
 from jaxj.density.density import already_normalized
 from jaxj.fitting.result import Fit, SmoothingPath
 from jaxj.fitting.status import Status, equals, first_of
@@ -18,7 +18,7 @@ from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Optimum
 from jaxj.penalized.penalties.fitted import FittedPenalty
-from jaxj.penalized.penalties.interface import Recipe, Scalar, Vector
+from jaxj.penalized.penalties.interface import PenaltySpec, Scalar, Vector
 from jaxj.penalized.posterior import Laplace
 from jaxj.penalized.solver.minimize import Stopping, differentiable
 
@@ -27,44 +27,44 @@ def conclude(
     mesh: Mesh,
     posed: Formulation,
     data: Observations,
-    recipe: Recipe,
+    spec: PenaltySpec,
     optimum: Optimum,
     stopping: Stopping,
     traced: bool,
 ) -> tuple[Vector, Fit]:
     """ψ, normalized and in the user's units, and a `Fit` that has all but its density."""
-    mapping = mesh.mapping
+    chart = mesh.chart
     solution, choice = optimum
     problem = optimum.problem(posed.problem).with_softness(stopping.softness)
     values = differentiable(problem, solution.values) if traced else solution.values
-    values = values - held_still(values[problem.simplices].max())
+    values = values - stop_gradient(values[problem.simplices].max())
     masses = problem.vertex_masses(values)
     _, weights = problem.likelihood.value_and_gradient(values)
-    values = (values - problem.xp.log(masses.sum()))[mapping.topology.twins] - posed.shift
-    was_chosen = choice is not None or recipe.own_smoothing is not None
-    if was_chosen and mapping.topology.piece_count > 1:
-        fitted = problem.xp.exp(integrals.log_masses(mapping, values))
-        moments = data.completed(mapping).recorded
-        shifts = pieces.shifts(mapping, moments, fitted, data.size)
-        values = integrals.normalized(mapping, values + shifts)
-    log_likelihood = data.log_likelihood(mapping, values)
+    values = (values - problem.xp.log(masses.sum()))[chart.topology.twins] - posed.shift
+    was_chosen = choice is not None or spec.own_smoothing is not None
+    if was_chosen and chart.topology.piece_count > 1:
+        fitted = problem.xp.exp(integrals.log_masses(chart, values))
+        moments = data.completed(chart).recorded
+        shifts = pieces.shifts(chart, moments, fitted, data.size)
+        values = integrals.normalized(chart, values + shifts)
+    log_likelihood = data.log_likelihood(chart, values)
 
     as_solved = posed._replace(problem=problem)
-    diagnosis = Diagnosis(*held_still((mapping, as_solved, masses / masses.sum(), weights)))
+    diagnosis = Diagnosis(*stop_gradient((chart, as_solved, masses / masses.sum(), weights)))
     status = diagnosis.why_it_stopped(solution, log_likelihood, stopping.tol)
     converged = equals(status, Status.converged)
     if choice is not None:
         status = first_of((~converged, status), otherwise=diagnosis.why_to_doubt(choice, data.size))
 
     penalty = FittedPenalty.of(
-        mapping,
+        chart,
         problem.penalty,
         problem.smoothing if was_chosen else None,
-        held_still(values),
-        held_still(data.rounding),
-        None if data.censoring is None else held_still(problem.likelihood.roughly()),
+        stop_gradient(values),
+        stop_gradient(data.rounding),
+        None if data.censoring is None else stop_gradient(problem.likelihood.roughly()),
     )
-    path = None if choice is None else _in_users_units(choice.path, held_still(posed.shift))
+    path = None if choice is None else _in_users_units(choice.path, stop_gradient(posed.shift))
     figures = converged, solution.steps, log_likelihood, problem.smoothing, path, penalty, data.size
     return values, Fit(None, *figures, uncertainty=Laplace(), status=status)  # type: ignore[arg-type]
 

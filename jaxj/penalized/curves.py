@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxtyping import Float, Int
 
-from jaxj._arrays import namespace
+from jaxj.backend.arrays import namespace
 from jaxj.mesh.segments import Segments, sums_before
 from jaxj.special.integrals import first_derivatives
 

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _memory
-from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, to_host
-from jaxj._devices import accelerator_of
 from jaxj._inputs import check_effective_size
+from jaxj.backend import memory
+from jaxj.backend.arrays import ArrayLike, to_host
+from jaxj.backend.devices import accelerator_of
 from jaxj.data import reading
 from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
@@ -22,13 +21,25 @@ from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import in_space
 from jaxj.penalized import censored, report
 from jaxj.penalized.domain import refinement
-from jaxj.penalized.domain.draft import Draft
+from jaxj.penalized.domain.adaptive import LEAST_GROWTH, AdaptiveMesh
 from jaxj.penalized.domain.plan import Plan
 from jaxj.penalized.domain.refinement import Forecast
-from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.statistics import SampleStatistics
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
+
+# In log-likelihood, for which another fit is made. The evidence of like meshes differs by less.
+LEAST_GAIN = 10.0
+# Another fit must also promise this, or else as much as sampling loses, which is half the degrees
+# of freedom. It keeps simple data to one fit.
+GAIN_PER_ROW = 0.015
+# The most by which one gain in evidence, over its forecast, raises later forecasts.
+MOST_SURPRISE = 4.0
+# Above the plane, the mesh stops growing at so many, or so many a row if that is more. Rows that
+# lie in a plane of fewer dimensions would have it grow without end, at a steep cost. `max_vertices`
+# takes its place.
+ENOUGH_VERTICES = 4500, 2
 
 
 def default_mesh(
@@ -74,7 +85,7 @@ def default_mesh(
     with one_thread(), np.errstate(all="ignore"):
         recording = plan.recording(None)
         size = recording.size if effective_size is None else 1.0 * effective_size
-        mesh = grow(plan, Survey.of(plan.sample, recording, size)).fit.density.mesh
+        mesh = grow(plan, SampleStatistics.of(plan.sample, recording, size)).fit.density.mesh
     return in_space(mesh, space.filled_from(mesh.space))
 
 
@@ -86,68 +97,70 @@ class Growth(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """A draft and its fit, and the factor by which forecasts of a gain have proved too low."""
+    """A adaptive and its fit, and the factor by which forecasts of a gain have proved too low."""
 
-    draft: Draft
+    adaptive: AdaptiveMesh
     fit: Fit
     calibration: float
 
 
-def grow(plan: Plan, survey: Survey, progress: bool = False) -> Growth:
+def grow(plan: Plan, statistics: SampleStatistics, progress: bool = False) -> Growth:
     """Each mesh is fitted afresh, so the last fit is the one that its mesh would give a user."""
     options = Options.automatic(progress)
 
-    def fit_on(draft: Draft) -> Fit:
-        mesh = draft.mesh()
-        data = Observations.of_sample(survey.sample, mesh, survey.size, survey.recording)
-        return solve(mesh, data, options, accelerator_of(survey.sample.rows))
+    def fit_on(adaptive: AdaptiveMesh) -> Fit:
+        mesh = adaptive.mesh()
+        data = Observations.of_sample(
+            statistics.sample, mesh, statistics.size, statistics.recording
+        )
+        return solve(mesh, data, options, accelerator_of(statistics.sample.rows))
 
     limit = plan.limit
-    draft = plan.first_draft(survey)
-    stage = _Stage(draft, fit_on(draft), 1.0)
+    adaptive = plan.first_mesh(statistics)
+    stage = _Stage(adaptive, fit_on(adaptive), 1.0)
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
-    is_cut = draft.is_cut
-    least, per_row = tuning.ENOUGH_VERTICES
+    is_cut = adaptive.is_cut
+    least, per_row = ENOUGH_VERTICES
     enough = (
-        max(least, per_row * survey.size)
-        if draft.grid.dim > 2 and not plan.is_limit_stated
+        max(least, per_row * statistics.size)
+        if adaptive.grid.dim > 2 and not plan.is_limit_stated
         else np.inf
     )
-    while not is_cut and tuning.LEAST_GROWTH * len(stage.draft.grid.vertices) <= enough:
-        if (forecast := _forecast(stage, survey)) is None:
+    while not is_cut and LEAST_GROWTH * len(stage.adaptive.grid.vertices) <= enough:
+        if (forecast := _forecast(stage, statistics)) is None:
             break
-        draft = stage.draft.refined(forecast, int(min(limit, enough)))
-        is_cut = draft.is_cut and limit <= enough
-        promise = forecast.first.sum() - forecast.losses(draft.grid).sum()
-        if len(draft.grid.vertices) == len(stage.draft.grid.vertices):
+        adaptive = stage.adaptive.refined(forecast, int(min(limit, enough)))
+        is_cut = adaptive.is_cut and limit <= enough
+        promise = forecast.first.sum() - forecast.losses(adaptive.grid).sum()
+        if len(adaptive.grid.vertices) == len(stage.adaptive.grid.vertices):
             break
         try:
-            fit = fit_on(draft)
+            fit = fit_on(adaptive)
             gain = evidence_of(fit) - evidence_of(stage.fit) if fit.converged else -np.inf
-        except _memory.TooLarge:
-            return Growth(stage.fit, report.on_the_memory(len(draft.grid.vertices)))
+        except memory.TooLarge:
+            return Growth(stage.fit, report.on_the_memory(len(adaptive.grid.vertices)))
         if not gain > 0:
             break
-        stage = _Stage(draft, fit, stage.calibration * min(gain / promise, tuning.MOST_SURPRISE))
+        stage = _Stage(adaptive, fit, stage.calibration * min(gain / promise, MOST_SURPRISE))
     return Growth(stage.fit, report.on_the_limit(limit) if is_cut else [])
 
 
-def _forecast(stage: _Stage, survey: Survey) -> Forecast | None:
+def _forecast(stage: _Stage, statistics: SampleStatistics) -> Forecast | None:
     """None unless a finer mesh promises enough to be worth a fit."""
     fit = stage.fit
     if not fit.converged:
         return None
     assert fit.path is not None
-    mapping = fit.density.mesh.mapping
+    chart = fit.density.mesh.chart
     stencils, values, path = to_host((fit.penalty.penalty.stencils, fit.density.values, fit.path))
-    losses = stage.calibration * survey.size * refinement.losses(mapping, stencils, values)
+    losses = stage.calibration * statistics.size * refinement.losses(chart, stencils, values)
     sampling_loss = path.degrees_of_freedom[-1] / 2
-    least = max(tuning.LEAST_GAIN, min(tuning.GAIN_PER_ROW * survey.size, sampling_loss))
+    least = max(LEAST_GAIN, min(GAIN_PER_ROW * statistics.size, sampling_loss))
 
     def is_enough(losses: Float[np.ndarray, " simplices"]) -> bool:
-        return bool(refinement.worth_cutting(losses, mapping.dim).sum() > least)
+        return bool(refinement.worth_cutting(losses, chart.dim).sum() > least)
 
     if not is_enough(losses):
         return None
-    forecast = Forecast.of(stage.draft.grid, mapping, losses, survey)
+    forecast = Forecast.of(stage.adaptive.grid, chart, losses, statistics)
     return forecast if is_enough(forecast.first) else None

@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import matmul, namespace
+from jaxj.backend.arrays import matmul, namespace
 from jaxj.fitting.status import Status, first_of
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.choice import Choice
 from jaxj.penalized.solver.minimize import Solution
 
+# By which smoothing may move a marginal distribution function before a fit is called a misfit.
+MARGINAL_BIAS = 0.05
+
 
 class Diagnosis(NamedTuple):
     """`masses` are the vertices' shares of the fit, and `weights` their shares of the data."""
 
-    mapping: Mapping
+    chart: Chart
     posed: Formulation
     masses: Vector
     weights: Vector
@@ -38,40 +40,40 @@ class Diagnosis(NamedTuple):
         return first_of(
             (~choice.has_settled, Status.smoothing_unsettled),
             (self.posed.tie_gap > 0, Status.unread_ties),
-            (self._kolmogorov_distance() > tuning.MARGINAL_BIAS + 2 / size**0.5, Status.misfit),
+            (self._kolmogorov_distance() > MARGINAL_BIAS + 2 / size**0.5, Status.misfit),
         )
 
     def _has_the_mean(self, tol: Scalar) -> Bool[Any, ""]:
         """If affine functions are free, the optimum has the data's expected mean. Steps can also
         be small because rounding has stalled them."""
-        mapping = self.mapping
-        if mapping.is_intrinsic:
+        chart = self.chart
+        if chart.is_intrinsic:
             return self._has_the_masses(tol)
-        free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
-        coordinates = mapping.local()
-        if len(free) < mapping.dim:
-            coordinates = matmul(coordinates, mapping.to_columns()[:, free])
+        free = np.flatnonzero(np.logical_not(chart.topology.periodic))
+        coordinates = chart.local()
+        if len(free) < chart.dim:
+            coordinates = matmul(coordinates, chart.to_columns()[:, free])
         centred = coordinates - matmul(self.weights, coordinates)[None]
         deviations = matmul(self.weights, centred**2) ** 0.5
         return (abs(matmul(self.masses, centred)) <= self._slack(tol) * deviations).all()
 
     def _has_the_masses(self, tol: Scalar) -> Bool[Any, ""]:
         """With tension, or on a curved mesh, only each piece's level is free."""
-        mapping = self.mapping
+        chart = self.chart
         simplices = self.posed.problem.simplices
-        degrees = mapping.sum_at_twins(namespace(self).ones(simplices.shape, self.masses.dtype))
+        degrees = chart.sum_at_twins(namespace(self).ones(simplices.shape, self.masses.dtype))
         surplus = (self.masses - self.weights)[simplices] / degrees[simplices]
-        return (abs(mapping.sum_in_pieces(surplus.sum(1))) <= self._slack(tol)).all()
+        return (abs(chart.sum_in_pieces(surplus.sum(1))) <= self._slack(tol)).all()
 
     def _slack(self, tol: Scalar) -> Scalar:
-        least = float(np.finfo(self.mapping.dtype).eps) ** (1 / 3) / 5
+        least = float(np.finfo(self.chart.dtype).eps) ** (1 / 3) / 5
         return namespace(self).maximum(2 * tol, least)
 
     def _kolmogorov_distance(self) -> Scalar:
         """Between the marginals of the fit and the data, both lumped at the vertices."""
         xp = namespace(self)
         gaps = []
-        for column in self.mapping.vertices().T:
+        for column in self.chart.vertices().T:
             order = xp.argsort(column)
             last_of_ties = xp.searchsorted(column[order], column[order], side="right") - 1
             gaps.append(abs(xp.cumsum((self.masses - self.weights)[order])[last_of_ties]).max())

@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxj._arrays import cast, to_host
-from jaxj._compile import always_compiled
-from jaxj._devices import on_the_host
-from jaxj._precision import as_in_numpy
+from jaxj.backend.arrays import cast, to_host
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.devices import on_the_host
+from jaxj.backend.precision import as_in_numpy
 from jaxj.mesh.capacity import Capacity, padded
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.penalties.interface import Vector
 from jaxj.penalized.selection import search
 from jaxj.penalized.selection.search import Search, Task
@@ -46,11 +46,11 @@ class Accelerator(Engine):
     """
 
     device: jax.Device
-    mapping: Mapping
+    chart: Chart
 
     def search(self, task: Task, start: Vector) -> Search:
-        capacity = Capacity.of(self.mapping)
-        problem = task.problem.padded(capacity, self.mapping.topology)
+        capacity = Capacity.of(self.chart)
+        problem = task.problem.padded(capacity, self.chart.topology)
         adaptation = None if task.adaptation is None else task.adaptation.padded(capacity)
         floors = None if task.floors is None else padded(task.floors, capacity.hinges)
         task = task._replace(problem=problem, adaptation=adaptation, floors=floors)
@@ -62,8 +62,8 @@ class Accelerator(Engine):
         return found._replace(solution=_trimmed(found.solution, len(start)), parameters=parameters)
 
     def minimize(self, problem: Problem, start: Vector, stopping: Stopping) -> Solution:
-        capacity = Capacity.of(self.mapping)
-        problem = problem.padded(capacity, self.mapping.topology)
+        capacity = Capacity.of(self.chart)
+        problem = problem.padded(capacity, self.chart.topology)
         first = padded(start, capacity.vertices, start.min())
         return _trimmed(self._round_trip(_compiled_minimize, problem, first, stopping), len(start))
 

@@ -7,10 +7,9 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, is_traced, to_host
-from jaxj._devices import accelerator_of
 from jaxj._inputs import check_effective_size
+from jaxj.backend.arrays import ArrayLike, is_traced, to_host
+from jaxj.backend.devices import accelerator_of
 from jaxj.data import reading
 from jaxj.data.bounds import limits_in
 from jaxj.data.boxes import Boxes
@@ -21,12 +20,11 @@ from jaxj.density.tail import Tail
 from jaxj.fitting.result import Fit, check_range, in_space
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
-from jaxj.mesh.kinds import is_network_or_surface
 from jaxj.mesh.mesh import check_mesh, same_mesh
 from jaxj.penalized import censored, default_mesh, marginals, report, tailed
 from jaxj.penalized.domain.box import blurred_share
 from jaxj.penalized.domain.plan import Plan
-from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.statistics import SampleStatistics
 from jaxj.penalized.domain.tail import tail_for
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import Summary, summarize_rows
@@ -36,6 +34,10 @@ from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
 from jaxj.recording.recording import Recording
 from jaxj.recording.resolution import as_resolution
+
+# Where recorded rows are this much less likely than their cells, in nats, they are taken to fill
+# those evenly. A thin ridge through the cells would otherwise pass the rows by.
+MISSED_ROWS = 1.0
 
 
 def fit(
@@ -89,7 +91,7 @@ def fit(
             `max_vertices_reached`. By default 100,000 up to two dimensions, 20,000 in three and
             6,000 in four, and above the plane no more than 4,500 or two a row, whichever is more.
         effective_size: How many independent observations the rows are worth, as for an
-            autocorrelated chain or a survey design. By default, ties and weights decide.
+            autocorrelated chain or a statistics design. By default, ties and weights decide.
         resolution: The width to which x was rounded: one number, or one for each column by position
             or name, with 0 for exact. By default it is read from the ties, which a `Summary` or
             `jit` hides.
@@ -155,7 +157,7 @@ def _check_sources(
     if mesh is not None:
         check_mesh(mesh)
     has_mesh = mesh is not None or isinstance(x, Summary)
-    is_cut = mesh is not None and is_network_or_surface(mesh) and not isinstance(x, Summary)
+    is_cut = mesh is not None and mesh.kind == "embedded" and not isinstance(x, Summary)
     shapers = {"domain": domain, "bounds": bounds, "max_vertices": None if is_cut else max_vertices}
     for name, option in shapers.items():
         if has_mesh and option is not None:
@@ -188,7 +190,7 @@ def _fit_summary(
         )
     data = Observations.of(summary, size, may_hide_ties=resolution is None)
     widths = as_resolution(resolution, mesh.dim)
-    earlier = options.recipe.rounding if isinstance(options.recipe, FittedPenalty) else None
+    earlier = options.spec.rounding if isinstance(options.spec, FittedPenalty) else None
     if widths is not None and (is_traced(widths) or widths.any()):
         data = data.of_width_in_sums(mesh, widths) if rows is None else data.of_width(rows, widths)
     elif widths is None and rows is not None and earlier is not None:
@@ -228,15 +230,15 @@ def _fit_recording(
     findings: list[report.Finding] = []
     with one_thread(), np.errstate(all="ignore"):
         if mesh is None or plan.limit:
-            survey = Survey.of(sample, _for_a_mesh(plan, recording, widths), size)
-            growth = default_mesh.grow(plan, survey, options.progress)
+            statistics = SampleStatistics.of(sample, _for_a_mesh(plan, recording, widths), size)
+            growth = default_mesh.grow(plan, statistics, options.progress)
             mesh = growth.fit.density.mesh
-            if not mesh.mapping.is_embedded:
-                findings += report.on_the_precision(blurred_share(mesh, survey), mesh.dtype)
+            if not mesh.chart.is_embedded:
+                findings += report.on_the_precision(blurred_share(mesh, statistics), mesh.dtype)
             findings += growth.findings
             if plan.mesh is None:
-                tail = tail_for(survey.points, size, sample.bounds, mesh, survey.zeros())
-            if options.is_automatic and survey.recording is recording:
+                tail = tail_for(statistics.points, size, sample.bounds, mesh, statistics.zeros())
+            if options.is_automatic and statistics.recording is recording:
                 return growth.fit, tail, findings
         has_cells = options.reads_ties or widths is not None
         data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
@@ -249,7 +251,7 @@ def _misses_its_rows(result: Fit) -> bool:
         return False
     path, size, of_rows = to_host((result.path, result.effective_size, result.log_likelihood))
     of_cells = path.score[-1] + path.degrees_of_freedom[-1] / (size - 1)
-    return bool(of_cells - of_rows > tuning.MISSED_ROWS)
+    return bool(of_cells - of_rows > MISSED_ROWS)
 
 
 def _for_a_mesh(

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import (
+from jaxj.backend.arrays import (
     AnyArray,
     matmul,
     namespace,
 )
-from jaxj._precision import in_float64
-from jaxj.mesh.mapping import Mapping
+from jaxj.backend.precision import in_float64
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.incomplete import Incomplete
 from jaxj.penalized.likelihood.interface import Exact
@@ -45,29 +45,29 @@ class Inputs(NamedTuple):
 def with_float64(function: Callable[..., Any]) -> Callable[..., Any]:
     """The Hessian on a fine or graded mesh is too stiff for float32, which NumPy never uses."""
 
-    def run(mapping: Mapping, inputs: Inputs, *others: Any, **static: Any) -> Any:
+    def run(chart: Chart, inputs: Inputs, *others: Any, **static: Any) -> Any:
         given = functools.partial(function, **static)
-        if namespace(mapping) is np:
-            return given(mapping, inputs, *others)
-        return in_float64(given, inputs.values.dtype, mapping, inputs, *others)
+        if namespace(chart) is np:
+            return given(chart, inputs, *others)
+        return in_float64(given, inputs.values.dtype, chart, inputs, *others)
 
     return run
 
 
-def hessian_of(mapping: Mapping, inputs: Inputs, draws: bool = False) -> Hessian:
+def hessian_of(chart: Chart, inputs: Inputs, draws: bool = False) -> Hessian:
     """At the solution, in units in which the mode's density is one.
 
     What a factor `draws` from given noise depends on its order. So there the host takes the band's
     order, as a compiled program would.
     """
-    topology = mapping.topology
+    topology = chart.topology
     likelihood = inputs.censored or Exact(0 * inputs.values)
     pattern = None
-    if namespace(mapping) is np:
+    if namespace(chart) is np:
         is_banded = draws and band_for(topology.rank, topology.bandwidth) is not None
-        pattern = pattern_for(mapping, likelihood.is_local, topology.rank if is_banded else None)
-    top = inputs.values[mapping.simplices].max()
-    problem = Problem.on(mapping, -top, likelihood, inputs.penalty, inputs.smoothing, pattern)
+        pattern = pattern_for(chart, likelihood.is_local, topology.rank if is_banded else None)
+    top = inputs.values[chart.simplices].max()
+    problem = Problem.on(chart, -top, likelihood, inputs.penalty, inputs.smoothing, pattern)
     if problem.layout is None:
         raise ValueError(
             "This fit's mesh is too large for a compiled program to factor its Hessian, which "
@@ -79,17 +79,17 @@ def hessian_of(mapping: Mapping, inputs: Inputs, draws: bool = False) -> Hessian
 class Posterior:
     """The normal law of the change in the normalized ψ."""
 
-    def __init__(self, mapping: Mapping, inputs: Inputs, draws: bool) -> None:
+    def __init__(self, chart: Chart, inputs: Inputs, draws: bool) -> None:
         inputs = inputs._replace(penalty=inputs.penalty.widened(inputs.smoothing))
-        self.hessian = hessian_of(mapping, inputs, draws)
+        self.hessian = hessian_of(chart, inputs, draws)
         self.problem = self.hessian.problem
         self.size = inputs.size
         self.masses = self.problem.sum_at_vertices(self.hessian.masses.sum(2))
         self.shrinkage = self.problem.xp.ones_like(self.masses)
-        if mapping.topology.piece_count > 1:
-            self.shrinkage = pieces.shrinkage(mapping, self.size * self.hessian.masses.sum((1, 2)))
+        if chart.topology.piece_count > 1:
+            self.shrinkage = pieces.shrinkage(chart, self.size * self.hessian.masses.sum((1, 2)))
         self.further = inputs.values[None][:0]
-        alternatives = inputs.penalty.alternative_means(mapping)
+        alternatives = inputs.penalty.alternative_means(chart)
         if len(alternatives):
             sensitivity = Sensitivity.of(alternatives, self.hessian, self.size)
             self.further = self._normalized(sensitivity.standard_errors())

@@ -7,13 +7,16 @@ mesh follows the quantiles, and little can.
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import is_traced, to_host
+from jaxj.backend.arrays import is_traced, to_host
 from jaxj.density import Density
 from jaxj.density.queries.projection import Projection
 from jaxj.mesh import integrals
 from jaxj.recording.sketch import Sketch
 from jaxj.special.integrals import J
+
+# The same for the exact marginal beside the rows, past one over the root of their size. A fit to
+# real tables seldom comes near it, and one that passes it shows at a glance in a plot.
+MARGINAL_GAP = 0.07
 
 _SHARES = np.linspace(0.05, 0.95, 19)
 
@@ -25,17 +28,17 @@ def stray_from(rows: Sketch, law: Density, size: float) -> bool:
 
     A rough one, with each simplex's mass at its centre, says where the exact one is worth its cost.
     """
-    if is_traced(law) or law.mesh.dim == 1 or law.mesh.mapping.is_intrinsic:
+    if is_traced(law) or law.mesh.dim == 1 or law.mesh.chart.is_intrinsic:
         return False
-    mapping = law.mesh.mapping
-    heights = integrals.corner_heights(mapping, to_host(law.values))
+    chart = law.mesh.chart
+    heights = integrals.corner_heights(chart, to_host(law.values))
     masses = J(heights)
-    allowed = tuning.MARGINAL_GAP + size**-0.5
+    allowed = MARGINAL_GAP + size**-0.5
     for axis in np.flatnonzero(np.logical_not(law.mesh.periodic)):
         column, shares = rows.points[:, axis], rows.weights / rows.weights.sum()
         t = np.unique(np.quantile(column, _SHARES, weights=shares, method="inverted_cdf"))
         below, up_to = 1 - _mass_up_to(-t, -column, shares)[::-1], _mass_up_to(t, column, shares)
-        places = mapping.vertices()[mapping.simplices, axis]
+        places = chart.vertices()[chart.simplices, axis]
         fitted = _mass_up_to(t, places.mean(1), masses)
         is_suspect = np.maximum(below - fitted, fitted - up_to) > allowed / 2
         if is_suspect.any():

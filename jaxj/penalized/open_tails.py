@@ -9,9 +9,9 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import namespace
-from jaxj.mesh.mapping import Mapping
+from jaxj.backend import loops
+from jaxj.backend.arrays import namespace
+from jaxj.mesh.chart import Chart
 from jaxj.special.integrals import first_derivatives
 
 _STEPS = 12  # of Newton's method for a tilt, on which the log of the mass is convex
@@ -21,22 +21,20 @@ Vector = Float[Any, " vertices"]
 
 
 def held(
-    mapping: Mapping, values: Vector, deviations: Draws, draws: Draws, observed: Float[Any, "2 d"]
+    chart: Chart, values: Vector, deviations: Draws, draws: Draws, observed: Float[Any, "2 d"]
 ) -> Draws:
     """`draws` were made from `values` and these normal `deviations`."""
-    for column, first, last in zip(mapping.vertices().T, *observed, strict=True):
+    for column, first, last in zip(chart.vertices().T, *observed, strict=True):
         for depths in first - column, column - last:
-            draws = _tilted(mapping, values, deviations, draws, depths)
+            draws = _tilted(chart, values, deviations, draws, depths)
     return draws
 
 
-def _tilted(
-    mapping: Mapping, values: Vector, deviations: Draws, draws: Draws, depths: Vector
-) -> Draws:
-    xp = namespace(mapping, values, draws)
-    simplices = mapping.simplices
+def _tilted(chart: Chart, values: Vector, deviations: Draws, draws: Draws, depths: Vector) -> Draws:
+    xp = namespace(chart, values, draws)
+    simplices = chart.simplices
     is_in_the_tail = depths[simplices].mean(1) > 0
-    sizes = xp.where(is_in_the_tail, xp.exp(mapping.log_determinants()), 0)[:, None]
+    sizes = xp.where(is_in_the_tail, xp.exp(chart.log_determinants()), 0)[:, None]
     depths = depths.clip(0)
 
     def masses(draws: Draws) -> Float[Any, "count simplices corners"]:
@@ -57,4 +55,4 @@ def _tilted(
         tilts = excess / xp.where(is_over, mean(drawn, depths[None]), 1)
         return draws - tilts[:, None] * depths[None]
 
-    return _loops.repeat(xp, _STEPS, step, draws)
+    return loops.repeat(xp, _STEPS, step, draws)

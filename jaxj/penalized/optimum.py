@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import optax
 
-from jaxj._arrays import to_host
-from jaxj._precision import in_float64
-from jaxj.mesh.mapping import Mapping
+from jaxj.backend.arrays import to_host
+from jaxj.backend.precision import in_float64
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.engines import Engine
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar
@@ -34,14 +34,14 @@ class Optimum(NamedTuple):
     def problem(self, posed: Problem) -> Problem:
         """The one that it solves."""
         if self.choice is None:
-            return posed.under_the_ceilings()
+            return posed.with_capped_stiffness()
         penalty = posed.penalty if self.choice.penalty is None else self.choice.penalty
         chosen = dataclasses.replace(posed, penalty=penalty, smoothing=self.choice.smoothing)
-        return chosen.under_the_ceilings()
+        return chosen.with_capped_stiffness()
 
 
 def optimize(
-    mapping: Mapping,
+    chart: Chart,
     posed: Formulation,
     size: Scalar,
     stoppings: tuple[Stopping, Stopping],
@@ -53,15 +53,15 @@ def optimize(
     if method.optimizer is not None:
         by_newton = by_newton.rough(posed.problem.penalty)
     if method.chooses:
-        optimum = Optimum(*choose(mapping, posed, size, by_newton, method.adapts, engine.search))
+        optimum = Optimum(*choose(chart, posed, size, by_newton, method.adapts, engine.search))
     else:
-        problem = posed.problem.under_the_ceilings()
+        problem = posed.problem.with_capped_stiffness()
         optimum = Optimum(engine.minimize(problem, posed.start, by_newton), None)
     if method.optimizer is None:
         return optimum
 
     problem = dataclasses.replace(optimum.problem(posed.problem), layout=None)
-    arguments = mapping.topology, problem, optimum.solution.values, size, stopping
+    arguments = chart.topology, problem, optimum.solution.values, size, stopping
     run = functools.partial(descend, optimizer=method.optimizer)
     if isinstance(posed.start, np.ndarray):
         with engine.placement():

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import optax
 
-from jaxj._arrays import namespace
 from jaxj._inputs import check_number
+from jaxj.backend.arrays import namespace
 from jaxj.density.tail import Tail
-from jaxj.penalized.penalties import Recipe, as_recipe
+from jaxj.penalized.penalties import PenaltySpec, as_spec
 from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.penalties.interface import Named
 from jaxj.penalized.solver.minimize import Stopping
@@ -19,7 +19,7 @@ class Options(NamedTuple):
     """The options of `fit`, checked. A smoothing of None is to be chosen."""
 
     smoothing: Any
-    recipe: Recipe
+    spec: PenaltySpec
     optimizer: optax.GradientTransformation | None
     tol: float | None
     max_steps: int | None
@@ -35,9 +35,9 @@ class Options(NamedTuple):
         max_steps: int | None,
         progress: bool,
     ) -> "Options":
-        recipe = as_recipe(penalty)
+        spec = as_spec(penalty)
         if isinstance(smoothing, str) and smoothing == "auto":
-            smoothing = recipe.own_smoothing
+            smoothing = spec.own_smoothing
         else:
             check_number(smoothing, "smoothing", '"auto" or a finite number ≥ 0')
         if optimizer is not None and not hasattr(optimizer, "update"):
@@ -48,7 +48,7 @@ class Options(NamedTuple):
             check_number(tol, "tol")
         if max_steps is not None:
             check_number(max_steps, "max_steps")
-        return cls(smoothing, recipe, optimizer, tol, max_steps, progress)
+        return cls(smoothing, spec, optimizer, tol, max_steps, progress)
 
     @classmethod
     def automatic(cls, progress: bool) -> "Options":
@@ -58,23 +58,23 @@ class Options(NamedTuple):
     def is_automatic(self) -> bool:
         """Whether they are the defaults."""
         given = self.smoothing, self.optimizer, self.tol, self.max_steps
-        return self.recipe.is_adaptable and all(option is None for option in given)
+        return self.spec.is_adaptable and all(option is None for option in given)
 
     @property
     def may_cut_edges(self) -> bool:
         """A given smoothing, or a penalty with arrays of its own, belongs to the mesh as it is."""
-        return self.smoothing is None and isinstance(self.recipe, Named)
+        return self.smoothing is None and isinstance(self.spec, Named)
 
     @property
     def tail(self) -> Tail | None:
         """That of the earlier fit whose penalty this is."""
-        kept = self.recipe.tail if isinstance(self.recipe, FittedPenalty) else None
+        kept = self.spec.tail if isinstance(self.spec, FittedPenalty) else None
         return None if kept is None else kept.content
 
     @property
     def reads_ties(self) -> bool:
         """A number for the smoothing of a plain penalty is a fit to the rows as they are given."""
-        return self.smoothing is None or self.recipe.own_smoothing is not None
+        return self.smoothing is None or self.spec.own_smoothing is not None
 
     def stoppings(self, dtype: np.dtype) -> tuple[Stopping, Stopping]:
         """For the optimizer that finishes the fit, and for Newton's method before it.
@@ -88,7 +88,7 @@ class Options(NamedTuple):
             xp = namespace(tol, max_steps)
             return Stopping(xp.asarray(1.0 * tol), xp.asarray(max_steps, np.int32), softness)
 
-        by_newton = stopping(1e-8 if is_double else 1e-3, self.recipe.newton_steps)
+        by_newton = stopping(1e-8 if is_double else 1e-3, self.spec.newton_steps)
         default = (
             by_newton if self.optimizer is None else stopping(1e-6 if is_double else 1e-3, 10_000)
         )

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._workers import each_result
+from jaxj.backend.workers import each_result
 from jaxj.data.draws import Draws
 from jaxj.density import Density
 from jaxj.fitting.result import AtomWarning

@@ -7,8 +7,8 @@ import jax
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj import _loops
-from jaxj._arrays import (
+from jaxj.backend import loops
+from jaxj.backend.arrays import (
     AnyArray,
     ArrayLike,
     is_traced,
@@ -20,8 +20,8 @@ from jaxj.density.queries import line
 from jaxj.fitting.result import Fit, Uncertainty
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import integrals
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_mesh
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.mesh import query_of
 from jaxj.penalized import bands, open_tails
 from jaxj.penalized.laplace import Inputs, Posterior, compress, hessian_of, with_float64
@@ -99,32 +99,32 @@ def _white_noise(key: PRNGKeyArray, count: int, inputs: Inputs) -> Float[AnyArra
 
 @on_mesh
 def _log_evidence(
-    mapping: Mapping, inputs: Inputs, rounding: Rounding | None, log_likelihood: Scalar
+    chart: Chart, inputs: Inputs, rounding: Rounding | None, log_likelihood: Scalar
 ) -> Scalar:
     if rounding is not None:
-        rounded, moments = rounding.likelihood(mapping, Exact(0 * inputs.values))
-        total = rounded.value(inputs.values) + mapping.mean_log_jacobian(moments)
+        rounded, moments = rounding.likelihood(chart, Exact(0 * inputs.values))
+        total = rounded.value(inputs.values) + chart.mean_log_jacobian(moments)
         log_likelihood = total / rounded.weights.sum()
-    return _integrated(mapping, inputs, log_likelihood)
+    return _integrated(chart, inputs, log_likelihood)
 
 
 @with_float64
-def _integrated(mapping: Mapping, inputs: Inputs, log_likelihood: Scalar) -> Scalar:
-    return evidence.log_evidence(hessian_of(mapping, inputs), log_likelihood, inputs.size)
+def _integrated(chart: Chart, inputs: Inputs, log_likelihood: Scalar) -> Scalar:
+    return evidence.log_evidence(hessian_of(chart, inputs), log_likelihood, inputs.size)
 
 
 @on_mesh
 @with_float64
 def _draw(
-    mapping: Mapping, inputs: Inputs, noise: Float[AnyArray, "count k"]
+    chart: Chart, inputs: Inputs, noise: Float[AnyArray, "count k"]
 ) -> Float[Any, "count vertices"]:
-    deviations = Posterior(mapping, inputs, draws=True).deviations(noise)
+    deviations = Posterior(chart, inputs, draws=True).deviations(noise)
 
     def drawn(block: Float[Any, "b vertices"]) -> Float[Any, "b vertices"]:
         draws = inputs.values[None] + compress(block)
         if inputs.censored is not None:
-            draws = open_tails.held(mapping, inputs.values, block, draws, inputs.censored.observed)
-        return integrals.normalized(mapping, draws)
+            draws = open_tails.held(chart, inputs.values, block, draws, inputs.censored.observed)
+        return integrals.normalized(chart, draws)
 
-    size = max(1, 2**17 // len(mapping.simplices))
-    return _loops.map_blocks(drawn, deviations, size)
+    size = max(1, 2**17 // len(chart.simplices))
+    return loops.map_blocks(drawn, deviations, size)

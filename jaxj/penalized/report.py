@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import is_traced, to_device
+from jaxj.backend.arrays import is_traced, to_device
 from jaxj.data.boxes import Table
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit

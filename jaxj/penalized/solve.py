@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxj._arrays import cast, held_still, is_traced, to_host
-from jaxj._compile import always_compiled
-from jaxj._precision import in_float64
-from jaxj._sharding import left_to_xla
+from jaxj.backend.arrays import cast, is_traced, stop_gradient, to_host
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.precision import in_float64
+from jaxj.backend.sharding import left_to_xla
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
@@ -30,19 +30,19 @@ from jaxj.penalized.solver.layout import band_for
 
 def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device | None) -> Fit:
     """`device` is the accelerator that held the data, if one did."""
-    recipe = options.recipe.for_mesh(mesh)
-    options = options._replace(recipe=recipe)
-    numbers = mesh, data, options.smoothing, recipe, options.tol, options.max_steps
-    if recipe.runs_in_numpy and not is_traced(numbers):
+    spec = options.spec.for_mesh(mesh)
+    options = options._replace(spec=spec)
+    numbers = mesh, data, options.smoothing, spec, options.tol, options.max_steps
+    if spec.runs_in_numpy and not is_traced(numbers):
         with one_thread(), np.errstate(all="ignore"):
             return _solve_in_numpy(mesh, data, options, device)
     result = _solve_compiled(mesh, data, options)
-    is_final = recipe.runs_in_numpy or mesh.dtype == np.float64 or options.max_steps is not None
+    is_final = spec.runs_in_numpy or mesh.dtype == np.float64 or options.max_steps is not None
     if is_final or is_traced(result) or result.converged:
         return result
     # A user's penalty is computed in the mesh's dtype, and this one is too stiff for float32.
     with jax.enable_x64(True):
-        exact = rebuilt(mesh, mesh.mapping.vertices(), mesh.simplices, np.float64)
+        exact = rebuilt(mesh, mesh.chart.vertices(), mesh.simplices, np.float64)
         result = _solve_compiled(exact, data, options)
         result = to_host(result)
     return as_fit(mesh, result.density.values, result)
@@ -51,18 +51,18 @@ def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device |
 def _solve_in_numpy(
     mesh: Mesh, data: Observations, options: Options, device: jax.Device | None
 ) -> Fit:
-    data, smoothing, recipe, stoppings = to_host(_numbers(mesh, data, options))
-    posed = formulate(mesh, data, smoothing, recipe)
+    data, smoothing, spec, stoppings = to_host(_numbers(mesh, data, options))
+    posed = formulate(mesh, data, smoothing, spec)
     posed.check()
     is_shown = options.progress and options.smoothing is None
     with _progress(is_shown) as report:
         engine = Engine(report if is_shown else None)
-        topology = mesh.mapping.topology
+        topology = mesh.chart.topology
         # A band that is too wide for the device is no trouble for the host's sparse factor.
         if device is not None and band_for(topology.rank, topology.bandwidth) is not None:
-            engine = Accelerator(engine.report, device=device, mapping=mesh.mapping)
-        optimum = optimize(mesh.mapping, posed, data.size, stoppings, _method(options), engine)
-    return as_fit(mesh, *conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced=False))
+            engine = Accelerator(engine.report, device=device, chart=mesh.chart)
+        optimum = optimize(mesh.chart, posed, data.size, stoppings, _method(options), engine)
+    return as_fit(mesh, *conclude(mesh, posed, data, spec, optimum, stoppings[0], traced=False))
 
 
 def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
@@ -72,13 +72,13 @@ def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
 
 
 def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) -> tuple[Any, Fit]:
-    data, smoothing, recipe, stoppings = numbers
-    posed = _compiled_formulate(mesh, data, smoothing, recipe)
+    data, smoothing, spec, stoppings = numbers
+    posed = _compiled_formulate(mesh, data, smoothing, spec)
     posed.check()
     traced = is_traced(posed, stoppings)
     method = _method(options)
-    arguments = held_still((mesh.mapping, posed, data.size, stoppings))
-    if recipe.runs_in_numpy:
+    arguments = stop_gradient((mesh.chart, posed, data.size, stoppings))
+    if spec.runs_in_numpy:
         run = functools.partial(_compiled_optimize, method=method)
         optimum = in_float64(run, mesh.dtype, *arguments)
     elif options.progress and method.chooses and not traced:
@@ -86,17 +86,17 @@ def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) 
             optimum = cast(optimize(*arguments, method, Engine(report)), mesh.dtype)
     else:
         optimum = _compiled_optimize(*arguments, method=method)
-    return _compiled_conclude(mesh, posed, data, recipe, optimum, stoppings[0], traced)
+    return _compiled_conclude(mesh, posed, data, spec, optimum, stoppings[0], traced)
 
 
 def _numbers(mesh: Mesh, data: Observations, options: Options) -> tuple[Any, ...]:
     smoothing = 1.0 if options.smoothing is None else 1.0 * options.smoothing
-    return data, smoothing, options.recipe, options.stoppings(mesh.dtype)
+    return data, smoothing, options.spec, options.stoppings(mesh.dtype)
 
 
 def _method(options: Options) -> Method:
     chooses = options.smoothing is None
-    return Method(chooses, chooses and options.recipe.is_adaptable, options.optimizer)
+    return Method(chooses, chooses and options.spec.is_adaptable, options.optimizer)
 
 
 _progress = functools.partial(progress_bar, title="Choosing the smoothing", unit="fits")

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import is_traced, namespace, to_device, to_host
-from jaxj._fixed import Fixed
+from jaxj.backend.arrays import is_traced, namespace, to_device, to_host
+from jaxj.backend.fixed import Fixed
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.density.mesh_law import with_tail
 from jaxj.density.queries import pointwise
 from jaxj.density.tail import Product, Tail
 from jaxj.fitting.result import Fit
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Regions
 from jaxj.penalized.likelihood.censoring import split
 from jaxj.penalized.likelihood.incomplete import Incomplete
@@ -42,15 +42,15 @@ def of_boxes(result: Fit, tail: Tail | None, boxes: Boxes, likelihood: Incomplet
     """The likelihood is that of these boxes."""
     if tail is None or is_traced(result):
         return of_points(result, tail, None)
-    mapping, values = result.density.mesh.mapping, to_host(result.density.values)
-    product = tail.on(mapping)
+    chart, values = result.density.mesh.chart, to_host(result.density.values)
+    product = tail.on(chart)
     is_point, others, _ = split(boxes)
     shares, of_rows, of_windows = likelihood.terms
 
     def gain(regions: Regions, low: Any, high: Any) -> float:
         of_body = np.log(regions.integrals(values).masses)
         return shares @ (
-            product.log_mixed(of_body, _log_masses(mapping, product, low, high)) - of_body
+            product.log_mixed(of_body, _log_masses(chart, product, low, high)) - of_body
         )
 
     with np.errstate(all="ignore"):
@@ -64,10 +64,10 @@ def of_boxes(result: Fit, tail: Tail | None, boxes: Boxes, likelihood: Incomplet
 
 
 def _log_masses(
-    mapping: Mapping, tail: Product, low: Float[np.ndarray, "n d"], high: Float[np.ndarray, "n d"]
+    chart: Chart, tail: Product, low: Float[np.ndarray, "n d"], high: Float[np.ndarray, "n d"]
 ) -> Float[np.ndarray, " n"]:
     """Under g. Along an axis where a box has no width, it is the density."""
-    sides = zip(tail.columns, mapping.offsets_of(low).T, mapping.offsets_of(high).T, strict=True)
+    sides = zip(tail.columns, chart.offsets_of(low).T, chart.offsets_of(high).T, strict=True)
     logs = [
         np.where(first == last, column.log_prob(first), np.log(column.mass_between(first, last)))
         for column, first, last in sides
@@ -79,11 +79,11 @@ def _gain_at_points(result: Fit, tail: Tail, rows: Rows) -> float:
     x, weights = to_host(rows)
     weights = np.ones(len(x)) if weights is None else weights
     shares, x, _ = Groups(weights / weights.sum(), x).thinned(_MOST_ROWS)
-    mapping = result.density.mesh.mapping
-    product, query = tail.on(mapping), mapping.query(x)
+    chart = result.density.mesh.chart
+    product, query = tail.on(chart), chart.query(x)
     with np.errstate(all="ignore"):
-        of_body = mapping.interpolate(to_host(result.density.values), query, -np.inf)
-        whole = product.log_mixed(of_body, pointwise.of_tail(mapping, product, query.points))
+        of_body = chart.interpolate(to_host(result.density.values), query, -np.inf)
+        whole = product.log_mixed(of_body, pointwise.of_tail(chart, product, query.points))
         return float(shares @ np.where(np.isfinite(of_body), whole - of_body, 0))
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxj._arrays import ArrayLike
 from jaxj._inputs import check_count
+from jaxj.backend.arrays import ArrayLike
 from jaxj.data.draws import Draws
 from jaxj.density.law import Law
 from jaxj.fitting.progress import progress_bar

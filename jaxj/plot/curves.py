@@ -87,9 +87,9 @@ def curve_on_line(density: Density, ends: Ends | None = None) -> tuple[Curve, Cu
 
     Any tail is drawn on to the ends, or to where next to no mass is left.
     """
-    mapping = density.mesh.mapping
-    t = mapping.vertices()[:, 0]
-    pairs = np.take_along_axis(mapping.simplices, t[mapping.simplices].argsort(1), 1)
+    chart = density.mesh.chart
+    t = chart.vertices()[:, 0]
+    pairs = np.take_along_axis(chart.simplices, t[chart.simplices].argsort(1), 1)
     left, right = pairs[t[pairs[:, 0]].argsort()].T
     count = max(2, _CURVE_POINTS // len(left))
     gaps = count * (1 + np.flatnonzero(t[left[1:]] > t[right[:-1]]))
@@ -111,7 +111,7 @@ def curve_on_line(density: Density, ends: Ends | None = None) -> tuple[Curve, Cu
 
 def graded(density: Density, axis: int, ends: Ends, count: int) -> Curve:
     """Points between two ends: half of them evenly spaced, and half crowded as the mesh is."""
-    column = density.mesh.mapping.vertices()[:, axis]
+    column = density.mesh.chart.vertices()[:, axis]
     tail = tail_of(density)
     ends = np.clip(ends, *((column.min(), column.max()) if tail is None else tail.limits[:, axis]))
     inside = np.sort(column[(column >= ends[0]) & (column <= ends[1])])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from jaxj._arrays import ArrayLike
+from jaxj.backend.arrays import ArrayLike
 from jaxj.data.censored import Censored
 from jaxj.density import Density
 from jaxj.fitting.result import Fit, check_kind
@@ -78,7 +78,7 @@ def plot_density(
     dim = law.mesh.dim
     if kind != "density":
         require_flat(law.mesh, f'kind="{kind}"')
-    is_map = kind == "density" and law.mesh.mapping.is_intrinsic
+    is_map = kind == "density" and law.mesh.chart.is_intrinsic
     if is_map:
         ax = axes_for_map(ax, law)
     elif ax is None:
@@ -100,7 +100,7 @@ def _view(subject: Subject, mass: float, mesh: bool, log: bool) -> Box:
     law = subject.density
     values = vertex_logs(law)
     if mesh:
-        corners = np.vstack([law.mesh.mapping.vertices(), subject.points])
+        corners = np.vstack([law.mesh.chart.vertices(), subject.points])
         return np.array([corners.min(0), corners.max(0)])
     if log:
         floor = values.max() - DEPTH
@@ -115,7 +115,7 @@ def _areas(
     law = subject.density
     label = style.pop("label", None)
     layer = Layer.after(len(bars_on(ax)), style.pop("color", None))
-    if law.mesh.mapping.is_intrinsic:
+    if law.mesh.chart.is_intrinsic:
         draw_map(ax, subject, Levels.of(law, masses, layer, style, log), mesh, style)
     else:
         _contours(ax, subject, masses, layer, mesh, log, style)
@@ -208,7 +208,7 @@ def _curve(
             if not is_deep and top >= np.nanmax(heights):
                 top = min(np.nanmax(band, initial=top), _BAND_IN_VIEW * top)
         if mesh:
-            knots = law.mesh.mapping.vertices()[:, 0]
+            knots = law.mesh.chart.vertices()[:, 0]
             is_known = np.isfinite(t)
             at_knots = np.interp(knots, t[is_known], heights[is_known], np.nan, np.nan)
             ax.plot(scale.placed(knots), at_knots, ".", color=colour)

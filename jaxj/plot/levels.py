@@ -46,7 +46,7 @@ class Levels(NamedTuple):
         if isinstance(source, GridDensity):
             used = source.logs[source.logs > source.logs.min()]
         else:
-            used = vertex_logs(source)[source.mesh.mapping.simplices]
+            used = vertex_logs(source)[source.mesh.chart.simplices]
         if log or "levels" in style:
             edges, labels = _by_value(used, style.pop("levels", 10), log)
             ticks = edges[1:]
@@ -91,13 +91,13 @@ class Levels(NamedTuple):
 def vertex_logs(law: Density) -> Float[np.ndarray, " vertices"]:
     """The log-density at each vertex."""
     tail = parts_of(law)[2]
-    return np.asarray(pointwise.at_vertices(law.mesh.mapping, np.asarray(law.values, float), tail))
+    return np.asarray(pointwise.at_vertices(law.mesh.chart, np.asarray(law.values, float), tail))
 
 
 def triangles_of(law: Density) -> Triangulation:
-    mapping = law.mesh.mapping
-    x, y = mapping.vertices().T
-    return Triangulation(x, y, mapping.simplices)
+    chart = law.mesh.chart
+    x, y = chart.vertices().T
+    return Triangulation(x, y, chart.simplices)
 
 
 def outermost(bands: ContourSet) -> Float[np.ndarray, "_ 2"]:

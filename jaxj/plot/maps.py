@@ -14,7 +14,6 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 from jaxj.density import Density
 from jaxj.geometry import sphere
 from jaxj.geometry.triangulate import subdivide
-from jaxj.mesh.sphere import SphereMesh
 from jaxj.plot import labels
 from jaxj.plot.layers import framed
 from jaxj.plot.levels import Levels, triangles_of
@@ -38,9 +37,9 @@ def axes_for_map(ax: Axes | None, law: Density) -> Axes:
 
 
 def draw_map(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
-    if isinstance(subject.density.mesh, SphereMesh):
+    if subject.density.mesh.kind == "sphere":
         _world(ax, subject, levels, mesh, style)
-    elif subject.density.mesh.mapping.is_embedded:
+    elif subject.density.mesh.chart.is_embedded:
         _pieces(ax, subject, levels, mesh, style)
     else:
         _polygon(ax, subject, levels, mesh, style)
@@ -49,13 +48,13 @@ def draw_map(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict
 
 def _polygon(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
     law = subject.density
-    mapping = law.mesh.mapping
+    chart = law.mesh.chart
     levels.add_bar(ax, levels.fill(ax, law, **style), **_BAR)
     if mesh:
         ax.triplot(triangles_of(law), **MESH_LINES)
     scatter(ax, subject.points, levels.layer.ink)
-    shore = _sides(mapping.simplices)[mapping.topology.neighbours < 0]
-    ax.add_collection(LineCollection(list(mapping.vertices()[shore]), color="0.2", linewidth=0.8))
+    shore = _sides(chart.simplices)[chart.topology.neighbours < 0]
+    ax.add_collection(LineCollection(list(chart.vertices()[shore]), color="0.2", linewidth=0.8))
     ax.use_sticky_edges = False
     ax.margins(0.02)
     ax.set_aspect("equal")
@@ -68,8 +67,8 @@ def _sides(triangles: Int[np.ndarray, "n 3"]) -> Int[np.ndarray, "n 3 2"]:
 
 def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
     """A network or a surface, in small pieces that each have the colour of their centre."""
-    mapping = subject.density.mesh.mapping
-    vertices, simplices = mapping.vertices(), mapping.simplices
+    chart = subject.density.mesh.chart
+    vertices, simplices = chart.vertices(), chart.simplices
     lifted = np.column_stack([vertices, np.asarray(subject.density.values, float)])
     while len(simplices) < _LEAST_PIECES:
         edges, simplices = subdivide(simplices, np.arange(len(lifted)))
@@ -78,10 +77,10 @@ def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[s
     order = logs.argsort()  # so that the densest streets lie on top
     corners = lifted[simplices[order], :-1]
     look = levels.colouring(below="0.88") | {"array": logs[order]}
-    if mapping.dim == 2:
+    if chart.dim == 2:
         look |= {"linewidth": 0, "antialiased": False}
         ax.add_collection3d(drawn := Poly3DCollection(corners, **look | style))
-    elif mapping.space_dim == 3:
+    elif chart.space_dim == 3:
         ax.add_collection3d(drawn := Line3DCollection(corners, **look | {"linewidth": 3} | style))
     else:
         look |= {"linewidth": 3, "capstyle": "round", "zorder": 0.9}
@@ -91,8 +90,8 @@ def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[s
     ax.set(**dict(zip(("xlim", "ylim", "zlim"), ends.T, strict=False)))
     ax.set_aspect("equal")
     levels.add_bar(ax, drawn, **_BAR)
-    if mesh and mapping.dim == 2:
-        sides = vertices[_sides(mapping.simplices).reshape(-1, 2)]
+    if mesh and chart.dim == 2:
+        sides = vertices[_sides(chart.simplices).reshape(-1, 2)]
         ax.add_collection3d(Line3DCollection(sides, **MESH_LINES))
     elif mesh:
         ax.plot(*vertices.T, ".", color="0.3", markersize=2)
@@ -102,11 +101,11 @@ def _pieces(ax: Any, subject: Subject, levels: Levels, mesh: bool, style: dict[s
 def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[str, Any]) -> None:
     """By longitude and latitude, or in the projection of geographic axes, such as Mollweide's."""
     law = subject.density
-    mapping = law.mesh.mapping
+    chart = law.mesh.chart
     is_projected = isinstance(ax, GeoAxes)
-    vertices = sphere.degrees_of(mapping.vertices())
+    vertices = sphere.degrees_of(chart.vertices())
     is_dense = np.asarray(law.values) >= levels.edges[0]
-    near_dense = np.unique(mapping.simplices[is_dense[mapping.simplices].any(1)])
+    near_dense = np.unique(chart.simplices[is_dense[chart.simplices].any(1)])
     shown = np.vstack([vertices[near_dense], subject.points])
     spans = [np.ptp(_east_of(west, shown)[:, 0]) for west in (-180, 0)]
     west = 0 if spans[1] < spans[0] / 2 and not is_projected else -180  # as around the Pacific
@@ -126,7 +125,7 @@ def _world(ax: Axes, subject: Subject, levels: Levels, mesh: bool, style: dict[s
         bands = ax.tricontourf(x, y, logs, levels=levels.edges, colors=levels.colours, **style)
         levels.add_bar(ax, bands, shrink=0.5)
         if mesh:
-            sides = _east_of(west, vertices)[_sides(mapping.simplices).reshape(-1, 2)]
+            sides = _east_of(west, vertices)[_sides(chart.simplices).reshape(-1, 2)]
             sides = sides[np.ptp(sides[..., 0], axis=1) < 180]
             ax.add_collection(LineCollection([placed(side) for side in sides], **MESH_LINES))
         scatter(ax, placed(_east_of(west, subject.points)), levels.layer.ink)

@@ -38,8 +38,8 @@ class Panel(NamedTuple):
         if isinstance(area, GridDensity):
             area = GridDensity(area.y.T, area.x.T, area.logs.T, area.masses.T)
         elif area is not None:
-            mapping, tail = area.mesh.mapping, tail_of(area)
-            mesh = Mesh(mapping.vertices()[:, ::-1], mapping.simplices, dtype=mapping.dtype)
+            chart, tail = area.mesh.chart, tail_of(area)
+            mesh = Mesh(chart.vertices()[:, ::-1], chart.simplices, dtype=chart.dtype)
             area = already_normalized(
                 mesh, area.values, None if tail is None else tail.take([1, 0])
             )

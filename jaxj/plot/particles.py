@@ -70,8 +70,8 @@ class Particles(NamedTuple):
 
         The shares of the points follow a root of the masses, so the outer contours are smooth too.
         """
-        mapping = law.mesh.mapping
-        heights = corner_heights(mapping, np.asarray(law.values, float))
+        chart = law.mesh.chart
+        heights = corner_heights(chart, np.asarray(law.values, float))
         log_masses, means = log_J_and_mean(heights)
         expected = np.exp(0.7 * log_masses)
         expected *= _POINTS / expected.sum()
@@ -91,7 +91,7 @@ class Particles(NamedTuple):
         log_ratios = corners * np.log(exponentials.sum(0) / total) + for_points(constants)
         weights = np.exp((for_points(heights) * barycentric).sum(0) + log_ratios)
         weights /= weights.sum()
-        places = mapping.vertices().T[:, mapping.simplices]
+        places = chart.vertices().T[:, chart.simplices]
         columns = np.array([(for_points(each) * barycentric).sum(0) for each in places])
         body = len(weights)
         if (tail := tail_of(law)) is not None:

@@ -41,10 +41,10 @@ class Scale(NamedTuple):
     @property
     def period(self) -> Float[np.ndarray, " 2"] | None:
         """Its ends, if it is periodic and goes once around polar axes."""
-        mapping = self.law.mesh.mapping
-        if not (self.is_angle and mapping.topology.periodic[self.column]):
+        chart = self.law.mesh.chart
+        if not (self.is_angle and chart.topology.periodic[self.column]):
             return None
-        places = mapping.vertices()[:, self.column]
+        places = chart.vertices()[:, self.column]
         return np.array([places.min(), places.max()])
 
     def placed(self, t: Places) -> Places:

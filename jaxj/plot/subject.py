@@ -45,7 +45,7 @@ class Subject(NamedTuple):
         elif data is not None:
             data, space = space.adopt(data, mesh.dim)
         law = already_normalized(mesh, normalized_values(density), tail_of(density))
-        points = mesh.mapping.checked_query(points_of(data, mesh.dim, space)).points
+        points = mesh.chart.checked_query(points_of(data, mesh.dim, space)).points
         return cls(renamed(law, space), fit, points, space.names)
 
     @property
@@ -72,15 +72,13 @@ class Subject(NamedTuple):
     def view(self, floor: float) -> Float[np.ndarray, "2 d"]:
         """The box around the data and the region where ψ is above a floor."""
         values = vertex_logs(self.density)
-        mapping = self.density.mesh.mapping
+        chart = self.density.mesh.chart
         # Follow each edge down from its higher end, as far as the floor.
-        first, second = np.broadcast_arrays(
-            mapping.simplices[..., None], mapping.simplices[:, None]
-        )
+        first, second = np.broadcast_arrays(chart.simplices[..., None], chart.simplices[:, None])
         descends = (values[first] >= values[second]) & (values[first] >= floor)
         high, low = first[descends], second[descends]
         share = np.minimum((values[high] - floor) / (values[high] - values[low] + 1e-9), 1)[:, None]
-        vertices = mapping.vertices()
+        vertices = chart.vertices()
         shown = np.vstack([(1 - share) * vertices[high] + share * vertices[low], self.points])
         shown = np.vstack([shown, self._tail_above(floor)])
         return np.array([shown.min(0), shown.max(0)])

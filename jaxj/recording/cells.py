@@ -5,10 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt32
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, held_still, library_of, namespace
+from jaxj.backend.arrays import add_up, library_of, namespace, stop_gradient
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.recording.columns import Column
+
+# In a cell's quadrature rule, so that its noise is well under the sample's.
+NODES_PER_ROW = 4
+# Of a typical cell's nodes, that every cell gets. A histogram's tails are noisy with fewer.
+RARE_CELL_SHARE = 0.1
+# In all the cells together. It bounds the time of a step.
+MAX_NODES = 2**15
 
 
 class Cells(NamedTuple):
@@ -59,8 +65,8 @@ class Cells(NamedTuple):
             is_tile = is_tile[parent] & ((layer > 0) | column.is_tile[value[parent]])
             shares = shares[parent] * by_layer[layer, parent]
         observations = counts[row] * shares
-        density = min(tuning.NODES_PER_ROW, tuning.MAX_NODES / observations.sum())
-        wanted = density * (observations + tuning.RARE_CELL_SHARE * observations.mean())
+        density = min(NODES_PER_ROW, MAX_NODES / observations.sum())
+        wanted = density * (observations + RARE_CELL_SHARE * observations.mean())
         pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
         offsets = places * reach.sum(0)[cell] - reach[0, cell]
@@ -112,7 +118,7 @@ def _with_rows_first(cells: Cells) -> Cells:
 
 
 def _match(xp: Any, chunk: Chunk, known: Float[Any, "rows d"]) -> Tally:
-    x = held_still(chunk.x).astype(known.dtype)
+    x = stop_gradient(chunk.x).astype(known.dtype)
     keys, wanted = _hashes(xp, known), _hashes(xp, x)
     order = xp.argsort(keys)
     first, last = (xp.searchsorted(keys[order], wanted, side) for side in ("left", "right"))

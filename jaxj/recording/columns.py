@@ -11,10 +11,19 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _tuning as tuning
 from jaxj.recording import heaps
+from jaxj.recording.heaps import LEAST_RUN, PEER_SHARE
 from jaxj.recording.neighbours import PerValue, Sides, distances, nearest
 from jaxj.statistics.groups import weighted_quantiles
+
+# The most roundings to peel off, as for ages that heap on tens and on fives.
+HEAP_LAYERS = 3
+# An atom has so many times its neighbours' count. The zeros of an ordinary count have fewer.
+ATOM_RATIO = 20
+# The least share of the rows at one value that a default mesh resolves, and a user hears of.
+ATOM_SHARE = 0.005
+# Of the other values' interquartile range. A narrower peak takes more of the mesh.
+ATOM_WIDTH = 0.002
 
 
 class Layer(NamedTuple):
@@ -89,7 +98,7 @@ class Column(NamedTuple):
             finest.reach[:, is_step] = steps[:, is_step]
             unit = typical(finest.widths[is_even], remaining[is_even])
         is_tile = (is_even & is_lattice) | (finest.widths == 0)
-        is_atom = towers & (counts >= tuning.ATOM_SHARE * counts.sum())
+        is_atom = towers & (counts >= ATOM_SHARE * counts.sum())
         gaps = np.diff(values)
         for side, end in enumerate([0, -1]):
             # A pile on the last value marks a limit. Its cell passes that only by the last digit,
@@ -105,7 +114,7 @@ class Column(NamedTuple):
     @property
     def has_exact_ties(self) -> bool:
         """Whether a value that a mesh would resolve was stated to have no cell."""
-        least = max(tuning.ATOM_SHARE * self.counts.sum(), tuning.LEAST_RUN)
+        least = max(ATOM_SHARE * self.counts.sum(), LEAST_RUN)
         return self.is_exact and bool(self.counts.max() > least)
 
     @property
@@ -147,21 +156,21 @@ def _distinct(x: Float[np.ndarray, " points"]) -> tuple[PerValue, Int[np.ndarray
 
 def _towers(counts: PerValue) -> Bool[np.ndarray, " values"]:
     """Values that tower over their neighbours, and have too few peers to be rounding."""
-    if len(counts) <= 2 * tuning.LEAST_RUN:  # the column is coarse, not continuous with atoms
+    if len(counts) <= 2 * LEAST_RUN:  # the column is coarse, not continuous with atoms
         return np.zeros(len(counts), bool)
-    side = tuning.LEAST_RUN - 1
+    side = LEAST_RUN - 1
     windows = np.lib.stride_tricks.sliding_window_view(
         np.pad(counts, side, "reflect"), 2 * side + 1
     )
     beside = np.maximum(np.median(windows, axis=1), windows[:, [side - 1, side + 1]].min(1))
-    return (counts >= tuning.ATOM_RATIO * beside) & _has_few_peers(counts)
+    return (counts >= ATOM_RATIO * beside) & _has_few_peers(counts)
 
 
 def _has_few_peers(counts: PerValue) -> Bool[np.ndarray, " values"]:
     """Two or three common values make no lattice. Nor is a pile at either end of the data a heap,
     since rounding would have brought rows to it from one side only."""
-    rank = min(tuning.LEAST_RUN, len(counts))
-    has_few = counts * tuning.PEER_SHARE > np.partition(counts, -rank)[-rank]
+    rank = min(LEAST_RUN, len(counts))
+    has_few = counts * PEER_SHARE > np.partition(counts, -rank)[-rank]
     has_few[[0, -1]] = True
     return has_few
 
@@ -172,7 +181,7 @@ def _peel_heaps(
     """The counts that are left once the heaps are off, and the heaps, from the coarsest down."""
     remaining = counts.copy()
     layers = []
-    for _ in range(tuning.HEAP_LAYERS):
+    for _ in range(HEAP_LAYERS):
         kept = np.flatnonzero((remaining > 0) & ~is_atom)
         found = heaps.coarsest(values[kept], remaining[kept])
         if found is None:
@@ -191,7 +200,7 @@ def _to_peers(
     values: PerValue, counts: PerValue, is_atom: np.ndarray
 ) -> tuple[Sides, Bool[np.ndarray, " values"]]:
     """The reach of each value's cell, and whether it is that of an even lattice."""
-    least = np.where(_has_few_peers(counts), 0, tuning.PEER_SHARE * counts)
+    least = np.where(_has_few_peers(counts), 0, PEER_SHARE * counts)
     peers = nearest(counts, least)
     gaps = distances(values, peers)
     beyond = abs(
@@ -199,11 +208,9 @@ def _to_peers(
     )
     reach, is_even = _cells(gaps, beyond)
     # A lattice's cells hold no other value, unless that is so rare as to be a slip.
-    is_even &= gaps.min(0) < 2 * distances(values, nearest(counts, counts / tuning.ATOM_RATIO)).min(
-        0
-    )
+    is_even &= gaps.min(0) < 2 * distances(values, nearest(counts, counts / ATOM_RATIO)).min(0)
 
-    is_peerless = is_atom | (tuning.PEER_SHARE * counts > np.sort(counts)[-2:][0])
+    is_peerless = is_atom | (PEER_SHARE * counts > np.sort(counts)[-2:][0])
     for index in np.flatnonzero(is_peerless):
         width = _atom_width(values, np.where(is_peerless, 0, counts), values[index])
         reach[:, index] = width / 2
@@ -245,6 +252,6 @@ def _atom_width(values: PerValue, others: PerValue, atom: float) -> float:
     than the column's last digit."""
     quartiles = weighted_quantiles(values[others > 0], others[others > 0], np.array([0.25, 0.75]))
     order = np.argsort(abs(values - atom))
-    reached = np.searchsorted(np.cumsum(others[order]), tuning.ATOM_SHARE * others.sum())
+    reached = np.searchsorted(np.cumsum(others[order]), ATOM_SHARE * others.sum())
     clearance = abs(values[order[reached]] - atom)
-    return max(min(tuning.ATOM_WIDTH * np.ptp(quartiles), clearance), np.diff(values).min())
+    return max(min(ATOM_WIDTH * np.ptp(quartiles), clearance), np.diff(values).min())

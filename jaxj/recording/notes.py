@@ -5,13 +5,18 @@ import itertools
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
 from jaxj.data.weights import WeightSums
-from jaxj.recording.columns import Column, typical
+from jaxj.recording.columns import ATOM_SHARE, Column, typical
 from jaxj.recording.recording import Recording
-from jaxj.recording.repeats import are_many
+from jaxj.recording.repeats import FEW_VALUES, are_many
 from jaxj.recording.sketch import distinct_rows
+
+# Fractional weights worth fewer rows than this may be a table's shares, and get a note.
+FEW_SHARES = 200
+# Two columns lie on a curve if neighbours in one predict the other so many times better than its
+# range does, than a line does, and than neighbours among a quarter of the rows do.
+CURVE_RATIOS = 10, 30, 2
 
 _MOST_ROWS = 4096  # that are looked at for a curve
 
@@ -24,7 +29,7 @@ def worth(size: float, sums: WeightSums) -> list[str]:
             f"Rows repeat, or have survey weights: {stated:.0f} count as {size:.0f} independent "
             "ones, since these ties are not from rounding. If they are, pass effective_size."
         ]
-    if sums.fractional and stated < tuning.FEW_SHARES:
+    if sums.fractional and stated < FEW_SHARES:
         return [
             f"The weights are not whole numbers, so the rows count as {stated:.0f} independent "
             "ones. If they are the shares of a larger sample, pass its size as effective_size."
@@ -118,7 +123,7 @@ def _halved_end_cells(
     """A measurement that rounds to its bound has half a cell, but a count has a whole one."""
     limits = sample.bounds.limits[:, axis]
     is_cut = abs(column.values[[0, -1]] - limits) < unit / 4
-    is_cut &= column.counts[[0, -1]] > tuning.ATOM_SHARE * column.counts.sum()
+    is_cut &= column.counts[[0, -1]] > ATOM_SHARE * column.counts.sum()
     if sample.bounds.periodic[axis] or not is_cut.any():
         return []
     wider = limits + is_cut * np.array([-unit, unit]) / 2
@@ -164,20 +169,20 @@ def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> bool
     pairs = np.random.default_rng(0).permutation(distinct_rows(np.column_stack([x, y]))[0])
     x, y = (pairs[np.argsort(pairs[:, 0], kind="stable")] - np.median(pairs, 0)).T
     ranks = np.unique(y, return_inverse=True)[1]
-    if min(ranks.max(), np.count_nonzero(np.diff(x))) < tuning.FEW_VALUES:
+    if min(ranks.max(), np.count_nonzero(np.diff(x))) < FEW_VALUES:
         return False
-    if abs(np.diff(ranks)).mean() > ranks.max() / tuning.CURVE_RATIOS[0]:
+    if abs(np.diff(ranks)).mean() > ranks.max() / CURVE_RATIOS[0]:
         return False
     error = _error_by_neighbours(x, y)
     # Within the middle half, so that far clusters and outliers do not bend the line.
     middle = slice(len(x) // 4, -len(x) // 4)
     by_line = y - np.polynomial.Polynomial.fit(x[middle], y[middle], 1)(x)
-    if not error < np.median(abs(by_line[middle])) / tuning.CURVE_RATIOS[1]:
+    if not error < np.median(abs(by_line[middle])) / CURVE_RATIOS[1]:
         return False
     # A thin band has a density. Its error is noise, which nearer neighbours do not lower.
     rounding = max(np.diff(np.unique(each)).min() / np.ptp(each) for each in (x, y)) + 1e-6
     is_exact = error < rounding * np.ptp(y)
-    return bool(is_exact or tuning.CURVE_RATIOS[2] * error < _error_by_neighbours(x[::4], y[::4]))
+    return bool(is_exact or CURVE_RATIOS[2] * error < _error_by_neighbours(x[::4], y[::4]))
 
 
 def _error_by_neighbours(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"]) -> float:

@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
 from jaxj.recording import repeats
-from jaxj.recording.cells import Cells
-from jaxj.recording.columns import Column
-from jaxj.recording.sketch import Sketch
+from jaxj.recording.cells import MAX_NODES, NODES_PER_ROW, Cells
+from jaxj.recording.columns import ATOM_RATIO, ATOM_SHARE, Column
+from jaxj.recording.heaps import PEER_SHARE
+from jaxj.recording.sketch import SKETCH_ROWS, Sketch
+
+# The same where rows repeat. A chain can stay on one value for a few percent of its length.
+ATOM_SHARE_AMONG_REPEATS = 0.05
 
 
 class Recording(NamedTuple):
@@ -34,10 +37,10 @@ class Recording(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, resolution: Float[np.ndarray, " d"] | None = None) -> "Recording":
         """A `resolution` overrides what the ties say of rounding, in each column but where NaN."""
-        sketch = Sketch.of(sample, tuning.SKETCH_ROWS[0])
+        sketch = Sketch.of(sample, SKETCH_ROWS[0])
         needs_cells = sketch.rate == 1 or _is_coarse(sketch)
         if sketch.rate < 1 and needs_cells:
-            sketch = Sketch.of(sample, tuning.SKETCH_ROWS[1])
+            sketch = Sketch.of(sample, SKETCH_ROWS[1])
             needs_cells = sketch.rate == 1 or _is_coarse(sketch)
         columns, joint_atom, size = _with_repeats(sketch, resolution, sample.size)
         _check_not_constant(sample, columns, sketch.eps)
@@ -58,19 +61,19 @@ class Recording(NamedTuple):
     ) -> "Recording":
         """On a network or a surface, where ties in a column say nothing: a street may run along an
         axis. Rows at one place are repeats, unless they are an atom or a `resolution` is given."""
-        sketch = Sketch.of(sample, tuning.SKETCH_ROWS[0])
+        sketch = Sketch.of(sample, SKETCH_ROWS[0])
         if resolution is not None and resolution.any():
-            nodes = int(np.clip(tuning.MAX_NODES / len(sketch.points), tuning.NODES_PER_ROW, 64))
+            nodes = int(np.clip(MAX_NODES / len(sketch.points), NODES_PER_ROW, 64))
             cells = Cells.of_width(sketch.points, resolution, nodes)
             size = sample.size if sketch.rate == 1 else min(sample.size, sketch.counts.sum())
             return cls(sketch, (), cells, None, size)
         sketch = sketch.moved(onto_the_mesh(sketch.points))  # rows past a dead end all land on it
         if resolution is not None or sketch.counts.max() <= 1:
             return cls(sketch, (), None, None, sample.size)
-        is_atom = sketch.counts > tuning.ATOM_RATIO * np.median(sketch.counts)
+        is_atom = sketch.counts > ATOM_RATIO * np.median(sketch.counts)
         size = repeats.kish_size(sketch, np.where(is_atom, 0, sketch.weights))
         top = int(sketch.counts.argmax())
-        is_large = is_atom[top] and sketch.counts[top] > tuning.ATOM_SHARE * sketch.counts.sum()
+        is_large = is_atom[top] and sketch.counts[top] > ATOM_SHARE * sketch.counts.sum()
         return cls(sketch, (), None, top if is_large else None, min(sample.size, max(size, 2)))
 
     def are_atoms(self) -> Bool[np.ndarray, " points"]:
@@ -96,7 +99,7 @@ def _with_repeats(
     """The columns, the joint atom and the size. If rows repeat, the ties are read without that."""
     columns = _read(sketch, sketch.counts, resolution)
     joint_atom = _joint_atom(sketch, columns)
-    for least in 0, tuning.ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
+    for least in 0, ATOM_SHARE_AMONG_REPEATS:  # there, a small atom is only a long run
         is_explained = _are_heaps_or_atoms(sketch, columns, joint_atom, least)
         size, counts = repeats.worth(sketch, columns, is_explained)
         if not repeats.are_many(size, stated):
@@ -128,7 +131,7 @@ def _is_coarse(sketch: Sketch) -> bool:
     """Whether some value is common enough for a mesh to resolve it."""
     inverses = (np.unique(x, return_inverse=True)[1] for x in sketch.points.T)
     commonest = max(np.bincount(inverse, sketch.weights).max() for inverse in inverses)
-    return bool(commonest > tuning.ATOM_SHARE * sketch.weights.sum())
+    return bool(commonest > ATOM_SHARE * sketch.weights.sum())
 
 
 def _are_heaps_or_atoms(
@@ -155,10 +158,10 @@ def _joint_atom(sketch: Sketch, columns: tuple[Column, ...]) -> int | None:
     counts = sketch.counts
     top = int(counts.argmax())
     share = counts[top] / counts.sum()
-    if len(columns) == 1 or counts[top] < tuning.ATOM_RATIO or share < tuning.ATOM_SHARE:
+    if len(columns) == 1 or counts[top] < ATOM_RATIO or share < ATOM_SHARE:
         return None
     if any(column.is_atom[column.of_point[top]] for column in columns):
         return None
     margins = [column.counts[column.of_point[top]] / counts.sum() for column in columns]
     rival = max(np.delete(counts, top).max() / counts.sum(), float(np.prod(margins)))
-    return top if share * tuning.PEER_SHARE > rival else None
+    return top if share * PEER_SHARE > rival else None

@@ -13,10 +13,25 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import comb
 
-from jaxj import _tuning as tuning
 from jaxj.geometry.facets import row_keys
 from jaxj.recording.columns import Column
+from jaxj.recording.heaps import LEAST_RUN
 from jaxj.recording.sketch import Sketch
+
+# Longer values come from a computation, so they do not tie by chance.
+WRITTEN_DIGITS = 6
+# Values that are worth fewer observations than this are codes, levels or prices, not repeats.
+FEW_VALUES = 20
+# The same for short values that come in no order, such as a few dozen prices.
+FEW_WRITTEN_VALUES = 45
+# Of its distinct rows, that a bootstrap of any size is worth. The least is 0.77, less chance.
+BOOTSTRAP_SHARE = 0.7
+# Of the distinct rows, that a shuffled chain is worth at least. Favourites are worth less.
+ALIKE_SHARE = 1 / 3
+# Repeats that cost less than this share of the sample are a few duplicated rows, and no chain.
+FEW_REPEATS = 0.1
+# Where adjacent cells pair up this often beside ties, few are empty and counts have a trend.
+FULL_LATTICE = 0.5
 
 _ORDERS = 6, 12  # of differences. Each takes out more of a trend, and as much of the noise
 _MEDIAN_OF_CHI_SQUARE = 0.455
@@ -58,7 +73,7 @@ class _Scatter(NamedTuple):
         variances = [
             np.median(np.diff(roots, order) ** 2) / _MEDIAN_OF_CHI_SQUARE / comb(2 * order, order)
             for order in _ORDERS
-            if len(counts) - order >= tuning.LEAST_RUN
+            if len(counts) - order >= LEAST_RUN
         ]
         if not variances:
             return cls(np.inf, np.inf)
@@ -75,7 +90,7 @@ def _of_copies(sketch: Sketch, scatter: _Scatter) -> Worth | None:
         counts = np.bincount(sketch.of_row[np.diff(of_row, prepend=-1) > 0]).astype(float)
         size = total**2 / (weights @ weights)
         repeats = sketch.counts.sum() / size
-        are_shared = len(weights) >= max(tuning.FEW_VALUES, len(counts) / (1 - tuning.FEW_REPEATS))
+        are_shared = len(weights) >= max(FEW_VALUES, len(counts) / (1 - FEW_REPEATS))
         is_too_smooth = scatter.dispersion * max(scatter.doubt, scatter.dispersion) < repeats
         # Favourite values come in runs too, in a table that is sorted by something else.
         is_too_rough = len(weights) < len(of_row) and scatter.dispersion > scatter.doubt * repeats
@@ -93,9 +108,7 @@ def _groupings(sketch: Sketch) -> list[Int[np.ndarray, " rows"]]:
     rows = np.arange(len(sketch.of_row))
     moves = np.diff(sketch.of_row) != 0
     by_chance = len(moves) * (1 - ((np.bincount(sketch.of_row) / len(rows)) ** 2).sum())
-    has_runs = moves.sum() < min(
-        (1 - tuning.FEW_REPEATS) * by_chance, by_chance - 4 * by_chance**0.5
-    )
+    has_runs = moves.sum() < min((1 - FEW_REPEATS) * by_chance, by_chance - 4 * by_chance**0.5)
     return [np.append(0, moves.cumsum()), rows] if has_runs and sketch.rate == 1 else [rows]
 
 
@@ -114,7 +127,7 @@ def _of_scatter(
     padded = np.append(weights, 0)
     adjacent = max(weights @ padded[_next_cell(columns, axis)] for axis in range(len(columns)))
     total = sketch.counts.sum() / sketch.rate
-    if adjacent >= tuning.FULL_LATTICE * (weights @ weights):
+    if adjacent >= FULL_LATTICE * (weights @ weights):
         size = total / (1 + (scatter.dispersion - 1) / sketch.rate)
         are_repeats = scatter.doubt < scatter.dispersion
     else:
@@ -125,9 +138,9 @@ def _of_scatter(
         are_repeats = are_in_runs or _is_resample(columns, size, len(counts))
         # Pairs that tie by chance are as many as those in adjacent cells, and as noisy.
         are_repeats &= total / size - 1 > 6 * adjacent**0.5 / weights.sum()
-    if not (are_repeats and tuning.FEW_VALUES <= size < total):
+    if not (are_repeats and FEW_VALUES <= size < total):
         return real
-    is_one_each = size * sketch.rate < len(counts) / (1 - tuning.FEW_REPEATS)
+    is_one_each = size * sketch.rate < len(counts) / (1 - FEW_REPEATS)
     thinned = np.maximum(np.round(sketch.counts * size / total), 1)
     return Worth(size, np.where(is_one_each & ~is_explained, 1, thinned))
 
@@ -139,13 +152,11 @@ def _is_resample(columns: tuple[Column, ...], size: float, distinct: int) -> boo
     they need to be more, and in several columns they must be measurements, as even as a bootstrap.
     """
     if any(map(has_spare_digits, columns)):
-        return size > tuning.ALIKE_SHARE * distinct
+        return size > ALIKE_SHARE * distinct
     if len(columns) == 1:
-        return size > max(tuning.ALIKE_SHARE * distinct, tuning.FEW_WRITTEN_VALUES)
+        return size > max(ALIKE_SHARE * distinct, FEW_WRITTEN_VALUES)
     are_codes = not any((each.values % 1).any() for each in columns)
-    return not are_codes and size > max(
-        tuning.BOOTSTRAP_SHARE * distinct, tuning.FEW_WRITTEN_VALUES
-    )
+    return not are_codes and size > max(BOOTSTRAP_SHARE * distinct, FEW_WRITTEN_VALUES)
 
 
 def kish_size(sketch: Sketch, weights: PerPoint, by_chance: float = 0) -> float:
@@ -159,7 +170,7 @@ def kish_size(sketch: Sketch, weights: PerPoint, by_chance: float = 0) -> float:
 
 def are_many(effective: float, size: float) -> bool:
     """Whether there are enough repeats to read the ties again without them, and to say so."""
-    return effective <= (1 - tuning.FEW_REPEATS) * size
+    return effective <= (1 - FEW_REPEATS) * size
 
 
 def has_spare_digits(column: Column) -> bool:
@@ -167,7 +178,7 @@ def has_spare_digits(column: Column) -> bool:
     if column.unit or len(column.layers) > 1:
         return False
     values = column.values[column.values != 0]
-    last_digit = 10 ** (np.floor(np.log10(abs(values))) + 1 - tuning.WRITTEN_DIGITS)
+    last_digit = 10 ** (np.floor(np.log10(abs(values))) + 1 - WRITTEN_DIGITS)
     errors = abs(values - last_digit * np.round(values / last_digit))
     return bool(np.mean(errors > 2 * np.finfo(np.float32).eps * abs(values)) > 0.25)
 
@@ -177,7 +188,7 @@ def _next_cell(columns: tuple[Column, ...], axis: int) -> Int[np.ndarray, " poin
     column = columns[axis]
     gaps = np.diff(column.values, append=np.inf)
     is_least = gaps < 1.1 * gaps.min()
-    is_fine_lattice = is_least.sum() >= tuning.LEAST_RUN
+    is_fine_lattice = is_least.sum() >= LEAST_RUN
     touches = np.isfinite(gaps) if column.unit else is_least & is_fine_lattice
     sites = np.column_stack([each.of_point for each in columns])
     moved = sites + (np.arange(len(columns)) == axis)

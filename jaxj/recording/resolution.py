@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import is_traced, namespace, to_host
 from jaxj._inputs import as_real
+from jaxj.backend.arrays import is_traced, namespace, to_host
 
 
 def as_resolution(resolution: Any, dim: int) -> Float[Any, " d"] | None:

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import to_host
+from jaxj.backend.arrays import to_host
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.sample import Sample
+
+# The rows from which ties are read and a mesh is built, and those that are fitted if a column
+# proves coarse. They bound the memory.
+SKETCH_ROWS = 2**16, 2**18
 
 
 class Sketch(NamedTuple):

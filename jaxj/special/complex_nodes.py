@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex
 
-from jaxj import _loops
-from jaxj._opaque import row_by_row
-from jaxj._sharding import over_rows
+from jaxj.backend import loops
+from jaxj.backend.opaque import row_by_row
+from jaxj.backend.sharding import over_rows
 from jaxj.special.quadrature import scaled
 from jaxj.special.rules import repeat_each_node
 
@@ -38,7 +38,7 @@ def _series(z: Nodes) -> Table:
 
     count = n - 1 + _TERMS[z.dtype.name]
     start = jnp.asarray(count, z.real.dtype), identity + jnp.zeros_like(z)[None]
-    return _loops.repeat(jnp, count, horner, start)[1]
+    return loops.repeat(jnp, count, horner, start)[1]
 
 
 def _with_closed_forms(table: Table, z: Nodes) -> Table:
@@ -64,7 +64,7 @@ def _by_differences_where_far(table: Table, z: Nodes) -> Table:
         chosen = is_far & (orders.astype(np.int32) == order)
         return order + 1, jnp.where(chosen, rises / jnp.where(chosen, gaps, 1), table)
 
-    return _loops.repeat(jnp, max(len(z) - 2, 0), next_diagonal, (jnp.int32(2), table))[1]
+    return loops.repeat(jnp, max(len(z) - 2, 0), next_diagonal, (jnp.int32(2), table))[1]
 
 
 def _centred_value(z: Nodes) -> Complex[Array, " rows"]:
@@ -85,7 +85,7 @@ def _centred_value(z: Nodes) -> Complex[Array, " rows"]:
         return fewer, jnp.where(times[None, None] > 0, doubled, table)
 
     start = halvings, _series(halved(halvings))
-    _, table = _loops.while_loop(jnp, lambda state: (state[0] > 0).any(), square, start)
+    _, table = loops.while_loop(jnp, lambda state: (state[0] > 0).any(), square, start)
     return _by_differences_where_far(table, z)[0, -1]
 
 
@@ -113,7 +113,7 @@ def _value(y: Complex[Array, "*batch n"], multiple: int) -> Complex[Array, "*bat
     size = max(1, 2**14 // y.shape[-1] ** 2)
 
     def in_blocks(rows: Complex[Array, "rows n"]) -> Complex[Array, " rows"]:
-        return _loops.map_blocks(lambda block: _rows(block, multiple), rows, size)
+        return loops.map_blocks(lambda block: _rows(block, multiple), rows, size)
 
     return over_rows(in_blocks, y, y.ndim - 1)
 

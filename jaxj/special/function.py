@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxj._arrays import ArrayLike
 from jaxj._inputs import as_numbers
+from jaxj.backend.arrays import ArrayLike
 from jaxj.special import complex_nodes, rules
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, columns_of
-from jaxj._compile import ahead_of_time
+from jaxj.backend.arrays import AnyArray, columns_of
+from jaxj.backend.compile import ahead_of_time
 from jaxj.special import kernel, rules
 
 _BLOCK = 256

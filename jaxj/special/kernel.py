@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._loops import fill_blocks
-from jaxj._sharding import over_rows
+from jaxj.backend.loops import fill_blocks
+from jaxj.backend.sharding import over_rows
 from jaxj.special.quadrature import closed_forms, fixed_contour, saddle_contour, scaled, three_nodes
 from jaxj.special.quadrature.fusion import Store, materialize
 from jaxj.special.quadrature.gaps import Centred, Rows

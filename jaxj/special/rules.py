@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Inexact
 
-from jaxj._arrays import AnyArray, dot, fenced, library_of
-from jaxj._opaque import row_by_row
+from jaxj.backend.arrays import AnyArray, dot, fusion_barrier, library_of
+from jaxj.backend.opaque import row_by_row
 from jaxj.special import kernel
 from jaxj.special.kernel import Form
 from jaxj.special.quadrature import saddle_contour
@@ -46,14 +46,17 @@ def _mean_change(y: Array, mean: Array, tangent: Array) -> Float[Array, "*batch 
     if nodes <= _MAX_NODES_TO_REPEAT:
         # log mean_i = log J(y, y_i) − log J(y), and y_i appears twice in the first.
         repeated = _value_and_gradient(repeat_each_node(y), "log")[1]
-        change = dot(repeated[..., :-1] - fenced(mean)[..., None, :], fenced(tangent)[..., None, :])
+        change = dot(
+            repeated[..., :-1] - fusion_barrier(mean)[..., None, :],
+            fusion_barrier(tangent)[..., None, :],
+        )
         change = mean * (change + repeated[..., -1] * tangent)
     else:
         top = jax.lax.stop_gradient(y.max(-1, keepdims=True))
         gaps = jnp.minimum(top - y, jnp.finfo(y.dtype).max ** 0.5)
         change = jnp.vectorize(saddle_contour.mean_tangent, signature="(n),(n)->(n)")(gaps, tangent)
     change = (1 - is_top) * change
-    return change - is_top * fenced(change.sum(-1, keepdims=True))
+    return change - is_top * fusion_barrier(change.sum(-1, keepdims=True))
 
 
 @_value.defjvp
@@ -73,7 +76,9 @@ def _value_and_gradient_jvp(
     # The gradient is the value times the mean.
     _, mean = _value_and_gradient(*primals, "log")
     mean_change = _mean_change(*primals, mean, *tangents)
-    gradient_change = change[..., None] * fenced(mean) + fenced(value)[..., None] * mean_change
+    gradient_change = (
+        change[..., None] * fusion_barrier(mean) + fusion_barrier(value)[..., None] * mean_change
+    )
     return (value, gradient), (change, gradient_change)
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, dot, matmul, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, dot, matmul, namespace
 from jaxj.linalg import dense
 from jaxj.statistics.groups import Groups
 
@@ -56,9 +56,7 @@ class Ellipsoid(NamedTuple):
             return bool((after.colouring.diagonal() > before.colouring.diagonal() / 30).all())
 
         box = cls(lower + (upper - lower) / 2, xp.diag(xp.where(upper > lower, upper - lower, 1)))
-        return _loops.repeat(
-            xp, _PASSES, lambda last: last.refined(moments(last)), box, is_resolved
-        )
+        return loops.repeat(xp, _PASSES, lambda last: last.refined(moments(last)), box, is_resolved)
 
     @classmethod
     def of(
@@ -85,11 +83,11 @@ class Ellipsoid(NamedTuple):
             return (abs(ratios - 1) < tol).all() & (before[1] == after[1])
 
         uncapped = cls.unit(groups.means), xp.full_like(cap, np.inf)
-        last = _loops.repeat(xp, 1 + _REWEIGHTINGS, reweigh, uncapped, is_same)
+        last = loops.repeat(xp, 1 + _REWEIGHTINGS, reweigh, uncapped, is_same)
         if groups.covariances is not None:
             return last[0]
         # Where nearly all points are tied, the estimate shrinks onto them without end.
-        return _loops.select(xp, is_same(last, reweigh(last), 0.05), last, reweigh(uncapped))[0]
+        return loops.select(xp, is_same(last, reweigh(last), 0.05), last, reweigh(uncapped))[0]
 
     def moments(self, groups: Groups) -> Moments:
         """Of groups whose shares need not sum to one, in this ellipsoid's coordinates."""

@@ -10,11 +10,36 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import by_columns, columns_of, is_first_least, log_sum_exp, matmul, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import (
+    by_columns,
+    columns_of,
+    is_first_least,
+    log_sum_exp,
+    matmul,
+    namespace,
+)
 from jaxj.linalg import dense
 from jaxj.statistics.groups import Groups
+
+# It only has to tell scales apart. More components cost time.
+MAX_COMPONENTS = 10
+# The most groups that EM sees, for the mesh and for the penalty. They bound its time.
+PILOT_GROUPS = 833, 2500
+# At first, and after each component is dropped. Fewer leave the clusters too wide.
+EM_STEPS = 24, 8
+# EM stops once a step gains less log-likelihood than this, which is noise.
+EM_GAIN = 0.2
+# Of BIC's price. A pilot loses less by a spare component than by a missing one.
+BIC_SHARE = 0.55
+# Points for each dimension that draw a covariance toward the pooled shape.
+COVARIANCE_PRIOR = 1.5
+# Times a cluster's own variance in a direction, that it may take from the pooled shape.
+MOST_BORROWED = 10.0
+# Points, below which there is no such limit, since a few can lie in a plane by chance.
+SURE_CLUSTER = 60
+# Of the tails under which clusters share a far point. With normal tails one cluster takes it.
+STUDENT_DEGREES = 10
 
 _TINY = 1e-300
 
@@ -76,7 +101,7 @@ class GaussianMixture(NamedTuple):
         return xp.where(self.shares > 0, log_peaks, -1 / _TINY)[:, None]
 
     def _student_log_joint(self, z: Points) -> ByComponent:
-        degrees = tuning.STUDENT_DEGREES
+        degrees = STUDENT_DEGREES
         falls = namespace(self, z).log1p(self.squared_radii(z) / degrees)
         return self._log_peaks() - (degrees + z.shape[1]) / 2 * falls
 
@@ -101,20 +126,20 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
     size = xp.minimum(size, most)
     dim = groups.means.shape[1]
     parameters = (dim + 1) * (dim + 2) / 2
-    price = tuning.BIC_SHARE * parameters * xp.log(size) / 2
+    price = BIC_SHARE * parameters * xp.log(size) / 2
 
     def step(state: _Pruning) -> _Pruning:
-        estimate = em(groups, size, state.start, state.steps, tuning.EM_GAIN, state.enough)
+        estimate = em(groups, size, state.start, state.steps, EM_GAIN, state.enough)
         count = (estimate.mixture.shares > 0).sum().astype(price.dtype)
         score = estimate.log_likelihood - price * count
-        best = _loops.select(xp, score > state.score, estimate, state.best)
+        best = loops.select(xp, score > state.score, estimate, state.best)
         score = xp.fmax(score, state.score)
         # A smaller mixture would be no more likely than this, and pay for one component at least.
         can_drop = (count > 1) & (estimate.log_likelihood - price > score)
         fewer = _without_the_least_useful(groups, estimate)
         return _Pruning(
-            start=_loops.select(xp, can_drop, fewer, best.responsibilities),
-            steps=xp.int32(tuning.EM_STEPS[1]),
+            start=loops.select(xp, can_drop, fewer, best.responsibilities),
+            steps=xp.int32(EM_STEPS[1]),
             enough=xp.where(can_drop, score + price * (count - 0.5), np.inf),
             best=best,
             score=score,
@@ -124,11 +149,11 @@ def pilot(groups: Groups, size: Any, most: int) -> GaussianMixture:
 
     # The 0.01 keeps rounding in the size from deciding the count.
     count = xp.maximum(size / (2 * parameters) + 0.01, 1)
-    start = seeded(groups, tuning.MAX_COMPONENTS, count)
+    start = seeded(groups, MAX_COMPONENTS, count)
     infinity, no = xp.full_like(price, np.inf), xp.asarray(False)
-    steps = xp.int32(tuning.EM_STEPS[0])
+    steps = xp.int32(EM_STEPS[0])
     first = _Pruning(start, steps, infinity, _blank(groups, start), -infinity, no, no)
-    return _loops.while_loop(xp, lambda state: ~state.is_over, step, first).best.mixture
+    return loops.while_loop(xp, lambda state: ~state.is_over, step, first).best.mixture
 
 
 class _Pruning(NamedTuple):
@@ -158,7 +183,7 @@ def seeded(groups: Groups, slots: int, count: Any, seed: int = 0) -> ByComponent
         return xp.minimum(nearest, distances), (distances,)
 
     draws = np.random.default_rng(seed).random(slots), np.arange(1.0, slots + 1)
-    (distances,) = _loops.scan(xp, add_centre, xp.full_like(groups.shares, 1 / _TINY), draws)
+    (distances,) = loops.scan(xp, add_centre, xp.full_like(groups.shares, 1 / _TINY), draws)
     return is_first_least(xp.asarray(distances)).astype(float)
 
 
@@ -183,7 +208,7 @@ def em(
         return (abs(gain) > tol) & (steps < max_steps) & (last.log_likelihood < enough)
 
     first = _blank(groups, start), xp.asarray(1 / _TINY), xp.int32(0)
-    return _loops.while_loop(xp, unfinished, step, first)[0]
+    return loops.while_loop(xp, unfinished, step, first)[0]
 
 
 def _blank(groups: Groups, start: ByComponent) -> Estimate:
@@ -230,7 +255,7 @@ def _maximize(groups: Groups, counts: ByComponent) -> GaussianMixture:
     pooled = _pooled(shares, scatters)
     precision = dense.inverse_of_square(dense.cholesky(pooled))
     sizes = matmul(scatters.reshape(len(shares), -1), precision.ravel()) / dim
-    own = totals / (totals + tuning.COVARIANCE_PRIOR * dim)
+    own = totals / (totals + COVARIANCE_PRIOR * dim)
     floor = xp.minimum(4 / totals**2, 1)  # the squared gap between neighbours among so many points
     borrowed = (1 - own) * sizes + floor
     loans = _limited(borrowed[:, None, None] * pooled[None], scatters, totals)
@@ -248,11 +273,11 @@ def _limited(
     if scatters.shape[1] == 1:
         return loans
     xp = namespace(loans)
-    most = tuning.MOST_BORROWED * scatters
+    most = MOST_BORROWED * scatters
     ratios = xp.linalg.solve(loans + most, most)
     limited = matmul(loans, ratios)
     # The determinant is small only if the loan exceeds its limit in some direction.
-    is_swamped = (totals > tuning.SURE_CLUSTER) & (xp.linalg.det(ratios) < 0.5)
+    is_swamped = (totals > SURE_CLUSTER) & (xp.linalg.det(ratios) < 0.5)
     return xp.where(is_swamped[:, None, None], (limited + limited.mT) / 2, loans)
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import matmul, namespace
+from jaxj.backend.arrays import matmul, namespace
 
 
 class Groups(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import log_sum_exp
+from jaxj.backend.arrays import log_sum_exp
 
 Places = Float[np.ndarray, " n"]
 PerLaw = Float[np.ndarray, " laws"]

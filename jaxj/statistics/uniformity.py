@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import matmul, namespace
+from jaxj.backend.arrays import matmul, namespace
+
+# Of the polynomials in which a column must look flat to pass for uniform. With fewer, a row of
+# clusters can pass, and loses its prior mean.
+UNIFORM_DEGREE = 8
 
 Columns = Float[Any, "d n"]
 
@@ -26,7 +29,7 @@ def is_uniform(points: Columns, shares: Float[Any, " n"], size: Any) -> Bool[Any
     The first degree is not tested, since a fit's slope is free.
     """
     xp = namespace(points, shares, size)
-    means = matmul(_legendre(points, tuning.UNIFORM_DEGREE)[1:], shares)
+    means = matmul(_legendre(points, UNIFORM_DEGREE)[1:], shares)
     return (xp.cumsum(size * means**2 - xp.log(size), 0) <= 0).all(0)
 
 
@@ -38,6 +41,6 @@ def is_independent(
     order = np.argsort(points, axis=1)
     ranks = np.empty_like(points)
     np.put_along_axis(ranks, order, 2 * np.cumsum(shares[order], 1) - shares[order] - 1, 1)
-    values = _legendre(ranks, tuning.UNIFORM_DEGREE)
+    values = _legendre(ranks, UNIFORM_DEGREE)
     means = np.delete(values, column, 1) @ (values[:, column] * shares[None]).T
     return bool((size * means**2 <= np.log(size) + 2 * np.log(means.size)).all())

@@ -24,7 +24,7 @@ def test_an_affine_log_density_on_a_default_mesh(dim, dtype, library, rng):
     laws = stats.truncexpon(rates, 0, 1 / rates)
     mesh = jaxj.default_mesh(rng.beta(3, 9, (5000, dim)), bounds=(0, 1))
     assert len(mesh.vertices) > (70 if dim == 1 else 1500)
-    values = -mesh.mapping.vertices() @ rates
+    values = -mesh.chart.vertices() @ rates
     density, tol = jaxj.Density(mesh, values), tolerance(dtype, 2e-5, 1e-11)
     corners = list(itertools.product([0, 1], repeat=dim))
     x = np.vstack([rng.random((2000, dim)), np.asarray(mesh.vertices), corners])

@@ -22,7 +22,7 @@ def test_stays_conforming_and_keeps_track_of_its_points(x64, dim, wraps, rng):
     assert_allclose(np.einsum("ni,nij->nj", grid.barycentric, corners[grid.homes]), points)
     assert grid.barycentric.min() >= 0
     # With no hanging node, every facet that is not a hinge lies on a face that does not wrap.
-    unmatched = np.setdiff1d(np.arange(grid.simplices.size), mesh.mapping.topology.hinges)
+    unmatched = np.setdiff1d(np.arange(grid.simplices.size), mesh.chart.topology.hinges)
     for simplex, corner in zip(*np.divmod(unmatched, dim + 1), strict=True):
         facet = np.delete(corners[simplex], corner, axis=0)[:, int(wraps) :]
         assert ((facet == 0).all(0) | (facet == 1).all(0)).any()

@@ -91,7 +91,7 @@ def test_bisection_stays_conforming_and_keeps_its_angles_and_its_points(x64, rng
     assert grid.generations.max() > 6
     assert_allclose(np.einsum("ni,nij->nj", grid.barycentric, corners[grid.homes]), x)
     assert angles(grid.vertices, grid.simplices).min() > 12.5
-    is_open = Mesh(grid.vertices, grid.simplices).mapping.topology.neighbours < 0
+    is_open = Mesh(grid.vertices, grid.simplices).chart.topology.neighbours < 0
     sides = np.linalg.norm(np.roll(corners, 1, 1) - np.roll(corners, -1, 1), axis=2)
     assert_allclose(sides[is_open].sum(), LAKE.length)
 

@@ -23,6 +23,11 @@ def cells_of(kind, rng):
     return np.asarray(Mesh.delaunay(rng.random((403, {"plane": 2, "space": 3}[kind]))).simplices)
 
 
+def places(cells):
+    """Any will do, and only the factor's size depends on them."""
+    return np.arange(cells.max() + 1.0)[:, None]
+
+
 def system(cells, rng):
     count = cells.max() + 1
     roots = rng.normal(size=(*cells.shape, cells.shape[1]))
@@ -60,7 +65,7 @@ def check(found, cells, dense, targets):
 def test_the_sparse_factor(kind, rng):
     cells = cells_of(kind, rng)
     terms, extra, dense = system(cells, rng)
-    pattern, targets = Pattern([cells], len(dense)), rng.normal(size=(3, len(dense)))
+    pattern, targets = Pattern([cells], places(cells)), rng.normal(size=(3, len(dense)))
     assert len(pattern.fronts) > 2
     check(answers(pattern, cells, terms, extra, targets), cells, dense, targets)
 
@@ -73,14 +78,14 @@ def test_the_banded_factor_and_the_sparse_one_in_its_order(rng):
     banded = jax.jit(answers)(band, cells, terms, extra, targets)
     assert band.blocks > 2
     check(banded, cells, dense, targets)
-    sparse = answers(Pattern([cells], len(dense), rank), cells, terms, extra, targets)
+    sparse = answers(Pattern([cells], places(cells), rank), cells, terms, extra, targets)
     assert_allclose(sparse["draws"], banded["draws"], atol=1e-12)
 
 
 def test_squares_of_rows_that_repeat_an_unknown(rng):
     cells = cells_of("repeats", rng)
     weights, scales = rng.normal(size=cells.shape), rng.random(len(cells))
-    pattern = Pattern([cells], cells.max() + 1)
+    pattern = Pattern([cells], places(cells))
     terms = scales[:, None, None] * weights[:, :, None] * weights[:, None]
     expected = pattern.assemble(terms, pattern.positions(cells))
     assert_allclose(pattern.squares(cells, weights) @ scales, expected, atol=1e-13)
@@ -90,7 +95,7 @@ def test_squares_of_rows_that_repeat_an_unknown(rng):
 def test_an_indefinite_matrix_is_reported(kind, rng):
     cells = cells_of(kind, rng)
     terms, extra, _ = system(cells, rng)
-    pattern = Pattern([cells], len(extra))
+    pattern = Pattern([cells], places(cells))
     matrix = pattern.assemble(terms, pattern.positions(cells))
     assert pattern.factorize(matrix, extra).succeeded
     for unknown in pattern.order[[0, len(extra) // 2, -1]]:
@@ -100,8 +105,17 @@ def test_an_indefinite_matrix_is_reported(kind, rng):
 
 def test_a_planar_factor_grows_little_faster_than_the_mesh():
     """Sixteen times the vertices give a band 64 times the entries."""
-    small, large = (
-        Pattern([np.asarray(Mesh.grid([0, 0], 1, side).simplices)], side**2).factor_entries
-        for side in (50, 200)
-    )
+    charts = (Mesh.grid([0, 0], 1, side).chart for side in (50, 200))
+    small, large = (Pattern([each.simplices], each.local()).factor_entries for each in charts)
     assert large < 24 * small
+
+
+def test_unknowns_that_are_all_coupled_come_last(rng):
+    cells, shared = cells_of("plane", rng), rng.choice(403, 30, replace=False)
+    pattern = Pattern([cells], places(cells), dense=shared)
+    terms, extra, dense = system(cells, rng)
+    dense[np.ix_(shared, shared)] += 1
+    matrix = pattern.assemble(terms, pattern.positions(cells))
+    matrix += pattern.assemble(np.ones((1, 30, 30)), pattern.positions(shared[None]))
+    assert_allclose(dense @ pattern.factorize(matrix, extra).solve(extra), extra)
+    assert pattern.rank[shared].min() >= pattern.fronts[-1].start

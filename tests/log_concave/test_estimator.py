@@ -21,7 +21,7 @@ def lattice(*shape):
 
 def assert_log_concave_on_the_hull(density, x):
     """In NumPy alone, so that no new mesh costs a compilation."""
-    vertices, simplices = density.mesh.mapping.vertices(), np.asarray(density.mesh.simplices)
+    vertices, simplices = density.mesh.chart.vertices(), np.asarray(density.mesh.simplices)
     values, centre = np.asarray(density.values, float), x.mean(0)
     lifted = np.column_stack([(vertices - centre) / x.std(0), np.ones(len(vertices))])
     sizes = abs(np.linalg.det(lifted[simplices]))

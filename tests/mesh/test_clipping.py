@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxj import Mesh, _devices
+from jaxj import Mesh
+from jaxj.backend import devices
 
 SLOPES = np.array([1.5, -2.0, 0.5])
 # Across simplices, along the grid's lines, past the mesh's edge, and wholly outside it.
@@ -34,7 +35,7 @@ def on_a_grid(dim, count):
     ("dim", "count", "place"),
     [
         (2, 49, contextlib.nullcontext),
-        (3, 9, _devices.simulated_accelerator),
+        (3, 9, devices.simulated_accelerator),
     ],
 )
 @pytest.mark.slow

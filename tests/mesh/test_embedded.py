@@ -79,7 +79,7 @@ def test_errors_fall_as_the_square_of_the_edges(x64):
         return (
             circle.integrate_exp(ring[:, 0]) - 2 * np.pi * i0(1),
             circle.roughness(ring[:, 0]) - np.pi / 4,
-            surface.integrate_exp(surface.mapping.vertices()[:, 2]) - 8 * np.pi**2 * i0(1),
+            surface.integrate_exp(surface.chart.vertices()[:, 2]) - 8 * np.pi**2 * i0(1),
         )
 
     assert_allclose(np.divide(errors(24), errors(48)), 4, rtol=0.03)

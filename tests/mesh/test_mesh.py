@@ -16,7 +16,7 @@ def lattice(*shape):
 
 
 def boundary_facets(mesh):
-    return int((np.asarray(mesh.mapping.topology.neighbours) < 0).sum())
+    return int((np.asarray(mesh.chart.topology.neighbours) < 0).sum())
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])
@@ -59,7 +59,7 @@ def test_location_agrees_with_testing_every_simplex(dim, dtype, rng, library):
     mesh = Mesh.delaunay(rng.normal(size=(150, dim)))
     mesh = mesh.submesh(rng.random(len(mesh.simplices)) < 0.7)
     x = rng.normal(size=(2500, dim))
-    corners = mesh.mapping.vertices()[np.asarray(mesh.simplices)]
+    corners = mesh.chart.vertices()[np.asarray(mesh.simplices)]
     inverse = np.linalg.inv(np.insert(corners, 0, 1, axis=2))
     barycentric = np.einsum("pi,sij->psj", np.insert(x, 0, 1, axis=1), inverse)
     depth = barycentric.min(2)
@@ -90,7 +90,7 @@ def test_lattices_give_conforming_meshes(shape, rotate, x64, rng):
     assert_allclose(mesh.volumes.sum(), sides.prod())
     # ψ is continuous exactly if every unmatched facet lies on a face of the box.
     corners = (np.asarray(mesh.vertices) @ rotation.T).round()[np.asarray(mesh.simplices)]
-    for simplex, corner in np.argwhere(np.asarray(mesh.mapping.topology.neighbours) < 0):
+    for simplex, corner in np.argwhere(np.asarray(mesh.chart.topology.neighbours) < 0):
         facet = np.delete(corners[simplex], corner, axis=0)
         assert ((facet == 0).all(0) | (facet == sides).all(0)).any()
 

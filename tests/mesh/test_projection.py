@@ -13,8 +13,8 @@ def parabola(x):
 
 def lifted(mesh):
     at_vertices = parabola(np.asarray(mesh.vertices))
-    sags = parabola(centroids(mesh)) - simplex_means(mesh.mapping, at_vertices)
-    return (at_vertices + corrections(mesh.mapping, sags, mesh.mapping.log_volumes()))[0]
+    sags = parabola(centroids(mesh)) - simplex_means(mesh.chart, at_vertices)
+    return (at_vertices + corrections(mesh.chart, sags, mesh.chart.log_volumes()))[0]
 
 
 def test_on_an_even_line_a_parabola_is_lifted_by_its_mean_sag(x64):

@@ -19,7 +19,7 @@ FISHER = stats.vonmises_fisher([0, 0.6, 0.8], 4)
 
 def fisher(halvings):
     mesh = Mesh.sphere(halvings)
-    return Density(mesh, FISHER.logpdf(mesh.mapping.vertices()))
+    return Density(mesh, FISHER.logpdf(mesh.chart.vertices()))
 
 
 @pytest.mark.parametrize("halvings", [0, 2])

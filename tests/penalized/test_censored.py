@@ -15,7 +15,6 @@ from scipy import integrate, stats
 
 from benchmarks.censored_laws import STUDIES, as_censored, chances, turnbull
 from jaxj import AtomWarning, Censored, Density, Mesh, Status, default_mesh, fit, summarize
-from jaxj import _tuning as tuning
 
 INF = np.inf
 LINE = [0, 0.4, 1, 1.5, 2.5, 4, 6]
@@ -141,7 +140,7 @@ def test_many_rows_reach_the_same_optimum_through_their_sketch(x64, rng, monkeyp
     data = as_censored(STUDIES["Gompertz, late entry"].rows(2000, 0))
     mesh = default_mesh(data)
     whole = fit(data, mesh, smoothing=1e-3)
-    monkeypatch.setattr(tuning, "SKETCH_TERMS", 10)
+    monkeypatch.setattr("jaxj.penalized.likelihood.censoring.SKETCH_TERMS", 10)
     assert_allclose(
         fit(data, mesh, smoothing=1e-3).density.values, whole.density.values, rtol=1e-4, atol=1e-4
     )

@@ -92,7 +92,7 @@ def test_the_fit_is_stationary_for_its_own_penalty(fitted):
         penalty = result.smoothing * result.penalty(mesh, values)
         return mesh.integrate_exp(values) - mesh.interpolate(values, x).mean() + penalty
 
-    step = np.asarray(mesh.mapping.local()[:, 1] > 0, np.float32) * 0.01
+    step = np.asarray(mesh.chart.local()[:, 1] > 0, np.float32) * 0.01
     assert min(loss(values + step), loss(values - step)) > loss(values)
 
 

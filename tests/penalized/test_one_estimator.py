@@ -92,14 +92,16 @@ def test_a_diverging_optimizer_is_named(rng):
 
 
 def test_a_search_that_is_cut_short_says_so(rng, monkeypatch):
-    monkeypatch.setattr("jaxj._tuning.MAX_ROUNDS", 2)
+    monkeypatch.setattr("jaxj.penalized.selection.search.MAX_ROUNDS", 2)
     with pytest.warns(jaxj.ConvergenceWarning, match="did not settle"):
         result = fit(two_scales(rng, 600))
     assert result.status == Status.smoothing_unsettled and "did not settle" in str(result)
 
 
 def test_a_fit_that_strays_from_the_data_says_so(rng, monkeypatch):
-    monkeypatch.setattr("jaxj._tuning.WIDEST_BEND", 1e-5)  # which allows no bend but the prior's
+    monkeypatch.setattr(
+        "jaxj.penalized.selection.adaptation.WIDEST_BEND", 1e-5
+    )  # which allows no bend but the prior's
     with pytest.warns(RuntimeWarning, match="strays from the data"):
         assert fit(two_scales(rng, 2000), bounds=(0, 30), periodic=True).status == Status.misfit
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxj
 from jaxj import Mesh
-from jaxj.penalized.penalties import Setting, as_recipe
+from jaxj.penalized.penalties import WhitenedMesh, as_spec
 from jaxj.penalized.solver import layout
 from jaxj.statistics.ellipsoid import Ellipsoid
 from tests import convex
@@ -71,17 +71,15 @@ def test_penalties_reach_the_convex_solvers_optimum(dtype, penalty, x, library):
 )
 def test_affine_functions_are_free(x64, dim, kind, rng):
     mesh = irregular(dim, rng)
-    penalty = as_recipe(kind).build(Setting(mesh, Ellipsoid(np.zeros(dim), np.eye(dim)))).value
+    penalty = as_spec(kind).build(WhitenedMesh(mesh, Ellipsoid(np.zeros(dim), np.eye(dim)))).value
     assert penalty(mesh.vertices @ rng.normal(size=dim) + 3) < 1e-9
     assert penalty((mesh.vertices**2).sum(1)) > 0.1
 
 
 def test_total_variation_of_a_ridge(x64):
     mesh = Mesh.grid([-1, 0], [1, 1], (5, 3))
-    unwhitened = Setting(mesh, Ellipsoid(np.zeros(2), mesh.mapping.frame.whitening))
-    assert_allclose(
-        as_recipe("total_variation").build(unwhitened)(mesh, abs(mesh.vertices[:, 0])), 2
-    )
+    unwhitened = WhitenedMesh(mesh, Ellipsoid(np.zeros(2), mesh.chart.frame.whitening))
+    assert_allclose(as_spec("total_variation").build(unwhitened)(mesh, abs(mesh.vertices[:, 0])), 2)
 
 
 def ridge(mesh, values):

@@ -7,7 +7,7 @@ from scipy import stats
 
 from benchmarks.laws import clusters, loss, normals
 from jaxj import AtomWarning, Mesh, Status, default_mesh, fit
-from jaxj import _tuning as tuning
+from jaxj.penalized.domain.box import VERTICES
 from jaxj.sklearn import PenalizedDensity
 from tests.meshes import body
 
@@ -21,7 +21,7 @@ def vertices(result):
 
 def unrefined(x, monkeypatch, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(tuning, "LEAST_GAIN", np.inf)
+        patch.setattr("jaxj.penalized.default_mesh.LEAST_GAIN", np.inf)
         return fit(x, **options)
 
 
@@ -65,7 +65,7 @@ def test_simple_data_keep_the_first_mesh(dim, n, rng, monkeypatch):
 def test_a_refined_mesh_is_the_default_mesh_and_gives_the_same_fit(detailed):
     x, result = detailed
     mesh = default_mesh(x)
-    assert len(mesh.vertices) > 2 * tuning.VERTICES[0] - 200
+    assert len(mesh.vertices) > 2 * VERTICES[0] - 200
     assert_array_equal(mesh.simplices, result.density.mesh.simplices)
     assert_allclose(fit(x, mesh).density.log_prob(x), body(result.density).log_prob(x), atol=1e-4)
 
@@ -74,7 +74,7 @@ def test_a_refined_mesh_conforms(detailed):
     """A hanging node would leave a facet inside the box with a simplex on one side only."""
     mesh = detailed[1].density.mesh
     corners = np.asarray(mesh.vertices, float)[np.asarray(mesh.simplices)]
-    simplex, apex = np.nonzero(np.asarray(mesh.mapping.topology.neighbours) < 0)
+    simplex, apex = np.nonzero(np.asarray(mesh.chart.topology.neighbours) < 0)
     middles = (corners[simplex].sum(1) - corners[simplex, apex]) / 2
     beyond = middles + 0.01 * (middles - corners[simplex, apex])
     assert (np.asarray(mesh.locate(beyond).simplex) < 0).all()

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, stats
 
 from jaxj import Density, Mesh, fit
-from jaxj._workers import each_result
+from jaxj.backend.workers import each_result
 from jaxj.data.draws import Draws
 from jaxj.plot import plot_corner
 from jaxj.statistics.chains import effective_size

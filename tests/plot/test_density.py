@@ -117,7 +117,7 @@ def test_a_map_of_a_network_colours_its_edges(log):
 @pytest.mark.parametrize("projection", [None, "mollweide"])
 def test_a_map_of_the_sphere_shows_a_mode_on_the_date_line_whole(projection):
     mesh = Mesh.sphere(3)
-    law = Density(mesh, -40 * mesh.mapping.vertices()[:, 0])
+    law = Density(mesh, -40 * mesh.chart.vertices()[:, 0])
     ax = pyplot.figure().add_subplot(projection=projection)
     plot_density(law, ax, mesh=projection is None)
     if projection is None:

@@ -150,7 +150,7 @@ def test_the_hessian_through_a_scan_is_that_of_the_unrolled_loop(x64, nodes, out
 @pytest.mark.parametrize("function", [J, log_J])
 @pytest.mark.slow
 def test_many_hessian_products_on_many_rows(function, rng):
-    """jaxlib 0.10.2 miscompiles these sums unless they are `fenced`."""
+    """jaxlib 0.10.2 miscompiles these sums unless they are `fusion_barrier`."""
     y, directions = rng.normal(size=(6000, 3)), rng.normal(size=(3, 6000, 3))
     gradient = jax.grad(lambda y: function(y).sum())
     products = jax.jit(jax.vmap(lambda y, move: jax.jvp(gradient, (y,), (move,))[1], (None, 0)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, is_traced
+from jaxj.backend.arrays import AnyArray, is_traced
 from jaxj.density.density import Density
 from jaxj.density.mesh_law import parts_in_float64
 from jaxj.density.queries.projection import Projection
@@ -63,14 +63,14 @@ def of_mixture(
     _require_concrete(components, proportions, mass)
     corners, heights, points, log_masses = [], [], [], []
     for component, share in zip(components, np.asarray(proportions, float), strict=True):
-        mapping, values, tail = parts_in_float64(component)
+        chart, values, tail = parts_in_float64(component)
         if tail is not None:
             offsets, logs = tail.rule()
-            points.append(mapping.frame.origin + offsets)
+            points.append(chart.frame.origin + offsets)
             log_masses.append(logs + np.log(share))
             values = values + tail.log_shares[0]
-        corners.append(mapping.vertices()[mapping.simplices])
-        heights.append(integrals.corner_heights(mapping, values) + np.log(share))
+        corners.append(chart.vertices()[chart.simplices])
+        heights.append(integrals.corner_heights(chart, values) + np.log(share))
     pieces = _Pieces.of(np.concatenate(corners), np.concatenate(heights), log_prob)
     while pieces.error.sum() > _GOOD_ENOUGH and len(pieces.error) < _MOST_PIECES:
         kept, chosen = np.split(
@@ -93,7 +93,7 @@ def of_blurred_line(
     """Further than a few deviations from every vertex, the blurred log-density is straight."""
     _require_concrete(density, deviation, mass)
     step = float(deviation) / 128
-    knots = density.mesh.mapping.vertices()[:, 0]
+    knots = density.mesh.chart.vertices()[:, 0]
     nearest = np.unique(np.round((knots - knots[0]) / step))
     t = knots[0] + step * np.unique(nearest[:, None] + np.arange(-1024, 1025))
     logs = np.asarray(log_prob(t[:, None]), float)

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from jaxj._arrays import held_still, log_sum_exp, namespace
-from jaxj._opaque import opaque
+from jaxj.backend.arrays import log_sum_exp, namespace, stop_gradient
+from jaxj.backend.opaque import opaque
 from jaxj.density.queries.line import from_both_ends
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.mesh.segments import Row, Segments
@@ -120,7 +120,7 @@ def _log_lower_tail(segments: Segments, z: Row) -> Row:
     is_empty = z == -np.inf
     z = xp.minimum(xp.where(is_empty, 0, z), segments.ends[-1, 1] + _OUT_OF_REACH)
     # The tail is within a modest factor of the greater of these two.
-    log_unit = held_still(xp.maximum(log_prob(segments, z), segments.log_lower_tail(z)))
+    log_unit = stop_gradient(xp.maximum(log_prob(segments, z), segments.log_lower_tail(z)))
     total = tail_terms(segments, z[:, None], log_unit[:, None]).sum(1)
     # So far out that the terms cancel to nothing, that factor is below the logarithm's rounding.
     return xp.where(is_empty, -np.inf, log_unit + xp.log(xp.where(total == 0, 1, total)))

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Complex, Float
 
-from jaxj._arrays import matmul
-from jaxj._compile import always_compiled
-from jaxj._loops import map_blocks
+from jaxj.backend.arrays import matmul
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.loops import map_blocks
 from jaxj.density.tail import Column, Product
 from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
-from jaxj.mesh.mapping import Mapping
 from jaxj.special import complex_nodes
 
 _SIMPLICES_PER_BLOCK = 2**14
@@ -33,18 +33,18 @@ def characteristic_function(
 
 @on_rows
 def _transform(
-    mapping: Mapping,
+    chart: Chart,
     values: Float[Array, " vertices"],
     tail: Product | None,
     t: Float[Array, "n d"],
 ) -> Complex[Array, " n"]:
-    heights = integrals.corner_heights(mapping, values)
-    offsets = mapping.vertex_offsets()
+    heights = integrals.corner_heights(chart, values)
+    offsets = chart.vertex_offsets()
 
     def on_block(block: Float[Array, "b d"]) -> Complex[Array, " b"]:
-        phases = matmul(block, offsets.T)[:, mapping.simplices]
+        phases = matmul(block, offsets.T)[:, chart.simplices]
         nodes = lax.complex(jnp.broadcast_to(heights, phases.shape), phases)
-        turn = matmul(block, mapping.frame.origin)
+        turn = matmul(block, chart.frame.origin)
         rotation = lax.complex(jnp.cos(turn), jnp.sin(turn))
         of_body = complex_nodes.differentiable(nodes, 1).sum(1)
         if tail is None:

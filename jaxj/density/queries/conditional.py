@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, is_traced
 from jaxj._inputs import as_real
+from jaxj.backend.arrays import AnyArray, is_traced
 from jaxj.density.mesh_law import MeshLaw, normalized_values, tail_of
 from jaxj.density.tail import Tail
 from jaxj.geometry import cuts
@@ -30,7 +30,7 @@ def conditional(
     mesh, values, tail = law.mesh, normalized_values(law), tail_of(law)
     _check(mesh, values, value)
     number = as_real(mesh.space.take([axis]).read(value, 1), "value")
-    level = float(mesh.mapping.wrap(np.asarray(number, float), axis))
+    level = float(mesh.chart.wrap(np.asarray(number, float), axis))
     try:
         part, heights = _slice_through(mesh, values, axis, level)
     except OutsideSupport:
@@ -39,7 +39,7 @@ def conditional(
         # Only the tail is here. Any slice will serve as the mesh, since it gets no weight.
         return *_slice_through(mesh, values, axis, tail.centres[axis]), alone
     if tail is not None:
-        tail = tail.given(axis, level, integrals.log_integrate_exp(part.mapping, heights))
+        tail = tail.given(axis, level, integrals.log_integrate_exp(part.chart, heights))
     return part, heights, tail
 
 
@@ -47,12 +47,12 @@ def _slice_through(
     mesh: Mesh, values: Float[AnyArray, " vertices"], axis: int, level: float
 ) -> tuple[Mesh, Float[np.ndarray, " crossings"]]:
     """A mesh in the other coordinates, whose vertices are where edges cross, and ψ at those."""
-    mapping = mesh.mapping
-    vertices = mapping.vertices()
+    chart = mesh.chart
+    vertices = chart.vertices()
     # Neighbours cut a shared facet alike if they take its corners in the same order.
-    order = mapping.topology.twins[mapping.simplices].argsort(1)
-    simplices = np.take_along_axis(mapping.simplices, order, 1)
-    gaps = _snapped(vertices[:, axis] - level, simplices, mapping.topology.twins, mesh.dtype)
+    order = chart.topology.twins[chart.simplices].argsort(1)
+    simplices = np.take_along_axis(chart.simplices, order, 1)
+    gaps = _snapped(vertices[:, axis] - level, simplices, chart.topology.twins, mesh.dtype)
     cut = cuts.slice_at_zero(gaps[simplices], np.array([gaps[simplices].max() <= 0]))
     cut = cuts.Cut(*(part[cut.sizes > 0] for part in cut))
     if len(cut.sizes) == 0:

@@ -6,17 +6,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import held_still, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import namespace, stop_gradient
 from jaxj.density.law import log_of_tail, ratio_to_survivors
 from jaxj.density.queries import line
 from jaxj.density.queries.projection import Projection
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.density.tail import Product
 from jaxj.mesh import Mesh
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.integrals import Values
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Row, Segments
 
 
@@ -88,8 +88,8 @@ class _Tailed(NamedTuple):
     def lower_quantile(self, p: Row) -> Row:
         """By then one part has given half of p, and neither has given more than all of it."""
         xp = namespace(self, p)
-        body, tail = held_still(self)
-        wanted = xp.concatenate([held_still(p) / 2, held_still(p)])
+        body, tail = stop_gradient(self)
+        wanted = xp.concatenate([stop_gradient(p) / 2, stop_gradient(p)])
         shares = xp.maximum(xp.exp(tail.log_shares), np.finfo(p.dtype).tiny)
         (of_body, of_tail) = (xp.minimum(wanted, share) / share for share in shares)
         from_tail = xp.where(of_tail < 1, tail.columns[0].lower_quantile(of_tail), np.inf)
@@ -103,15 +103,15 @@ class _Tailed(NamedTuple):
         return invert_distribution(evaluate, self, p, lower, upper, upper)
 
 
-def onto(mapping: Mapping, values: Values, axes: tuple[int, ...]) -> Projection:
-    return Projection.of(mapping, values, mapping.vertex_offsets()[:, np.array(axes)])
+def onto(chart: Chart, values: Values, axes: tuple[int, ...]) -> Projection:
+    return Projection.of(chart, values, chart.vertex_offsets()[:, np.array(axes)])
 
 
-def _law(mapping: Mapping, values: Values, tail: Product | None, axis: int) -> Any:
-    if mapping.dim == 1:
-        body: Any = _OnLine(Segments.of(mapping, values))
+def _law(chart: Chart, values: Values, tail: Product | None, axis: int) -> Any:
+    if chart.dim == 1:
+        body: Any = _OnLine(Segments.of(chart, values))
     else:
-        body = _Projected(onto(mapping, values, (axis,)))
+        body = _Projected(onto(chart, values, (axis,)))
     return body if tail is None else _Tailed(body, tail.take([axis]))
 
 
@@ -124,9 +124,9 @@ def cumulative(
 
 
 def _from_both_ends(
-    mapping: Mapping, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
+    chart: Chart, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
 ) -> Row:
-    law = _law(mapping, values, tail, axis)
+    law = _law(chart, values, tail, axis)
     kind = type(law)
     return line.from_both_ends(question, law, offsets, kind.lower_tail, kind.log_lower_tail)
 
@@ -136,10 +136,10 @@ _on_a_line = on_rows(_from_both_ends, takes_batches=True)
 
 @on_rows
 def _by_slices(
-    mapping: Mapping, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
+    chart: Chart, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
 ) -> Row:
     xp = namespace(values, offsets)
-    law = _law(mapping, values, tail, axis)
+    law = _law(chart, values, tail, axis)
     if question.endswith("sf"):
         law, offsets = law.mirrored(), -offsets
     if not question.startswith("log"):
@@ -147,11 +147,11 @@ def _by_slices(
     return log_of_tail(xp, law.log_lower_tail(offsets), law.mirrored().lower_tail(-offsets))
 
 
-def hazard_of(mapping: Mapping, values: Values, tail: Product | None, offsets: Row) -> Row:
-    log_density = line.log_density(Segments.of(mapping, values), offsets, mapping.dtype)
+def hazard_of(chart: Chart, values: Values, tail: Product | None, offsets: Row) -> Row:
+    log_density = line.log_density(Segments.of(chart, values), offsets, chart.dtype)
     if tail is not None:
         log_density = tail.log_mixed(log_density, tail.columns[0].log_prob(offsets))
-    log_sf = _law(mapping, values, tail, 0).mirrored().log_lower_tail(-offsets)
+    log_sf = _law(chart, values, tail, 0).mirrored().log_lower_tail(-offsets)
     return ratio_to_survivors(namespace(values, offsets), log_density, log_sf)
 
 
@@ -159,22 +159,22 @@ hazard = on_rows(hazard_of, takes_batches=True)
 
 
 @on_rows
-def integrated_cdf(mapping: Mapping, values: Values, tail: Product | None, offsets: Row) -> Row:
-    of_body = line.integrated_cdf(Segments.of(mapping, values), offsets)
+def integrated_cdf(chart: Chart, values: Values, tail: Product | None, offsets: Row) -> Row:
+    of_body = line.integrated_cdf(Segments.of(chart, values), offsets)
     if tail is None:
         return of_body
     return tail.mixed(of_body, tail.columns[0].integrated_cdf(offsets))
 
 
 @on_rows
-def icdf(mapping: Mapping, values: Values, tail: Product | None, p: Row, axis: int) -> Row:
-    origin = mapping.frame.origin[axis]
+def icdf(chart: Chart, values: Values, tail: Product | None, p: Row, axis: int) -> Row:
+    origin = chart.frame.origin[axis]
     if tail is None:
-        if mapping.dim == 1:
-            return line.icdf(mapping, values, p)
-        return onto(mapping, values, (axis,)).icdf(p) + origin
+        if chart.dim == 1:
+            return line.icdf(chart, values, p)
+        return onto(chart, values, (axis,)).icdf(p) + origin
     xp = namespace(values, p)
-    law = _law(mapping, values, tail, axis)
+    law = _law(chart, values, tail, axis)
     is_inner, is_low = (p > 0) & (p < 1), p <= 0.5
     beyond = xp.where(is_inner, xp.where(is_low, p, 1 - p), 0.5)
     lower, upper = tail.limits[:, axis]
@@ -193,7 +193,7 @@ def _from_either_end(law: _Tailed, beyond: Row, is_low: Any) -> Row:
         return quantiles
 
     def from_end(unused: None, sides: tuple[Any]) -> tuple[None, tuple[Row]]:
-        return None, (_loops.select(xp, sides[0], law, law.mirrored()).lower_quantile(beyond),)
+        return None, (loops.select(xp, sides[0], law, law.mirrored()).lower_quantile(beyond),)
 
-    ((low, high),) = _loops.scan(xp, from_end, None, (xp.array([True, False]),))
+    ((low, high),) = loops.scan(xp, from_end, None, (xp.array([True, False]),))
     return xp.where(is_low, low, -high)

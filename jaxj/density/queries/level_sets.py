@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import brentq, elementwise
 
-from jaxj._arrays import ArrayLike, is_traced
 from jaxj._extras import requires
+from jaxj.backend.arrays import ArrayLike, is_traced
 from jaxj.density.law import Law, require_one
 from jaxj.density.mesh_law import MeshLaw, parts_in_float64, tail_of
 from jaxj.density.queries import pointwise, regions
@@ -74,29 +74,29 @@ def polygons(law: MeshLaw, mass: float) -> Any:
 
 def _pieces_inside(law: MeshLaw, mass: float) -> Float[np.ndarray, "pieces corners d"]:
     """Simplices that cover the region. Neighbours agree to the last digit on where it ends."""
-    mapping, values, tail = parts_in_float64(law)
+    chart, values, tail = parts_in_float64(law)
     with np.errstate(all="ignore"):
-        level = -regions.depths(mapping, values, tail).icdf(np.array([mass]))[0]
-        logs = np.asarray(pointwise.at_vertices(mapping, values, tail))
-        cut = _part_above(logs[mapping.simplices], level)
+        level = -regions.depths(chart, values, tail).icdf(np.array([mass]))[0]
+        logs = np.asarray(pointwise.at_vertices(chart, values, tail))
+        cut = _part_above(logs[chart.simplices], level)
         if tail is None:
-            return _corners(cut, mapping.vertices()[mapping.simplices])
+            return _corners(cut, chart.vertices()[chart.simplices])
         # With a tail the log-density is not quite linear, so the ends move along their edges.
-        offsets = mapping.vertex_offsets()[mapping.simplices]
-        first, last = (logs[mapping.simplices].ravel()[end] for end in (cut.low, cut.high))
+        offsets = chart.vertex_offsets()[chart.simplices]
+        first, last = (logs[chart.simplices].ravel()[end] for end in (cut.low, cut.high))
         is_crossing = (cut.along > 0) & (cut.along < 1)
         for _ in range(_CORRECTIONS):
             of_tail = tail.log_prob(_corners(cut, offsets))
-            misses = tail.log_mixed(cut.carry(values[mapping.simplices]), of_tail) - level
+            misses = tail.log_mixed(cut.carry(values[chart.simplices]), of_tail) - level
             moved = (cut.along - misses / (last - first)).clip(0, 1)
             cut = cut._replace(along=np.where(is_crossing, moved, cut.along))
-        pieces = _corners(cut, mapping.vertices()[mapping.simplices])
+        pieces = _corners(cut, chart.vertices()[chart.simplices])
         # Past the mesh the tail is alone, and within it the whole is higher than the tail.
         sides = [np.unique(column.icdf(_TAIL_SHARES)) for column in tail.columns]
         grid = np.stack(np.meshgrid(*sides, indexing="ij"), -1).reshape(-1, len(sides))
         logs = tail.log_shares[1] + tail.log_prob(grid)
         cells = kuhn([*map(len, sides)])
-        beyond = _corners(_part_above(logs[cells], level), mapping.frame.origin + grid[cells])
+        beyond = _corners(_part_above(logs[cells], level), chart.frame.origin + grid[cells])
     return np.concatenate([pieces, beyond])
 
 
@@ -125,12 +125,12 @@ class _Coordinate(NamedTuple):
     ) -> "_Coordinate":
         heights, places, log_shares, tails = [], [], [], []
         for part, share in zip(parts, np.divide(shares, sum(shares)), strict=True):
-            mapping, values, product = parts_in_float64(part)
+            chart, values, product = parts_in_float64(part)
             log_shares.append(np.log(share) + (0 if product is None else product.log_shares[0]))
-            heights.append(integrals.corner_heights(mapping, values) + log_shares[-1])
-            places.append(mapping.vertices()[mapping.simplices, axis] - origin)
+            heights.append(integrals.corner_heights(chart, values) + log_shares[-1])
+            places.append(chart.vertices()[chart.simplices, axis] - origin)
             if (tail := tail_of(part)) is not None:
-                column = tail.shifted(np.full(mapping.dim, -origin)).on().columns[axis]
+                column = tail.shifted(np.full(chart.dim, -origin)).on().columns[axis]
                 tails.append((share * part.tail_weight, column))
         total = np.logaddexp.reduce(log_shares)
         body = Projection(np.concatenate(heights) - total, (np.concatenate(places),))
@@ -154,7 +154,7 @@ def intervals_of_marginal(
     Its density is smooth between the vertices, but not monotone. So its turning points are found
     first. Each crossing of a level then has a bracket, and so has the level that holds the mass.
     """
-    origin = float(parts[0].mesh.mapping.frame.origin[axis])
+    origin = float(parts[0].mesh.chart.frame.origin[axis])
     law = _Coordinate.of(parts, shares, axis, origin)
     if mass == 1 and law.tails:
         ends = np.array([column.ends for _, column in law.tails])

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, namespace
 from jaxj._inputs import as_points
+from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.mesh import Mesh
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.integrals import Values
-from jaxj.mesh.mapping import Mapping
 from jaxj.mesh.segments import Row, Segments, sums_before
 
 Measure = Callable[[Any, Row], Row]
 
 
 def as_offsets(mesh: Mesh, x: ArrayLike) -> Float[Any, "..."]:
-    mapping = mesh.mapping
-    return mapping.offsets(mapping.wrap(as_points(mesh.space.read(x, 1), 1)[..., 0], 0), 0)
+    chart = mesh.chart
+    return chart.offsets(chart.wrap(as_points(mesh.space.read(x, 1), 1)[..., 0], 0), 0)
 
 
 def from_both_ends(
@@ -85,11 +85,11 @@ def integrated_cdf(segments: Segments, offsets: Row) -> Row:
     return sums_before(gains)[index] + within
 
 
-def icdf(mapping: Mapping, values: Values, p: Row) -> Row:
+def icdf(chart: Chart, values: Values, p: Row) -> Row:
     xp = namespace(values, p)
-    segments = Segments.of(mapping, values)
+    segments = Segments.of(chart, values)
     beyond = xp.where(p <= 0.5, p, 1 - p)
     from_left = lower_quantile(segments, beyond)
     from_right = -lower_quantile(segments.mirrored(), beyond)
-    x = xp.where(p <= 0.5, from_left, from_right) + mapping.frame.origin[0]
-    return xp.where(beyond >= 0, mapping.clip(x[:, None])[:, 0], np.nan)
+    x = xp.where(p <= 0.5, from_left, from_right) + chart.frame.origin[0]
+    return xp.where(beyond >= 0, chart.clip(x[:, None])[:, 0], np.nan)

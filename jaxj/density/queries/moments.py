@@ -4,82 +4,82 @@ from typing import Any
 
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, dot, held_still, log_sum_exp, matmul, namespace
+from jaxj.backend.arrays import AnyArray, dot, log_sum_exp, matmul, namespace, stop_gradient
 from jaxj.density.queries import pointwise, regions
 from jaxj.density.sampling import barycentric
 from jaxj.density.tail import Product
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_mesh
 from jaxj.mesh.integrals import corner_heights, log_masses, shares_and_centres
-from jaxj.mesh.mapping import Mapping
-from jaxj.mesh.spherical import SphericalMapping
+from jaxj.mesh.spherical import SphericalChart
 from jaxj.special.integrals import barycentric_covariance, log_J_and_mean, second_derivatives
 
 Values = Float[AnyArray, " vertices"]
 
 
 @on_mesh
-def mean(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, " d"]:
-    shares, centres = shares_and_centres(mapping, values)
+def mean(chart: Chart, values: Values, tail: Product | None) -> Float[Any, " d"]:
+    shares, centres = shares_and_centres(chart, values)
     local = matmul(shares, centres)
-    of_body = mapping.frame.from_local(local[None])[0]
-    return of_body if tail is None else of_body + tail.mixed(0, _of_tail(mapping, local, tail)[0])
+    of_body = chart.frame.from_local(local[None])[0]
+    return of_body if tail is None else of_body + tail.mixed(0, _of_tail(chart, local, tail)[0])
 
 
 def _of_tail(
-    mapping: Mapping, local_mean: Float[Any, " d"], tail: Product
+    chart: Chart, local_mean: Float[Any, " d"], tail: Product
 ) -> tuple[Float[Any, " d"], Float[Any, " d"]]:
     """The step from the body's mean to the tail's, and the tail's variances."""
-    xp = namespace(mapping, tail)
+    xp = namespace(chart, tail)
     means, variances = xp.asarray([column.mean_and_variance() for column in tail.columns]).T
-    frame = mapping.frame
+    frame = chart.frame
     return means - (frame.origin_residual + matmul(local_mean, frame.colouring)), variances
 
 
 @on_mesh
-def covariance(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, "d d"]:
+def covariance(chart: Chart, values: Values, tail: Product | None) -> Float[Any, "d d"]:
     """That within the simplices plus that between them."""
-    shares, centres = shares_and_centres(mapping, values)
+    shares, centres = shares_and_centres(chart, values)
     spread = centres - matmul(shares, centres)[None]
     between = spread[:, None] * spread[..., None]
-    arms = mapping.local()[mapping.simplices] - centres[:, None]
-    within = matmul(arms.mT, matmul(barycentric_covariance(values[mapping.simplices]), arms))
+    arms = chart.local()[chart.simplices] - centres[:, None]
+    within = matmul(arms.mT, matmul(barycentric_covariance(values[chart.simplices]), arms))
     local = (shares[:, None, None] * (within + between)).sum(0)
-    colouring = mapping.frame.colouring
-    if mapping.motion is None:
-        colouring = namespace(local).linalg.inv(mapping.frame.whitening.astype(float))
+    colouring = chart.frame.colouring
+    if chart.motion is None:
+        colouring = namespace(local).linalg.inv(chart.frame.whitening.astype(float))
     result = matmul(colouring.T, matmul(local, colouring))
     if tail is not None:
         xp = namespace(result)
-        step, variances = _of_tail(mapping, matmul(shares, centres), tail)
+        step, variances = _of_tail(chart, matmul(shares, centres), tail)
         between = xp.exp(tail.log_shares.sum()) * xp.outer(step, step)
         result = tail.mixed(result, xp.diag(variances)) + between
     return (result + result.T) / 2
 
 
 @on_mesh
-def mode(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, " d"]:
-    used = mapping.simplices.ravel()
-    logs = pointwise.at_vertices(mapping, held_still(values), tail)[used]
-    vertex = mapping.as_users(mapping.vertices()[used[logs.argmax()]])
+def mode(chart: Chart, values: Values, tail: Product | None) -> Float[Any, " d"]:
+    used = chart.simplices.ravel()
+    logs = pointwise.at_vertices(chart, stop_gradient(values), tail)[used]
+    vertex = chart.as_users(chart.vertices()[used[logs.argmax()]])
     if tail is None:
         return vertex
-    xp = namespace(mapping, tail)
+    xp = namespace(chart, tail)
     peak = xp.stack([column.centre for column in tail.columns])  # which wins in a far conditional
-    is_higher = pointwise.at_offsets(mapping, held_still(values), tail, peak[None])[0] > logs.max()
-    return xp.where(is_higher, mapping.frame.origin + peak, vertex)
+    is_higher = pointwise.at_offsets(chart, stop_gradient(values), tail, peak[None])[0] > logs.max()
+    return xp.where(is_higher, chart.frame.origin + peak, vertex)
 
 
 @on_mesh
-def entropy(mapping: Mapping, values: Values, tail: Product | None) -> Float[Any, ""]:
+def entropy(chart: Chart, values: Values, tail: Product | None) -> Float[Any, ""]:
     if tail is not None:
-        heights, (depths,) = regions.depths(mapping, values, tail)
+        heights, (depths,) = regions.depths(chart, values, tail)
         logs, means = log_J_and_mean(heights)
         return matmul(namespace(logs).exp(logs - log_sum_exp(logs)), dot(means, depths))
-    logs = log_masses(mapping, values)
+    logs = log_masses(chart, values)
     log_shares = logs - log_sum_exp(logs)
-    within = barycentric.entropy(values[mapping.simplices]) + mapping.log_determinants()
+    within = barycentric.entropy(values[chart.simplices]) + chart.log_determinants()
     shares = namespace(values).exp(log_shares)
-    if not isinstance(mapping, SphericalMapping):
+    if not isinstance(chart, SphericalChart):
         return matmul(shares, within - log_shares)
-    moments = second_derivatives(corner_heights(mapping, values - log_sum_exp(logs)))
-    return matmul(shares, within - log_shares) - mapping.mean_log_jacobian(moments)
+    moments = second_derivatives(corner_heights(chart, values - log_sum_exp(logs)))
+    return matmul(shares, within - log_shares) - chart.mean_log_jacobian(moments)

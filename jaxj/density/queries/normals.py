@@ -10,15 +10,15 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 from jaxtyping import Float, Int
 
-from jaxj._arrays import AnyArray, combine, dot, log_sum_exp, matmul
-from jaxj._compile import always_compiled
-from jaxj._loops import map_blocks
-from jaxj._sharding import over_rows
+from jaxj.backend.arrays import AnyArray, combine, dot, log_sum_exp, matmul
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.loops import map_blocks
+from jaxj.backend.sharding import over_rows
 from jaxj.density.law import log_of_tail
 from jaxj.density.queries import cubature
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.geometry.frame import Frame
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 
 _PAIRS_PER_BLOCK = 2**19
 
@@ -35,16 +35,16 @@ class Nodes(NamedTuple):
     @classmethod
     def of(
         cls,
-        mapping: Mapping,
+        chart: Chart,
         values: Float[np.ndarray, " vertices"],
         factor: Float[np.ndarray, "d d"],
         budget: int,
     ) -> "Nodes":
         """Fine enough for these values, and for normals that are standard rows times `factor`."""
-        whitening = np.linalg.inv(factor).astype(mapping.dtype)
-        frame = mapping.frame._replace(whitening=whitening, colouring=factor)
-        points = frame.to_local(mapping.vertices())[0]
-        simplices = mapping.simplices
+        whitening = np.linalg.inv(factor).astype(chart.dtype)
+        frame = chart.frame._replace(whitening=whitening, colouring=factor)
+        points = frame.to_local(chart.vertices())[0]
+        simplices = chart.simplices
         location, log_volumes = cubature.gauss_points(points[simplices], values[simplices], budget)
         corners = simplices[location.simplex]
         centres = combine(location.barycentric, points[corners])

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, add_up, held_still, log_sum_exp, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, add_up, log_sum_exp, namespace, stop_gradient
 from jaxj.density.queries.roots import invert_distribution
 from jaxj.geometry import cuts
 from jaxj.mesh import integrals
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.special.integrals import J, log_J
 
 _PAIRS_PER_BLOCK = 2**18
@@ -34,13 +34,13 @@ class Projection(NamedTuple):
     @classmethod
     def of(
         cls,
-        mapping: Mapping,
+        chart: Chart,
         values: Float[AnyArray, " vertices"],
         fields: Float[AnyArray, "vertices k"],
     ) -> "Projection":
         """`values` must be normalized."""
-        heights = integrals.corner_heights(mapping, values)
-        return cls(heights, tuple(field[mapping.simplices] for field in fields.T))
+        heights = integrals.corner_heights(chart, values)
+        return cls(heights, tuple(field[chart.simplices] for field in fields.T))
 
     def times(self, factor: Float[Any, ""] | int) -> "Projection":
         return Projection(self.heights, tuple(factor * field for field in self.fields))
@@ -130,7 +130,7 @@ class Projection(NamedTuple):
         # As a loop, the search is compiled once for both ends.
         signs = xp.array([1, -1], self.heights.dtype)
         tails = xp.stack([xp.where(p <= 0.5, p, 0), xp.where(p > 0.5, 1 - p, 0)])
-        ((lower, upper),) = _loops.scan(xp, from_end, None, (signs, tails))
+        ((lower, upper),) = loops.scan(xp, from_end, None, (signs, tails))
         return xp.where((p >= 0) & (p <= 1), xp.where(p <= 0.5, lower, upper), np.nan)
 
     def _over_crossings(
@@ -141,11 +141,11 @@ class Projection(NamedTuple):
         count = len(self.heights)
         if xp is not np:
             pairs = xp.zeros(count, int), xp.arange(count)
-            reach = 2 * held_still(_max_abs(self.fields)) + 1
+            reach = 2 * stop_gradient(_max_abs(self.fields)) + 1
             finite = xp.clip(xp.nan_to_num(levels), -reach, reach)
             on_row = jax.checkpoint(lambda row: total(row[None], *pairs)[0])
             size = max(1, _PAIRS_PER_BLOCK // 64 // count)
-            return _loops.map_blocks(jax.vmap(on_row), finite, size)
+            return loops.map_blocks(jax.vmap(on_row), finite, size)
         spans = [(field.min(1), field.max(1)) for field in self.fields]
 
         def on_block(block: Float[np.ndarray, "b k"]) -> Float[np.ndarray, " b"]:
@@ -154,7 +154,7 @@ class Projection(NamedTuple):
                 crosses &= (lowest <= level) & (level <= highest)
             return total(block, *np.divmod(np.flatnonzero(crosses), count))
 
-        return _loops.map_blocks(on_block, levels, max(1, _PAIRS_PER_BLOCK // count))
+        return loops.map_blocks(on_block, levels, max(1, _PAIRS_PER_BLOCK // count))
 
 
 def _cumulative(keys: Float[Any, " simplices"], masses: Float[Any, " simplices"]) -> Steps:

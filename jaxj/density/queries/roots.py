@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, held_still, namespace
-from jaxj._opaque import opaque
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, namespace, stop_gradient
+from jaxj.backend.opaque import opaque
 
 _MAX_STEPS = 200  # at worst every other step halves the bracket, which float64 allows 64 times
 
@@ -39,7 +39,7 @@ def invert_distribution(
     `evaluate(law, points)` gives that function and its density.
     """
     xp = namespace(law, p)
-    still, target, lower, upper = held_still((law, p, lower, upper))
+    still, target, lower, upper = stop_gradient((law, p, lower, upper))
     eps = float(np.finfo(lower.dtype).eps)
 
     def step(search: _Search) -> _Search:
@@ -73,9 +73,9 @@ def invert_distribution(
     width = upper - lower
     resolution = 2 * eps * xp.maximum(abs(lower), abs(upper))
     steps = xp.where(width > 0, _MAX_STEPS, 0)
-    first = lower + width / 2 if guess is None else xp.clip(held_still(guess), lower, upper)
+    first = lower + width / 2 if guess is None else xp.clip(stop_gradient(guess), lower, upper)
     search = _Search(target, lower, upper, first, 2 * width, resolution, steps)
-    point = _loops.while_any_row(xp, lambda rows: rows.steps_left > 0, step, search).point
+    point = loops.while_any_row(xp, lambda rows: rows.steps_left > 0, step, search).point
     if xp is np:
         return point
     return opaque(functools.partial(_as_root, evaluate), law, p, point)

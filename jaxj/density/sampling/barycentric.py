@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj import _loops
-from jaxj._arrays import AnyArray, dot, held_still
+from jaxj.backend import loops
+from jaxj.backend.arrays import AnyArray, dot, stop_gradient
 from jaxj.special import saddle
 from jaxj.special.integrals import log_J_and_mean
 
 
 def centred(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch n"]:
     """y less its maximum, which gives the same law with less rounding."""
-    return y - held_still(y.max(-1, keepdims=True))
+    return y - stop_gradient(y.max(-1, keepdims=True))
 
 
 def entropy(y: Float[AnyArray, "*batch n"]) -> Float[Any, "*batch"]:
@@ -54,4 +54,4 @@ def sample(key: PRNGKeyArray, y: Float[Array, "rows n"]) -> Float[Array, "rows n
         return key, draws, waiting & (winner == rows)
 
     state = key, jnp.zeros_like(slopes), jnp.ones(rows, bool)
-    return _loops.while_loop(jnp, lambda state: state[2].any(), propose, state)[1]
+    return loops.while_loop(jnp, lambda state: state[2].any(), propose, state)[1]

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj._arrays import dot, fenced
-from jaxj._opaque import opaque
+from jaxj.backend import loops
+from jaxj.backend.arrays import dot, fusion_barrier
+from jaxj.backend.opaque import opaque
 from jaxj.density.sampling.barycentric import centred
 from jaxj.special import log_J_and_mean
 
@@ -49,8 +49,8 @@ def _attach_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tupl
 
     change = tangents[1]
     pulls = pull_before - pull_after
-    total = dot(pulls, fenced(change)[:, None])
-    forcing = (total - fenced(pulls.sum(-1)) * change[:, :-1]) / hazard
+    total = dot(pulls, fusion_barrier(change)[:, None])
+    forcing = (total - fusion_barrier(pulls.sum(-1)) * change[:, :-1]) / hazard
 
     def step(moved: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array]]:
         carried, forced = row
@@ -58,7 +58,7 @@ def _attach_jvp(primals: tuple[Rows, Rows], tangents: tuple[Rows, Rows]) -> tupl
         return moved, (moved,)
 
     columns = (slope_before / hazard).T, forcing.T
-    (moves,) = _loops.scan(jnp, step, jnp.zeros_like(draws[:, 0]), columns)
+    (moves,) = loops.scan(jnp, step, jnp.zeros_like(draws[:, 0]), columns)
     moves = jnp.pad(moves.T, [(0, 0), (1, 1)])
     return draws, moves[:, :-1] - moves[:, 1:]
 
@@ -72,13 +72,15 @@ def _tail_terms(
     is_left = (np.arange(classes) >= stages[:, None])[None]
     # A node this far down only divides J by its distance, so one size of J serves every j.
     far = lax.stop_gradient(classes - logits.min(1, keepdims=True)) / jnp.finfo(logits.dtype).eps
-    nodes = jnp.where(is_left, fenced(left)[..., None] * fenced(logits)[:, None], -far[..., None])
+    nodes = jnp.where(
+        is_left, fusion_barrier(left)[..., None] * fusion_barrier(logits)[:, None], -far[..., None]
+    )
     logs, means = log_J_and_mean(nodes)
     means = jnp.where(is_left, means, 0)
-    rises = fenced(logits)[:, None] - fenced(logits)[:, :-1, None]
+    rises = fusion_barrier(logits)[:, None] - fusion_barrier(logits)[:, :-1, None]
     slopes = (classes - 1 - stages[None]).astype(left.dtype) / left + dot(means, rises)
     return (
         logs + stages[None].astype(left.dtype) * jnp.log(far),
-        fenced(left)[..., None] * means,
+        fusion_barrier(left)[..., None] * means,
         slopes,
     )

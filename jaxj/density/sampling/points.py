@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxj._arrays import dot, matmul
-from jaxj._compile import always_compiled
-from jaxj._sharding import draw_over_rows
+from jaxj.backend.arrays import dot, matmul
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.sharding import draw_over_rows
 from jaxj.density.sampling import barycentric
 from jaxj.density.tail import Product
 from jaxj.mesh import Mesh, integrals
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.dispatch import on_rows
 from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping
 
 
 @functools.partial(always_compiled, static_argnames="sample_shape")
@@ -45,38 +45,38 @@ def draw(
 
 @on_rows
 def _with_tail(
-    mapping: Mapping, tail: Product, rows: tuple[Float[Array, "n d"], Float[Array, "n _"]]
+    chart: Chart, tail: Product, rows: tuple[Float[Array, "n d"], Float[Array, "n _"]]
 ) -> Float[Array, "n d"]:
     draws, chances = rows
-    others = mapping.frame.origin[None] + tail.at_shares(chances.T[1:])
+    others = chart.frame.origin[None] + tail.at_shares(chances.T[1:])
     others = jnp.clip(others, *tail.limits[:, None])
     return jnp.where(jnp.log(chances[:, :1]) < tail.log_shares[1], others, draws)
 
 
 @on_rows
 def _choose(
-    mapping: Mapping, values: Float[Array, " vertices"], chances: Float[Array, " n"]
+    chart: Chart, values: Float[Array, " vertices"], chances: Float[Array, " n"]
 ) -> tuple[Int[Array, " n"], Float[Array, "n corners"]]:
-    totals = jnp.cumsum(jax.nn.softmax(integrals.log_masses(mapping, values)))
+    totals = jnp.cumsum(jax.nn.softmax(integrals.log_masses(chart, values)))
     simplices = jnp.searchsorted(totals, totals[-1] * (1 - chances))
-    return simplices, values[mapping.simplices[simplices]]
+    return simplices, values[chart.simplices[simplices]]
 
 
 @on_rows
-def _place(mapping: Mapping, location: Location) -> Float[Array, "n d"]:
-    if mapping.dim > 1 and not mapping.is_embedded:
-        location = _off_the_boundary(mapping, location)
-    return mapping.points_at(location)
+def _place(chart: Chart, location: Location) -> Float[Array, "n d"]:
+    if chart.dim > 1 and not chart.is_embedded:
+        location = _off_the_boundary(chart, location)
+    return chart.points_at(location)
 
 
-def _off_the_boundary(mapping: Mapping, location: Location) -> Location:
+def _off_the_boundary(chart: Chart, location: Location) -> Location:
     """By as much as rounding can move a point, which on a map in float32 is up to a metre."""
     simplex, weights = location
-    x = mapping.points_at(location)
-    steps = jnp.finfo(x.dtype).eps * (abs(x) / 2 + 2 * abs(x - mapping.frame.origin[None]))
-    slopes = matmul(mapping.shape.measures.gradients(simplex), mapping.frame.whitening.T[None])
+    x = chart.points_at(location)
+    steps = jnp.finfo(x.dtype).eps * (abs(x) / 2 + 2 * abs(x - chart.frame.origin[None]))
+    slopes = matmul(chart.shape.measures.gradients(simplex), chart.frame.whitening.T[None])
     margins = jnp.minimum(dot(abs(slopes), steps[:, None]), 1 / weights.shape[1])
-    margins = jnp.where(mapping.topology.neighbours[simplex] < 0, margins, 0)
+    margins = jnp.where(chart.topology.neighbours[simplex] < 0, margins, 0)
     spare = jnp.maximum(weights - margins, 0)
     kept = (1 - margins.sum(1, keepdims=True)) / spare.sum(1, keepdims=True)
     is_close = (weights < margins).any(1, keepdims=True)

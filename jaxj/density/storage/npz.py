@@ -11,25 +11,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxj._arrays import to_device, working_dtype
+from jaxj.backend.arrays import to_device, working_dtype
 from jaxj.density.storage.archive import Archive, Damaged, write_atomically
 from jaxj.density.tail import Tail
 from jaxj.geometry import checks
 from jaxj.mesh import Mesh
-from jaxj.mesh.mesh import in_space
-from jaxj.mesh.polygon import PolygonMesh
-from jaxj.mesh.sphere import SphereMesh
+from jaxj.mesh.mesh import in_space, of_kind
 from jaxj.space import Space, times
 
 FORMAT = "jaxj.Density"
 VERSION = 4  # the newest. Each density is written in the oldest that can hold it
-
-_DOMAINS: dict[str, type[Mesh]] = {
-    "flat": Mesh,
-    "embedded": Mesh,
-    "polygon": PolygonMesh,
-    "sphere": SphereMesh,
-}
 
 FilePath = str | os.PathLike[str]
 Parts = tuple[Mesh, Float[Array, " vertices"], Tail | None]
@@ -42,19 +33,18 @@ def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"], tail: T
         "format": FORMAT,
         "version": 1,
         "precision": mesh.dtype.name,
-        "vertices": mesh.mapping.vertices(),
+        "vertices": mesh.chart.vertices(),
         "simplices": mesh.simplices,
         "values": values,
     }
     if any(mesh.periodic):
         record |= {"version": 2, "periodic": mesh.periodic}
-    domain = "flat"
-    if mesh.mapping.is_intrinsic:
-        domain = {kind: name for name, kind in _DOMAINS.items()}[type(mesh)]
+    domain = mesh.kind
+    if domain != "flat":
         record |= {"version": 3, "domain": domain}
     if tail is not None or mesh.space != Space():
         text = json.dumps(dataclasses.asdict(mesh.space))
-        record |= {"version": 4, "periodic": mesh.mapping.topology.periodic, "domain": domain}
+        record |= {"version": 4, "periodic": mesh.chart.topology.periodic, "domain": domain}
         record |= {"space": np.frombuffer(text.encode(), np.uint8), "has_tail": tail is not None}
     if tail is not None:
         record |= {f"tail_{name}": array for name, array in tail._asdict().items()}
@@ -88,15 +78,13 @@ def _read(file: BinaryIO, path: FilePath) -> Parts:
     values = archive.read("values", "f", (count,))
     simplices = archive.read("simplices", "iu", (None, None if version >= 3 else dim + 1))
     periodic = archive.read("periodic", "b", (dim,)).tolist() if version in (2, 4) else False
-    kind = _DOMAINS.get(archive.read("domain", "U", ()).item()) if version >= 3 else Mesh
-    if kind is None:
-        raise Damaged("its domain is unknown")
+    kind = archive.read("domain", "U", ()).item() if version >= 3 else "flat"
     if precision not in ("float32", "float64") or not np.isfinite(values).all():
         raise Damaged("its precision is unknown, or a value is not finite")
     try:
         checks.check_indices(simplices, count, dim)
         dtype = jax.dtypes.canonicalize_dtype(precision)
-        mesh = kind(vertices, simplices, periodic=periodic, dtype=dtype)
+        mesh = of_kind(kind, vertices, simplices, periodic, dtype)
     except ValueError as error:
         raise Damaged(str(error)) from error
     tail = None

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike
+from jaxj.backend.arrays import ArrayLike
 from jaxj.data import reading
 from jaxj.density.queries import blurred_line
 from jaxj.fitting.result import ConvergenceWarning

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike
 from jaxj._inputs import as_real, check_count, check_level
+from jaxj.backend.arrays import ArrayLike
 from jaxj.density.queries.line import lower_quantile
 from jaxj.fitting.result import Fit
 from jaxj.log_concave.estimator import fit_log_concave, smooth_log_concave

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxj._arrays import ArrayLike
 from jaxj._inputs import check_count
+from jaxj.backend.arrays import ArrayLike
 from jaxj.log_concave.inference import resampling
 from jaxj.log_concave.inference.resampling import Fits
 

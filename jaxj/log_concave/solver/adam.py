@@ -16,7 +16,7 @@ import optax
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
-from jaxj._compile import ahead_of_time
+from jaxj.backend.compile import ahead_of_time
 from jaxj.geometry.facets import rows_as_matrix
 from jaxj.geometry.simplices import determinants
 from jaxj.geometry.triangulate import upper_hull

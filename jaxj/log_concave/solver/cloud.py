@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import ArrayLike, is_traced, to_device, working_dtype
+from jaxj.backend.arrays import ArrayLike, is_traced, to_device, working_dtype
 from jaxj.data.sample import Sample, as_rows
 from jaxj.density import Density
 from jaxj.geometry.checks import check_scale

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.linalg.sums import PlanarSums, Sums
+from jaxj.linalg.systems import FrontalSystem, PlanarSystem
 from jaxj.log_concave.solver.integrals import corner_masses, overreach
 from jaxj.log_concave.solver.tent import Tent
 from jaxj.special.integrals import rough_second_derivatives
@@ -42,8 +42,8 @@ class InteriorPoint:
         stencils = tent.stencils()
         self._bends = stencils.as_matrix(len(start))
         self._forces = self._bends.T
-        system = PlanarSums if tent.vertices.shape[1] == 2 else Sums
-        self._system = system(tent.simplices, *stencils, len(start))
+        system = PlanarSystem if tent.vertices.shape[1] == 2 else FrontalSystem
+        self._system = system(tent.simplices, *stencils, tent.vertices)
         self._best = start
         slacks = np.maximum(self._bends @ start, 0) + _FIRST_SLACK * scale
         self._state = _Point(start, slacks, _FIRST_GAP * scale / max(len(slacks), 1) / slacks)

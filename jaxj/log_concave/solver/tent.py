@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import sparse
 
-from jaxj._arrays import dot
+from jaxj.backend.arrays import dot
 from jaxj.geometry.facets import Stencils, find_hinges, find_neighbours, renumber, rows_as_matrix
 from jaxj.geometry.point_search import Locator, Tree
 from jaxj.geometry.simplices import (

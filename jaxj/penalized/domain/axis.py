@@ -5,8 +5,21 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
+from jaxj.penalized.penalties.reference import TAIL_ROWS
 from jaxj.statistics.groups import weighted_quantiles
+
+# How far the mesh goes past the last row, in that scale: at a cliff, and how that grows as the tail
+# thins. New points fall outside a shorter mesh. In a longer one ψ must bend to make a cliff.
+REACH = 0.5, 4.0
+# The last rows' spread, over a uniform law's: below the first they stop short, and the mesh ends
+# one gap past them. Above the second they thin out.
+CLIFF = 1.4, 2.0
+# Times √n, the rows that decide that. With fewer, a uniform sample often seems to thin out.
+CLIFF_ROOTS = 1.5
+# Rows, about which no cliff can be told from a tail, and a tail is the safer guess.
+FEW_FOR_A_CLIFF = 30
+# Over n, how much further it may go in a small sample, which leaves more beyond its extremes.
+SMALL_SAMPLE_REACH = 24
 
 Ends = Float[np.ndarray, " 2"]
 
@@ -43,16 +56,14 @@ class Axis(NamedTuple):
         Where they pile up in their last cell it must bend, or it would rise to its far edge.
         """
         outermost = self.values[[0, -1]]
-        tail = min(tuning.TAIL_ROWS / min(size, len(self.values)), 0.5)
+        tail = min(TAIL_ROWS / min(size, len(self.values)), 0.5)
         spreads = abs(self.quantiles(tail, 1 - tail) - outermost)
         lower_quartile, median, upper_quartile = self.quantiles(0.25, 0.5, 0.75)
         least = max((upper_quartile - lower_quartile) / 2, 1e-9 * np.ptp(extremes))
         distances = np.maximum(abs(outermost - median), least)
-        most = (
-            1 + tuning.SMALL_SAMPLE_REACH / size
-        ) / dim**0.5  # empty space costs more as d grows
+        most = (1 + SMALL_SAMPLE_REACH / size) / dim**0.5  # empty space costs more as d grows
         sparseness = spreads / distances
-        at_a_cliff, growth = tuning.REACH
+        at_a_cliff, growth = REACH
         one_gap = sparseness / (tail * min(size, len(self.values)))
         further = sparseness * (at_a_cliff + growth * sparseness) - one_gap
         thinning = np.where(is_piled, 1, self._thinning(size, dim, distances))
@@ -61,10 +72,10 @@ class Axis(NamedTuple):
 
     def _thinning(self, size: float, dim: int, distances: Ends) -> Ends:
         """From 0 at an end where the rows are as dense as on their whole side, to 1 in a tail."""
-        share = min(tuning.CLIFF_ROOTS / size**0.5, 0.25)
+        share = min(CLIFF_ROOTS / size**0.5, 0.25)
         spreads = abs(self.quantiles(share, 1 - share) - self.values[[0, -1]])
-        ratios = spreads / (2 * share * distances) + (tuning.FEW_FOR_A_CLIFF * dim**2 / size) ** 2
-        return np.interp(ratios, tuning.CLIFF, [0, 1])
+        ratios = spreads / (2 * share * distances) + (FEW_FOR_A_CLIFF * dim**2 / size) ** 2
+        return np.interp(ratios, CLIFF, [0, 1])
 
     def spans(self, count: int) -> Float[np.ndarray, "2 count"]:
         """The middle and the length of each of `count` intervals of equal weight."""

@@ -3,54 +3,79 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _memory
-from jaxj import _tuning as tuning
+from jaxj.backend import memory
 from jaxj.geometry import checks
 from jaxj.geometry.bisection import Bisection
 from jaxj.geometry.splitting import Maubach
 from jaxj.mesh import Mesh
+from jaxj.penalized.domain.adaptive import AdaptiveMesh
 from jaxj.penalized.domain.axis import Axis, Grading
-from jaxj.penalized.domain.draft import Draft
-from jaxj.penalized.domain.survey import Clusters, Survey
+from jaxj.penalized.domain.statistics import Clusters, SampleStatistics
+from jaxj.penalized.penalties.reference import TAIL_ROWS
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.uniformity import is_independent, is_uniform
+
+# The sample size that the knots and vertices below are for. They follow its fourth root.
+FULL_SIZE = 4000
+# The least share of the vertices that a small sample gets, and the most knots that a large one
+# gets, as a multiple. Fewer lose clusters, and more only cost time.
+SCALE_RANGE = 1 / 3, 2.5
+# In one to four dimensions, the first grid is as fine as so many quantiles. On a line more change
+# nothing, and above it bisection does better with the vertices.
+KNOTS = 76, 2, 1, 1
+# How fast its spacing grows away from the data. The flanks of a spike need it slow on a line.
+GROWTH = 0.15, 1, 3, 5
+# The most of the vertices that the first grid may take, which heavy tails would exceed.
+GRID_SHARE = 1 / 3
+# Quantiles that look for dense spots, which a coarse first grid would miss.
+PROBES = 32
+# The most that the first mesh aims at in two, three and four dimensions. More cost time, and the
+# refinement adds them where the data need them.
+VERTICES = 1680, 1920, 2400
+# A small sample's vertices grow as this power of the number of its clusters.
+CLUSTER_EXPONENT = 0.4
+# The determinant of the correlations below which the grid is sheared, in the plane and above it.
+# Real columns have edges along the axes, but above the plane vertices are too few to follow them.
+ROUNDNESS = 0.2, 0.8
 
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
 
-def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.inf) -> Draft:
+def first_mesh(
+    statistics: SampleStatistics, limit: int, dtype: np.dtype, most: float = np.inf
+) -> AdaptiveMesh:
     """Its grid is in a frame's whitened coordinates. It aims at no more vertices than `most`."""
-    sample = survey.sample
-    shares, spread, _ = survey.points
-    clusters = Clusters.of(survey) if sample.dim > 1 else None
+    sample = statistics.sample
+    shares, spread, _ = statistics.points
+    clusters = Clusters.of(statistics) if sample.dim > 1 else None
     periodic = sample.bounds.periodic
     # Rounding a bound to the data's dtype may have let a row just past it.
     given = sample.bounds.limits
     limits = np.array([np.minimum(given[0], sample.box[0]), np.maximum(given[1], sample.box[1])])
     limits = np.where(periodic, given, limits)
-    cell_ends = np.transpose([column.ends for column in survey.recording.columns])
-    limits = np.where(survey.is_sharp & np.isinf(limits), cell_ends, limits)
+    cell_ends = np.transpose([column.ends for column in statistics.recording.columns])
+    limits = np.where(statistics.is_sharp & np.isinf(limits), cell_ends, limits)
     bounded = np.isfinite(limits)
 
-    frame = _frame(survey, clusters, bounded.any(0))
+    frame = _frame(statistics, clusters, bounded.any(0))
     z = frame.whiten(spread)
     axes = [Axis.of(column, shares) for column in z.T]
     extent = np.vstack([sample.extent(frame), z.min(0), z.max(0)])
     extremes = np.column_stack([extent.min(0), extent.max(0)])
-    are_piled = [column.counts[[0, -1]] > tuning.TAIL_ROWS for column in survey.recording.columns]
+    are_piled = [column.counts[[0, -1]] > TAIL_ROWS for column in statistics.recording.columns]
     pairs = zip(axes, extremes, are_piled, strict=True)
     ends = np.column_stack(
-        [axis.reach(each, survey.size, sample.dim, is_piled) for axis, each, is_piled in pairs]
+        [axis.reach(each, statistics.size, sample.dim, is_piled) for axis, each, is_piled in pairs]
     )
     ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
 
-    grading, budget = _plan(survey, clusters, dtype)
+    grading, budget = _plan(statistics, clusters, dtype)
     budget = int(min(budget, most))
-    is_idle = _idle_axes(z, shares, survey.size, ends) & ~np.array(periodic)
+    is_idle = _idle_axes(z, shares, statistics.size, ends) & ~np.array(periodic)
     wanted = _first_grid(axes, ends, periodic, is_idle, grading, min(budget, limit))
     knots = thinned(wanted, periodic, limit)
     points, weights = (
-        (spread[:0], shares[:0]) if clusters is None else clusters.guides(survey.points)
+        (spread[:0], shares[:0]) if clusters is None else clusters.guides(statistics.points)
     )
     points = frame.whiten(points)
     inside = ((ends[0] <= points) & (points <= ends[1])).all(1)
@@ -65,21 +90,21 @@ def first_draft(survey: Survey, limit: int, dtype: np.dtype, most: float = np.in
         try:
             return Mesh(vertices, grid.simplices, periodic=periodic, dtype=dtype)
         except ValueError as error:
-            if isinstance(error, _memory.TooLarge):
+            if isinstance(error, memory.TooLarge):
                 raise
-            raise ValueError(_too_wide(survey)) from error
+            raise ValueError(_too_wide(statistics)) from error
 
-    return Draft(grid, as_mesh, _LEAST_SIZE, not is_whole or knots is not wanted)
+    return AdaptiveMesh(grid, as_mesh, _LEAST_SIZE, not is_whole or knots is not wanted)
 
 
-def _too_wide(survey: Survey) -> str:
+def _too_wide(statistics: SampleStatistics) -> str:
     """Why rounding has flattened or folded a default mesh."""
     ratios = []
-    for column in survey.points.means.T:
-        lengths = Axis.of(column, survey.points.shares).spans(tuning.TAIL_ROWS)[1]
+    for column in statistics.points.means.T:
+        lengths = Axis.of(column, statistics.points.shares).spans(TAIL_ROWS)[1]
         ratios.append(np.ptp(column) / lengths[lengths > 0].min(initial=np.ptp(column)))
     return (
-        f"The values of {survey.sample.column_name(int(np.argmax(ratios)))} span "
+        f"The values of {statistics.sample.column_name(int(np.argmax(ratios)))} span "
         f"{np.log10(max(ratios)):.0f} orders of magnitude, more than one mesh can hold. Take "
         "logarithms of it, or arcsinh if it has both signs, or drop its furthest rows."
     )
@@ -94,12 +119,12 @@ def _finest_spacing(dtype: np.dtype) -> float:
     return max(16 * float(np.finfo(dtype).eps), 1e-11)
 
 
-def blurred_share(mesh: Mesh, survey: Survey) -> float:
+def blurred_share(mesh: Mesh, statistics: SampleStatistics) -> float:
     """Of the rows, in clusters that are too narrow for the dtype so far from the mesh's origin."""
-    shares, points, _ = survey.points
-    count = int(np.clip(len(shares) / tuning.TAIL_ROWS, 1, tuning.PROBES + 1))
+    shares, points, _ = statistics.points
+    count = int(np.clip(len(shares) / TAIL_ROWS, 1, PROBES + 1))
     blurred = []
-    for column, origin in zip(points.T, mesh.mapping.frame.origin, strict=True):
+    for column, origin in zip(points.T, mesh.chart.frame.origin, strict=True):
         middles, lengths = Axis.of(column, shares).spans(count)
         widths = count * lengths  # about that of the cluster which each span is in
         is_narrow = widths < _finest_spacing(mesh.dtype) * abs(middles - origin)
@@ -107,36 +132,40 @@ def blurred_share(mesh: Mesh, survey: Survey) -> float:
     return float(max(blurred))
 
 
-def _plan(survey: Survey, clusters: Clusters | None, dtype: np.dtype) -> tuple[Grading, int]:
+def _plan(
+    statistics: SampleStatistics, clusters: Clusters | None, dtype: np.dtype
+) -> tuple[Grading, int]:
     """How to cut the first grid, and how many vertices bisection may bring it to."""
-    dim = survey.sample.dim
-    size = round(survey.size, 3)
-    least, most = tuning.SCALE_RANGE
-    scale = min((size / tuning.FULL_SIZE) ** 0.25, most)  # a bandwidth shrinks about as this grows
-    probes = min(tuning.PROBES, int(size / (3 * tuning.TAIL_ROWS)))
-    grading = Grading(tuning.KNOTS[dim - 1], probes, tuning.GROWTH[dim - 1], _finest_spacing(dtype))
+    dim = statistics.sample.dim
+    size = round(statistics.size, 3)
+    least, most = SCALE_RANGE
+    scale = min((size / FULL_SIZE) ** 0.25, most)  # a bandwidth shrinks about as this grows
+    probes = min(PROBES, int(size / (3 * TAIL_ROWS)))
+    grading = Grading(KNOTS[dim - 1], probes, GROWTH[dim - 1], _finest_spacing(dtype))
     if clusters is None:
         quantiles = min(grading.quantiles * scale, max(2, size / 3))  # a span needs a few rows
         return grading._replace(quantiles=int(quantiles)), 0
-    scale *= len(clusters.pilot.shares) ** tuning.CLUSTER_EXPONENT
-    return grading, int(tuning.VERTICES[dim - 2] * np.clip(scale, least, 1))
+    scale *= len(clusters.pilot.shares) ** CLUSTER_EXPONENT
+    return grading, int(VERTICES[dim - 2] * np.clip(scale, least, 1))
 
 
-def _frame(survey: Survey, clusters: Clusters | None, bounded: Bool[np.ndarray, " d"]) -> Ellipsoid:
+def _frame(
+    statistics: SampleStatistics, clusters: Clusters | None, bounded: Bool[np.ndarray, " d"]
+) -> Ellipsoid:
     """Real columns have edges and ridges along the axes, so the grid follows them if it can.
 
     A thin cloud needs a sheared grid. Even then, a column with a bound or an atom stays an axis.
     """
     if clusters is None:
-        median = Axis.of(survey.points.means[:, 0], survey.points.shares).quantiles(0.5)
-        return survey.sample.ellipsoid._replace(centre=median)
+        median = Axis.of(statistics.points.means[:, 0], statistics.points.shares).quantiles(0.5)
+        return statistics.sample.ellipsoid._replace(centre=median)
     cluster = clusters.typical()
     correlations = cluster.colouring / np.linalg.norm(cluster.colouring, axis=0)
-    is_round = np.linalg.det(correlations) ** 2 > tuning.ROUNDNESS[len(bounded) > 2]
-    has_atom = [column.is_atom.any() for column in survey.recording.columns]
+    is_round = np.linalg.det(correlations) ** 2 > ROUNDNESS[len(bounded) > 2]
+    has_atom = [column.is_atom.any() for column in statistics.recording.columns]
     frame = cluster.aligned(bounded | has_atom | is_round)
     # Nothing is sheared along a periodic axis, or its two faces would not match.
-    wraps = np.array(survey.sample.bounds.periodic)
+    wraps = np.array(statistics.sample.bounds.periodic)
     unsheared = np.diag(frame.colouring.diagonal())
     return frame._replace(colouring=np.where(wraps[:, None], unsheared, frame.colouring))
 
@@ -165,7 +194,7 @@ def _first_grid(
     vertices: int,
 ) -> list[Float[np.ndarray, " _"]]:
     """Coarse enough to leave most of the vertices to the bisection."""
-    least_cells = fewest_knots(periodic) - 1 if len(axes) > 1 else tuning.KNOTS[:1]
+    least_cells = fewest_knots(periodic) - 1 if len(axes) > 1 else KNOTS[:1]
     longest = np.ptp(ends, axis=0) / least_cells
     while True:
         knots = [
@@ -175,7 +204,7 @@ def _first_grid(
             for index, axis in enumerate(axes)
         ]
         count = np.prod([len(each) for each in knots])
-        if len(axes) == 1 or count <= tuning.GRID_SHARE * vertices or grading.growth > 1e4:
+        if len(axes) == 1 or count <= GRID_SHARE * vertices or grading.growth > 1e4:
             return knots
         grading = grading._replace(growth=1.5 * grading.growth)
 

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
-from jaxj import _tuning as tuning
 from jaxj.data.bounds import Bounds
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
@@ -15,10 +14,20 @@ from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain import box
 from jaxj.penalized.domain.plan import check_dim, limit_of
-from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.statistics import GUIDES, SampleStatistics
 from jaxj.penalized.domain.tail import tail_for
 from jaxj.recording.recording import Recording
+from jaxj.recording.sketch import SKETCH_ROWS
 from jaxj.statistics.groups import Groups
+
+# How far the mesh goes past the last finite end where rows are open, over the range of those ends
+# or the rows' likely overshoot: on a line, and above it. In less room ψ must bend to hold them.
+OPEN_REACH = 4.0, 0.5
+# Of one segment over the last, in that room. Slower growth only costs time.
+END_GROWTH = 1.4
+# The most that a mesh above one dimension aims at. Its Hessian is dense, and censored rows hold
+# less detail than exact ones.
+DENSE_VERTICES = 600
 
 _SWEEPS = 5  # of Gibbs's sampler, which only has to find the shape of the cloud
 
@@ -41,11 +50,11 @@ def mesh_for(
         size = min(size * shares.sum(), size, len(points))  # or quantiles would coincide
     sample = Sample.of(Rows(points, shares), Bounds(limits, bounds.periodic))
     recording = Recording.of(sample, np.zeros(boxes.dim))
-    survey = Survey(sample, recording, size, Groups(shares / shares.sum(), points))
-    draft = box.first_draft(survey, limit, dtype, tuning.DENSE_VERTICES)
-    mesh, is_cut = draft.mesh(), draft.is_cut
+    statistics = SampleStatistics(sample, recording, size, Groups(shares / shares.sum(), points))
+    adaptive = box.first_mesh(statistics, limit, dtype, DENSE_VERTICES)
+    mesh, is_cut = adaptive.mesh(), adaptive.is_cut
     if boxes.dim == 1:
-        wanted = _with_room(np.sort(mesh.mapping.vertices()[:, 0]), extent)
+        wanted = _with_room(np.sort(mesh.chart.vertices()[:, 0]), extent)
         (knots,) = box.thinned([wanted], bounds.periodic, limit)
         segments = np.lib.stride_tricks.sliding_window_view(np.arange(len(knots)), 2)
         mesh, is_cut = Mesh(knots, segments, dtype=dtype), is_cut or len(knots) < len(wanted)
@@ -78,14 +87,14 @@ class _Extent(NamedTuple):
         limits = np.array([lower, upper])
         observed = boxes.finite_range()
         scales = np.maximum(np.ptp(observed, axis=0), boxes.overshoots())
-        widened = observed + np.array([[-1], [1]]) * scales * tuning.OPEN_REACH[boxes.dim > 1]
+        widened = observed + np.array([[-1], [1]]) * scales * OPEN_REACH[boxes.dim > 1]
         is_open = np.isfinite(boxes.observed_range())
         return cls(observed, is_open, np.where(is_open, widened, limits), limits)
 
 
 def _with_room(knots: Float[np.ndarray, " k"], extent: _Extent) -> Float[np.ndarray, " more"]:
     """Ever longer segments fill the room for open rows."""
-    growth = tuning.END_GROWTH
+    growth = END_GROWTH
 
     def past(end: float, neighbour: float, limit: float) -> Float[np.ndarray, " _"]:
         origin = end - (end - neighbour) / (growth - 1)
@@ -103,10 +112,10 @@ def _filled(
 ) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]:
     """Points in the boxes and their shares, by stochastic EM for a normal law."""
     numbered = Groups(boxes.weights / boxes.weights.sum(), np.arange(len(boxes.low))[:, None])
-    shares, rows, _ = numbered.thinned(tuning.SKETCH_ROWS[0])
+    shares, rows, _ = numbered.thinned(SKETCH_ROWS[0])
     extremes = [*boxes.low.argmax(0), *boxes.high.argmin(0)]  # which thinning must not lose
     shares, rows = np.append(shares, numbered.shares[extremes] / 1e3), np.append(rows, extremes)
-    copies = np.ceil(tuning.GUIDES * shares - 1e-6).astype(int).clip(1)
+    copies = np.ceil(GUIDES * shares - 1e-6).astype(int).clip(1)
     row = np.repeat(rows, copies)
     shares = np.repeat(shares / copies / shares.sum(), copies)
     centre, spread = boxes.centre_and_spread()

@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, is_traced, working_dtype
 from jaxj._inputs import check_count
+from jaxj.backend.arrays import ArrayLike, is_traced, working_dtype
 from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample, as_rows
 from jaxj.mesh import Mesh
-from jaxj.mesh.kinds import is_network_or_surface
-from jaxj.mesh.sphere import SphereMesh
 from jaxj.penalized.domain import box, coarse
-from jaxj.penalized.domain.draft import Draft
-from jaxj.penalized.domain.survey import Survey
+from jaxj.penalized.domain.adaptive import AdaptiveMesh
+from jaxj.penalized.domain.statistics import SampleStatistics
 from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.moves import Moves, onto_the_mesh
 from jaxj.penalized.likelihood.summary import summarize_rows
 from jaxj.recording.recording import Recording
+
+# The default `max_vertices` in one to four dimensions. It keeps a fit to about a minute.
+MAX_VERTICES = 100_000, 100_000, 20_000, 6000
 
 _MAX_DIM = 4
 
@@ -76,32 +76,32 @@ class Plan(NamedTuple):
         cls, mesh: Mesh, rows: Rows, names: tuple[str, ...] | None, may_cut: bool, max_vertices: Any
     ) -> "Plan":
         """For a user's mesh."""
-        if not is_network_or_surface(mesh):
+        if mesh.kind != "embedded":
             return cls(Sample.of(rows, names=names), mesh, 0)
         sample = Sample.of(rows, names=names, spans=False)
         limit = _limit_on(mesh, max_vertices)
         if is_traced(mesh):
             return cls(sample, mesh, 0)
-        if mesh.mapping.topology.piece_count > 1:  # before any simplex is cut
+        if mesh.chart.topology.piece_count > 1:  # before any simplex is cut
             moments = summarize_rows(rows, mesh).sums.moments
-            pieces.check_none(pieces.deserted(mesh.mapping, moments))
+            pieces.check_none(pieces.in_empty_pieces(mesh.chart, moments))
         return cls(sample, mesh, limit if may_cut else 0, Moves.of(rows, mesh))
 
     def recording(self, widths: Float[np.ndarray, " d"] | None) -> Recording:
-        if self.mesh is None or not is_network_or_surface(self.mesh):
+        if self.mesh is None or self.mesh.kind != "embedded":
             return Recording.of(self.sample, widths)
-        mapping = self.mesh.mapping
-        if is_traced(mapping):
+        chart = self.mesh.chart
+        if is_traced(chart):
             return Recording.of_places(self.sample, widths, lambda points: points)
-        return Recording.of_places(self.sample, widths, lambda x: onto_the_mesh(mapping, x))
+        return Recording.of_places(self.sample, widths, lambda x: onto_the_mesh(chart, x))
 
-    def first_draft(self, survey: Survey) -> Draft:
+    def first_mesh(self, statistics: SampleStatistics) -> AdaptiveMesh:
         mesh = self.mesh
         if mesh is None:
-            return box.first_draft(survey, self.limit, working_dtype(self.sample.rows.x))
-        if isinstance(mesh, SphereMesh):
-            mesh = coarse.turned_to(mesh, survey)
-        return coarse.first_draft(mesh, survey, self.limit)
+            return box.first_mesh(statistics, self.limit, working_dtype(self.sample.rows.x))
+        if mesh.kind == "sphere":
+            mesh = coarse.turned_to(mesh, statistics)
+        return coarse.first_mesh(mesh, statistics, self.limit)
 
 
 def check_dim(dim: int) -> None:
@@ -122,14 +122,14 @@ def check_concrete(rows: Any) -> None:
 
 def limit_of(max_vertices: Any, dim: int, fewest: int) -> int:
     if max_vertices is None:
-        return max(tuning.MAX_VERTICES[dim - 1], fewest)
+        return max(MAX_VERTICES[dim - 1], fewest)
     check_count(max_vertices, "max_vertices", fewest)
     return int(max_vertices)
 
 
 def _limit_on(mesh: Mesh, max_vertices: Any) -> int:
-    mapping = mesh.mapping
-    return limit_of(max_vertices, mapping.dim, len(mapping.topology.twins))
+    chart = mesh.chart
+    return limit_of(max_vertices, chart.dim, len(chart.topology.twins))
 
 
 def _check_suits_a_domain(x: Any, dim: int, domain: Any, bounds: Any, periodic: Any) -> None:

@@ -12,16 +12,34 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import log_sum_exp
+from jaxj.backend.arrays import log_sum_exp
 from jaxj.data.bounds import Bounds
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain.axis import Axis
-from jaxj.penalized.domain.survey import Zero
+from jaxj.penalized.domain.statistics import Zero
+from jaxj.penalized.penalties.reference import TAIL_ROWS
 from jaxj.special.integrals import log_J
 from jaxj.statistics.groups import Groups
 from jaxj.statistics.pareto import Pareto
+
+# The weight of the Student law, in rows. More costs every ordinary row, and less makes a stray one
+# dearer.
+SURPRISE_ROWS = 0.5
+# Where the rows end on an atom at zero, the tail has at most this within their last digit past it.
+# With none, a zero that arithmetic has moved would be all but impossible.
+ROWS_PAST_ZERO = 0.5
+# The Pareto law is fitted to this share of the rows, or to so many times √n if that is fewer. More
+# reach into the body, and fewer leave its shape to chance.
+EXCESS_SHARE = 0.2
+EXCESS_ROOTS = 3.0
+# The prior mean of that shape. With no prior, a few rows often get a tail that has no mean.
+TYPICAL_SHAPE = 0.5
+# Its hazard at the mesh's edge, times the distance there, past which it is brief and is cut down.
+# For a power law that product is the exponent.
+FORECAST_HAZARD = 4.0
+# It is followed until it expects this many rows further out: a return period of 20 samples.
+FORECAST_ROWS = 0.05
 
 Knots = Float[np.ndarray, " knots"]
 
@@ -39,7 +57,7 @@ def tail_for(
     """None if every side has a bound."""
     if np.isfinite(bounds.limits).all():
         return None
-    vertices = mesh.mapping.vertices()
+    vertices = mesh.chart.vertices()
     edges = np.array([vertices.min(0), vertices.max(0)])
     limits = np.where(np.isfinite(bounds.limits), edges, bounds.limits)
     size = round(size, 6)  # or the last digit of a sum of weights could move a threshold
@@ -50,7 +68,7 @@ def tail_for(
         for k, x in enumerate(points.means.T)
     ]
     forecasts = [np.exp(_log_mass(each.knots, each.forecast)) for each in columns]
-    weight = tuning.SURPRISE_ROWS / size + max(forecasts)
+    weight = SURPRISE_ROWS / size + max(forecasts)
     values = []
     for (_, _, knots, surprise, forecast), mass in zip(columns, forecasts, strict=True):
         rest = surprise - _log_mass(knots, surprise) + np.log(weight - mass)
@@ -105,7 +123,7 @@ class _Column(NamedTuple):
             if np.isinf(limit) and side.values[-1] > 0:
                 forecast = _forecast(side, size, edge, distances)
             if zero is not None:
-                height = min(tuning.ROWS_PAST_ZERO / size / (_HALF_STUDENT * least), zero.height)
+                height = min(ROWS_PAST_ZERO / size / (_HALF_STUDENT * least), zero.height)
                 forecast = np.logaddexp(forecast, np.log(height) + _student(distances / least))
             sides.append((u, _of_u(surprise, u), _of_u(forecast, u) + np.log(scale)))
         below, above = np.array(sides)
@@ -150,10 +168,10 @@ def _forecast(
     beyond = np.append(edge, np.maximum(distances, edge)) - threshold
     log_sf, logs = (log_share + each(beyond) for each in (law.log_sf, law.log_prob))
     # Where the rows stop short it is high and brief, and to carry that level inward would be dear.
-    excess = logs[0] - log_sf[0] + np.log(edge / tuning.FORECAST_HAZARD) if logs[0] > -np.inf else 0
+    excess = logs[0] - log_sf[0] + np.log(edge / FORECAST_HAZARD) if logs[0] > -np.inf else 0
     logs = np.minimum(logs[1:], logs[0] - 2 * max(excess, 0))
     # Past where the rows can say anything it falls as the Student law does, and keeps a variance.
-    is_unseen = (log_sf[1:] < np.log(tuning.FORECAST_ROWS / size)) & (distances >= edge)
+    is_unseen = (log_sf[1:] < np.log(FORECAST_ROWS / size)) & (distances >= edge)
     last = np.append(is_unseen[:-1], True).argmax()
     fall = (_DEGREES + 1) * np.log(np.maximum(distances / distances[last], 1))
     return np.minimum(logs, np.where(fall > 0, logs[last] - fall, np.inf))
@@ -165,15 +183,15 @@ def _pareto(side: Axis, size: float) -> tuple[Pareto, float, float] | None:
     The threshold rises while the law expects several rows past the last, as an atom can make it do.
     """
     found = None
-    share = min(tuning.EXCESS_SHARE, tuning.EXCESS_ROOTS / size**0.5)
-    while found is None or share * size >= tuning.TAIL_ROWS:
+    share = min(EXCESS_SHARE, EXCESS_ROOTS / size**0.5)
+    while found is None or share * size >= TAIL_ROWS:
         (threshold,) = side.quantiles(1 - share)
         is_past = side.values > threshold
         if np.count_nonzero(is_past) < 2:
             break
         shares = side.weights[is_past] / side.weights[is_past].sum()
         shares, rows, _ = Groups(shares, side.values[is_past, None]).thinned(_MOST_EXCESSES)
-        law = Pareto.of(rows[:, 0] - threshold, shares, share * size, tuning.TYPICAL_SHAPE)
+        law = Pareto.of(rows[:, 0] - threshold, shares, share * size, TYPICAL_SHAPE)
         (log_unseen,) = np.log(share * size) + law.log_sf(side.values[-1:] - threshold)
         surplus = max(log_unseen - np.log(_MOST_UNSEEN), 0)
         found = law, threshold, np.log(share) - surplus

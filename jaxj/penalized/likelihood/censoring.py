@@ -5,22 +5,27 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import cast, is_traced, namespace
-from jaxj._compile import always_compiled
 from jaxj._inputs import describe_rows
+from jaxj.backend import loops
+from jaxj.backend.arrays import cast, is_traced, namespace
+from jaxj.backend.compile import always_compiled
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.mesh import Mesh, carving
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Regions
 from jaxj.penalized.likelihood.incomplete import Incomplete, Terms
 from jaxj.penalized.likelihood.interface import Vector
 from jaxj.penalized.likelihood.summary import PerSimplex, by_simplex, summarize_rows
-from jaxj.recording import intervals
+from jaxj.recording import censored_ties
 from jaxj.recording.sketch import distinct_rows
 from jaxj.statistics.ellipsoid import Ellipsoid
+
+# Steps of EM for the law that spreads the rows over their boxes before a fit.
+IMPUTATIONS = 3
+# Past so many distinct rows on a line, those that end in the same segments are merged until the
+# last solve. Fewer take little time as they are.
+SKETCH_TERMS = 4096
 
 _DEGREES = 5  # of a Student's t that is safe for any tails, and still has a variance to estimate
 
@@ -43,7 +48,7 @@ class Censoring(NamedTuple):
         """Raises an error for concrete rows that miss the mesh."""
         recorded = _likelihood(mesh, boxes)
         centre, spread = boxes.centre_and_spread()
-        scores = (mesh.mapping.vertices() - centre[None]) / spread[None]
+        scores = (mesh.chart.vertices() - centre[None]) / spread[None]
         guess = _student((scores**2).sum(1), boxes.dim)
         if cells is None:
             return cls(recorded, None, guess)
@@ -53,7 +58,7 @@ class Censoring(NamedTuple):
         shares, boxes, _ = (self.recorded or self.fitted).terms
         return ((shares == 0) | (boxes.integrals(0 * self.guess).masses > 0)).all()
 
-    def imputed(self, mapping: Mapping) -> PerSimplex:
+    def imputed(self, chart: Chart) -> PerSimplex:
         """The data's moments, with each row spread over its box as a Student's t would have it.
 
         A few steps of EM fit that law. They set the units of the smoothing, and the pilot.
@@ -61,17 +66,17 @@ class Censoring(NamedTuple):
 
         def moments_under(values: Vector) -> PerSimplex:
             censored = self.fitted.expected_moments(values)
-            return self.fitted.exact + carving.in_mesh_order(mapping, censored)
+            return self.fitted.exact + carving.in_mesh_order(chart, censored)
 
         def step(values: Vector) -> Vector:
-            groups, uniform = by_simplex(mapping, moments_under(values))
+            groups, uniform = by_simplex(chart, moments_under(values))
             groups = groups._replace(covariances=groups.covariances + uniform)
             unit = Ellipsoid.unit(groups.means)
             ellipsoid = unit.refined(unit.moments(groups))
-            return _student(ellipsoid.squared_radii(mapping.local()), mapping.dim)
+            return _student(ellipsoid.squared_radii(chart.local()), chart.dim)
 
-        xp = namespace(self, mapping)
-        return moments_under(_loops.repeat(xp, tuning.IMPUTATIONS, step, self.guess))
+        xp = namespace(self, chart)
+        return moments_under(loops.repeat(xp, IMPUTATIONS, step, self.guess))
 
 
 def _student(squared_radii: Vector, dim: int) -> Vector:
@@ -84,18 +89,18 @@ def split(boxes: Boxes) -> tuple[Bool[np.ndarray, " n"], Boxes, Int[np.ndarray, 
     is_point &= ~is_point.all()  # some row must be left for the terms
     is_kept = ~is_point if is_traced(boxes.weights) else ~is_point & (boxes.weights > 0)
     of_row = np.full(len(is_kept), -1)
-    others, of_row[is_kept] = intervals.distinct(boxes.take(is_kept))
+    others, of_row[is_kept] = censored_ties.distinct(boxes.take(is_kept))
     return is_point, others, of_row
 
 
 def _likelihood(mesh: Mesh, boxes: Boxes) -> Incomplete:
-    mapping = mesh.mapping
+    chart = mesh.chart
     total = boxes.weights.sum()
-    corners = mapping.dim + 1
-    exact: Any = np.zeros((len(mapping.simplices), corners, corners))
-    observed = boxes.opened_at(mapping.vertices()).observed_range()
+    corners = chart.dim + 1
+    exact: Any = np.zeros((len(chart.simplices), corners, corners))
+    observed = boxes.opened_at(chart.vertices()).observed_range()
     if is_traced(boxes.ends):
-        return Incomplete(mapping.simplices, exact, _terms(mesh, boxes, total), None, observed)
+        return Incomplete(chart.simplices, exact, _terms(mesh, boxes, total), None, observed)
 
     is_point, others, of_row = split(boxes)
     if is_point.any():
@@ -103,21 +108,21 @@ def _likelihood(mesh: Mesh, boxes: Boxes) -> Incomplete:
         exact = summarize_rows(Rows(boxes.low, weights), mesh).sums.moments / total
     terms = _terms(mesh, others, total)
     if is_traced(terms):
-        return Incomplete(mapping.simplices, exact, terms, None, observed)
+        return Incomplete(chart.simplices, exact, terms, None, observed)
 
-    is_empty = terms.boxes.integrals(np.zeros(len(mapping.local()))).masses <= 0
+    is_empty = terms.boxes.integrals(np.zeros(len(chart.local()))).masses <= 0
     is_outside = (of_row >= 0) & is_empty[of_row]
     if is_outside.any():
-        raise ValueError(mapping.if_outside.format(describe_rows(is_outside)))
+        raise ValueError(chart.if_outside.format(describe_rows(is_outside)))
     sketch = None
-    if mapping.dim == 1 and len(others.low) > tuning.SKETCH_TERMS:
-        sketch = _terms(mesh, _by_segments(mapping, others), total)
-    return Incomplete(mapping.simplices, exact, terms, sketch, observed)
+    if chart.dim == 1 and len(others.low) > SKETCH_TERMS:
+        sketch = _terms(mesh, _by_segments(chart, others), total)
+    return Incomplete(chart.simplices, exact, terms, sketch, observed)
 
 
-def _by_segments(mapping: Mapping, boxes: Boxes) -> Boxes:
+def _by_segments(chart: Chart, boxes: Boxes) -> Boxes:
     """The rows whose ends lie in the same segments become one, with their mean ends."""
-    knots = np.sort(mapping.vertices()[:, 0])
+    knots = np.sort(chart.vertices()[:, 0])
     places = np.searchsorted(knots, np.hstack(boxes.ends))
     _, group = distinct_rows(np.hstack([places, boxes.is_exact]))
     return boxes.merged(group)
@@ -131,9 +136,9 @@ def _terms(mesh: Mesh, boxes: Boxes, total: Float[Any, ""]) -> Terms:
 def _regions(mesh: Mesh, *corners: carving.Corners) -> Regions:
     if is_traced(mesh, corners):
         return _compiled_regions(mesh, *cast(corners, mesh.dtype))
-    return carving.regions_of(mesh.mapping, *corners)
+    return carving.regions_of(mesh.chart, *corners)
 
 
 @always_compiled
 def _compiled_regions(mesh: Mesh, lower: carving.Corners, upper: carving.Corners) -> Regions:
-    return carving.regions_of(mesh.mapping, lower, upper)
+    return carving.regions_of(mesh.chart, lower, upper)

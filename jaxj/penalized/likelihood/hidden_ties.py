@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import matmul, namespace
-from jaxj.mesh.mapping import Mapping
+from jaxj.backend.arrays import matmul, namespace
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood.interface import Scalar
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.groups import Groups
@@ -20,7 +20,7 @@ _LEAST_SHARE = 0.1  # of the rows, in such simplices
 
 
 def gap(
-    mapping: Mapping,
+    chart: Chart,
     ellipsoid: Ellipsoid,
     groups: Groups,
     uniform: Float[Any, "n d d"],
@@ -31,7 +31,7 @@ def gap(
     It is the mean distance from one tied value to the next.
     """
     xp = namespace(groups)
-    to_scores = matmul(ellipsoid.whitening, mapping.to_scores(ellipsoid))
+    to_scores = matmul(ellipsoid.whitening, chart.to_scores(ellipsoid))
     spreads = groups.variances_along(to_scores).T
     room = groups._replace(covariances=uniform).variances_along(to_scores).T
     is_crowded = groups.shares * size > _LEAST_ROWS

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import add_up, matmul, namespace
+from jaxj.backend.arrays import add_up, matmul, namespace
 from jaxj.mesh.regions import Integrals, PerRegion, Regions
 from jaxj.penalized.likelihood.interface import Information, Likelihood, Matrix, Scalar, Vector
 from jaxj.penalized.likelihood.summary import PerSimplex

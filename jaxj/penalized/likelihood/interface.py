@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 from jaxtyping import Float
 
-from jaxj._arrays import matmul
+from jaxj.backend.arrays import matmul
 from jaxj.mesh.capacity import Capacity, padded
 
 Vector = Float[Any, " vertices"]

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import is_traced, namespace
+from jaxj.backend.arrays import is_traced, namespace
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
 from jaxj.mesh import Mesh
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.kinds import require_flat
-from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.censoring import Censoring
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
 from jaxj.penalized.likelihood.rounded import Rounded
@@ -24,7 +23,7 @@ from jaxj.penalized.likelihood.summary import (
     occupied,
     summarize_rows,
 )
-from jaxj.recording.cells import Cells
+from jaxj.recording.cells import MAX_NODES, NODES_PER_ROW, Cells
 from jaxj.recording.recording import Recording
 
 
@@ -34,13 +33,13 @@ class Rounding(NamedTuple):
     cells: Cells
     shares: Float[Any, " rows"]
 
-    def likelihood(self, mapping: Mapping, exact: Exact) -> tuple[Rounded, PerSimplex]:
+    def likelihood(self, chart: Chart, exact: Exact) -> tuple[Rounded, PerSimplex]:
         """Also returns the rows' moments, with each spread evenly over its cell."""
         cells = self.cells
-        nodes = mapping.locate(mapping.query(cells.nodes()))
-        rounded = Rounded.of(mapping, cells, self.shares[cells.row] * cells.shares, nodes, exact)
+        nodes = chart.locate(chart.query(cells.nodes()))
+        rounded = Rounded.of(chart, cells, self.shares[cells.row] * cells.shares, nodes, exact)
         evenly = rounded.weights[cells.cell] * namespace(rounded).exp(rounded.log_rule)
-        return rounded, moments_of(mapping, nodes, evenly)
+        return rounded, moments_of(chart, nodes, evenly)
 
 
 class Brackets(NamedTuple):
@@ -118,12 +117,12 @@ class Observations(NamedTuple):
         brackets = Brackets(boxes.low[:, 0], boxes.high[:, 0], shares) if boxes.dim == 1 else None
         return cls(exact, exact, None, size, is_valid, np.bool_(may_hide_ties), censoring, brackets)
 
-    def completed(self, mapping: Mapping) -> "Observations":
+    def completed(self, chart: Chart) -> "Observations":
         """With any censored rows imputed."""
         if self.censoring is None:
             return self
         is_valid = self.is_valid & self.censoring.is_on_the_mesh()
-        return self._replace(recorded=self.censoring.imputed(mapping), is_valid=is_valid)
+        return self._replace(recorded=self.censoring.imputed(chart), is_valid=is_valid)
 
     def all_in(self, cells: Cells, weights: Float[Any, " rows"]) -> "Observations":
         """With these cells in place of all the rows."""
@@ -136,25 +135,25 @@ class Observations(NamedTuple):
         weights = xp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
         x = xp.where(weights[:, None] > 0, rows.x, 0)
         is_valid = self.is_valid & ((widths >= 0) & (widths < np.inf)).all()
-        cells = Cells.of_width(x, widths, tuning.NODES_PER_ROW)
+        cells = Cells.of_width(x, widths, NODES_PER_ROW)
         return self.all_in(cells, weights)._replace(is_valid=is_valid)
 
     def of_width_in_sums(self, mesh: Mesh, widths: Float[Any, " d"]) -> "Observations":
         """The same for a summary. Where a simplex is finer than the rounding, its rows tie, and so
         lie at their mean. Elsewhere the mesh cannot resolve the ties, and they stay exact."""
         require_flat(mesh, "The resolution of a summary")
-        mapping = mesh.mapping
-        xp = namespace(self, mapping, widths)
-        groups, _ = by_simplex(mapping, self.recorded)
-        variances = groups.variances_along(mapping.frame.colouring)
+        chart = mesh.chart
+        xp = namespace(self, chart, widths)
+        groups, _ = by_simplex(chart, self.recorded)
+        variances = groups.variances_along(chart.frame.colouring)
         are_tied = ((variances < widths[None] ** 2 / 100) | (widths[None] == 0)).all(1)
         shares = xp.where(are_tied & (widths > 0).any(), groups.shares, 0)
         stays = ~are_tied | ~(widths > 0).any()
         if xp is np:
             is_occupied = occupied(self.recorded)
             stays = np.isin(np.arange(len(is_occupied)), np.flatnonzero(is_occupied)[stays])
-        nodes = max(tuning.MAX_NODES // len(shares), tuning.NODES_PER_ROW)
-        cells = Cells.of_width(mapping.frame.from_local(groups.means), widths, nodes)
+        nodes = max(MAX_NODES // len(shares), NODES_PER_ROW)
+        cells = Cells.of_width(chart.frame.from_local(groups.means), widths, nodes)
         exact = xp.where(stays[:, None, None], self.recorded, 0)
         return self._replace(exact=exact, rounding=Rounding(cells, shares))
 
@@ -173,23 +172,23 @@ class Observations(NamedTuple):
         rounding = self.rounding and self.rounding._replace(shares=self.rounding.shares / total)
         return self._replace(exact=(self.exact + moments) / total, rounding=rounding)
 
-    def likelihood(self, mapping: Mapping) -> tuple[Likelihood, PerSimplex]:
+    def likelihood(self, chart: Chart) -> tuple[Likelihood, PerSimplex]:
         """Also returns the data's moments, with each rounded row spread evenly over its cell."""
         if self.censoring is not None:
             return self.censoring.fitted, self.recorded
-        exact = exact_likelihood(mapping, self.exact)
+        exact = exact_likelihood(chart, self.exact)
         if self.rounding is None:
             return exact, self.exact
-        rounded, moments = self.rounding.likelihood(mapping, exact)
+        rounded, moments = self.rounding.likelihood(chart, exact)
         return rounded, self.exact + moments
 
-    def log_likelihood(self, mapping: Mapping, values: Vector) -> Scalar:
+    def log_likelihood(self, chart: Chart, values: Vector) -> Scalar:
         """Of a normalized ψ, with the rows as they were recorded."""
         if self.censoring is not None:
             return (self.censoring.recorded or self.censoring.fitted).value(values)
-        linear = exact_likelihood(mapping, self.recorded).value(values)
-        return linear + mapping.mean_log_jacobian(self.recorded)
+        linear = exact_likelihood(chart, self.recorded).value(values)
+        return linear + chart.mean_log_jacobian(self.recorded)
 
 
-def exact_likelihood(mapping: Mapping, moments: PerSimplex) -> Exact:
-    return Exact(mapping.sum_at_twins(moments.sum(2)))
+def exact_likelihood(chart: Chart, moments: PerSimplex) -> Exact:
+    return Exact(chart.sum_at_twins(moments.sum(2)))

@@ -8,13 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, dot, held_still, largest_in_slots, namespace
+from jaxj.backend.arrays import add_up, dot, largest_in_slots, namespace, stop_gradient
 from jaxj.mesh.capacity import Capacity, padded, rounded_up
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
-from jaxj.recording.cells import Cells
+from jaxj.recording.cells import MAX_NODES, Cells
 
 PerNode = Float[Any, " nodes"]
 PerCell = Float[Any, " cells"]
@@ -42,12 +41,12 @@ class Rounded(Likelihood):
 
     @classmethod
     def of(
-        cls, mapping: Mapping, cells: Cells, weights: PerCell, nodes: Location, exact: Exact
+        cls, chart: Chart, cells: Cells, weights: PerCell, nodes: Location, exact: Exact
     ) -> "Rounded":
-        xp = namespace(mapping, nodes)
+        xp = namespace(chart, nodes)
         rule = cells.rule(nodes.simplex >= 0).astype(nodes.barycentric.dtype)
         log_rule = xp.where(rule > 0, xp.log(xp.where(rule > 0, rule, 1)), _LOG_ZERO)
-        vertices = mapping.topology.twins[mapping.simplices[nodes.simplex]]
+        vertices = chart.topology.twins[chart.simplices[nodes.simplex]]
         return cls(exact, weights, cells.is_tile, cells.cell, log_rule, vertices, nodes.barycentric)
 
     def value(self, values: Vector) -> Scalar:
@@ -73,7 +72,7 @@ class Rounded(Likelihood):
 
     def padded(self, capacity: Capacity) -> "Rounded":
         """The extra cells have no weight, and share the extra nodes."""
-        nodes = rounded_up(2 * len(self.cell) + 2, 4 * tuning.MAX_NODES)
+        nodes = rounded_up(2 * len(self.cell) + 2, 4 * MAX_NODES)
         cells = nodes // 2
         extra = np.resize(np.arange(len(self.weights), cells), nodes - len(self.cell))
         return Rounded(
@@ -92,7 +91,7 @@ class Rounded(Likelihood):
         count = len(self.weights)
         at_nodes = self._at_nodes(values)
         logs = xp.where(self.is_tile[self.cell], at_nodes, 0) + self.log_rule
-        tops = largest_in_slots(held_still(logs), self.cell, count)
+        tops = largest_in_slots(stop_gradient(logs), self.cell, count)
         odds = xp.exp(logs - tops[self.cell])
         totals = add_up(odds, self.cell, count)
         chances = odds / totals[self.cell]

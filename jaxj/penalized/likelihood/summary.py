@@ -8,17 +8,26 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxj._arrays import ArrayLike, add_up, cast, combine, is_traced, matmul, namespace, to_device
-from jaxj._compile import always_compiled
-from jaxj._devices import accelerator_of
+from jaxj.backend.arrays import (
+    ArrayLike,
+    add_up,
+    cast,
+    combine,
+    is_traced,
+    matmul,
+    namespace,
+    to_device,
+)
+from jaxj.backend.compile import always_compiled
+from jaxj.backend.devices import accelerator_of
 from jaxj.data import faults, reading
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.sample import as_rows
 from jaxj.data.weights import WeightSums
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import PaddedMesh
+from jaxj.mesh.chart import Chart, Query
 from jaxj.mesh.location import Location
-from jaxj.mesh.mapping import Mapping, Query
 from jaxj.mesh.mesh import check_mesh, in_space, same_mesh
 from jaxj.space.names import places_of
 from jaxj.statistics.groups import Groups
@@ -56,7 +65,7 @@ class Summary:
     @property
     def vertex_weights(self) -> Float[Array, " vertices"]:
         """Each vertex's share of the data: the weighted mean of its barycentric coordinate."""
-        shares = self.mesh.mapping.sum_at_vertices(self.sums.moments.sum(-1) / self.total_weight)
+        shares = self.mesh.chart.sum_at_vertices(self.sums.moments.sum(-1) / self.total_weight)
         return to_device(shares, self.mesh.dtype)
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -109,68 +118,68 @@ def summarize(
 
 def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
     is_padded = accelerator_of(rows) is not None and not is_traced(rows, mesh)
-    tally = reduce_rows(_tally, rows, PaddedMesh.of(mesh.mapping) if is_padded else mesh)
+    tally = reduce_rows(_tally, rows, PaddedMesh.of(mesh.chart) if is_padded else mesh)
     counts, moments, weights = tally.sums
     moments = moments[: len(mesh.simplices)]
     if not is_traced(counts):
-        faults.raise_first(counts, tally.maxima, len(rows.x), mesh.mapping.if_outside)
+        faults.raise_first(counts, tally.maxima, len(rows.x), mesh.chart.if_outside)
     return Summary(mesh, Sums(moments, weights, counts.sum()))
 
 
 def _tally(xp: Any, chunk: Chunk, mesh: Mesh | PaddedMesh) -> Tally:
-    mapping = mesh.mapping
-    query = mapping.query(chunk.x)
+    chart = mesh.chart
+    query = chart.query(chunk.x)
     if xp is np:
-        moments, outside = _sums(mapping, query, chunk.weights)
+        moments, outside = _sums(chart, query, chunk.weights)
     else:
-        moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), mapping.dtype))
+        moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), chart.dtype))
     counts, firsts = faults.find(xp, chunk, outside)
     return Tally((counts, moments, WeightSums.of(xp, chunk.weights)), firsts)
 
 
-def moments_of(mapping: Mapping, points: Location, weights: Float[Any, " n"]) -> PerSimplex:
+def moments_of(chart: Chart, points: Location, weights: Float[Any, " n"]) -> PerSimplex:
     simplex, barycentric = points
-    count, size = mapping.simplices.shape
+    count, size = chart.simplices.shape
     products = (weights[:, None] * barycentric)[:, :, None] * barycentric[:, None]
     slots = simplex.clip(0)[:, None] * size**2 + np.arange(size**2, dtype=np.int32)[None]
     return add_up(products, slots, count * size**2).reshape(count, size, size)
 
 
 def _sums(
-    mapping: Mapping, query: Query, weights: Float[Any, " n"]
+    chart: Chart, query: Query, weights: Float[Any, " n"]
 ) -> tuple[PerSimplex, Bool[Any, " n"]]:
-    points = mapping.locate(query)
-    return moments_of(mapping, points, weights), points.simplex < 0
+    points = chart.locate(query)
+    return moments_of(chart, points, weights), points.simplex < 0
 
 
 @always_compiled
 def _compiled_sums(
     mesh: Mesh | PaddedMesh, query: Query, weights: Float[Array, " n"]
 ) -> tuple[Any, Any]:
-    return _sums(mesh.mapping, query, weights)
+    return _sums(mesh.chart, query, weights)
 
 
 def occupied(moments: PerSimplex) -> Bool[Any, " simplices"]:
     return moments.sum((1, 2)) > 1e-15
 
 
-def by_simplex(mapping: Mapping, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
+def by_simplex(chart: Chart, moments: PerSimplex) -> tuple[Groups, Float[Any, "n d d"]]:
     """The data in each simplex as a group in local coordinates, and the covariance of a uniform
     law on that simplex. NumPy leaves out the empty ones."""
-    xp = namespace(mapping, moments)
-    simplices = mapping.simplices
+    xp = namespace(chart, moments)
+    simplices = chart.simplices
     shares = moments.sum((1, 2))
     is_occupied = occupied(moments)
     if xp is np and is_occupied.any():
         kept = (part[is_occupied] for part in (simplices, moments, shares, is_occupied))
         simplices, moments, shares, is_occupied = kept
-    corners = mapping.local()[simplices]
+    corners = chart.local()[simplices]
     centres = corners.mean(1)
     arms = corners - centres[:, None]
     conditional = moments / xp.where(is_occupied, shares, 1)[:, None, None]
     offsets = combine(conditional.sum(2), arms)
     within = matmul(arms.mT, matmul(conditional, arms)) - offsets[:, :, None] * offsets[:, None]
-    uniform = matmul(arms.mT, arms) / (mapping.dim + 1) / (mapping.dim + 2)
+    uniform = matmul(arms.mT, arms) / (chart.dim + 1) / (chart.dim + 2)
     # A trace of the simplex's own keeps rounding from making a covariance indefinite.
     within += 64 * float(np.finfo(within.dtype).eps) * uniform
     return Groups(xp.where(is_occupied, shares, 0), centres + offsets, within), uniform

@@ -9,33 +9,38 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, dot, held_still, is_traced, namespace
+from jaxj.backend.arrays import add_up, dot, is_traced, namespace, stop_gradient
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge
-from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.likelihood.observations import Brackets, Observations, Rounding
 
+# Of a cell, where every column is rounded. The likelihood cannot see finer ripples, so without a
+# floor on the smoothing the quadrature's error would shape them.
+FINEST_DETAIL = 1 / 3
+# The height to which that floor holds ripples of the finest detail, in the log-density.
+RIPPLE = 0.01
 
-def floors(mapping: Mapping, data: Observations) -> PerHinge | None:
+
+def floors(chart: Chart, data: Observations) -> PerHinge | None:
     """At each hinge, the weight of `Curvature.least_smoothing` for its cell's width and density.
     None if there are no such cells."""
-    if mapping.space_dim > 1 or any(mapping.topology.periodic):
+    if chart.space_dim > 1 or any(chart.topology.periodic):
         return None
     brackets = data.brackets or _uneven_tiles(data.rounding)
     if brackets is None:
         return None
-    mapping, (low, high, shares) = held_still((mapping, brackets))
-    xp = namespace(mapping, low, high, shares)
-    stencils = mapping.stencils()
-    places = mapping.vertices()[stencils.vertices, 0]
+    chart, (low, high, shares) = stop_gradient((chart, brackets))
+    xp = namespace(chart, low, high, shares)
+    stencils = chart.stencils()
+    places = chart.vertices()[stencils.vertices, 0]
     middles = xp.median(places, axis=1)
     lengths = xp.ptp(places, axis=1) / 2
     arms = (places - middles[:, None]) / lengths[:, None]
     bends = dot(stencils.weights, arms**2 / 2)  # of a unit curvature, over the squared length
     masses, widths = _cell_at(middles, low, high, shares)
-    wavelengths = tuning.FINEST_DETAIL * widths / lengths
-    even = masses * tuning.FINEST_DETAIL * wavelengths**3 / (2 * np.pi) ** 4 / bends**2
-    return 2 * even / tuning.RIPPLE
+    wavelengths = FINEST_DETAIL * widths / lengths
+    even = masses * FINEST_DETAIL * wavelengths**3 / (2 * np.pi) ** 4 / bends**2
+    return 2 * even / RIPPLE
 
 
 def _cell_at(

@@ -5,20 +5,20 @@ from typing import Any
 
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.custom import Custom, PenaltyFunction
-from jaxj.penalized.penalties.interface import Penalty, Recipe, Setting
+from jaxj.penalized.penalties.interface import Penalty, PenaltySpec, WhitenedMesh
 from jaxj.penalized.penalties.total_variation import TotalVariation
 
-__all__ = ["Curvature", "Penalty", "PenaltyFunction", "Recipe", "Setting", "as_recipe"]
+__all__ = ["Curvature", "Penalty", "PenaltyFunction", "PenaltySpec", "WhitenedMesh", "as_spec"]
 
-_BY_NAME: dict[str, Callable[[], Recipe]] = {
-    "curvature": Curvature.recipe,
-    "total_variation": TotalVariation.recipe,
+_BY_NAME: dict[str, Callable[[], PenaltySpec]] = {
+    "curvature": Curvature.spec,
+    "total_variation": TotalVariation.spec,
 }
 
 
-def as_recipe(penalty: Any) -> Recipe:
+def as_spec(penalty: Any) -> PenaltySpec:
     """What a user passed as `penalty`: a name, an earlier fit's penalty, or a function."""
-    if isinstance(penalty, Recipe):
+    if isinstance(penalty, PenaltySpec):
         return penalty
     if callable(penalty):
         return Custom.of(penalty)

@@ -6,12 +6,19 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import matmul
+from jaxj.backend.arrays import matmul
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge
-from jaxj.mesh.mapping import Mapping
+from jaxj.penalized.likelihood.wide_cells import RIPPLE
 from jaxj.penalized.penalties.hinges import HingePenalty
-from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
+from jaxj.penalized.penalties.interface import (
+    Named,
+    PenaltySpec,
+    Scalar,
+    Stiffness,
+    Vector,
+    WhitenedMesh,
+)
 from jaxj.penalized.penalties.reference import Bends
 
 
@@ -23,11 +30,11 @@ class Curvature(HingePenalty):
     is_quadratic: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, setting: Setting) -> "Curvature":
-        return cls(setting.mesh.mapping.stencils(), setting.hinge_sizes().curvature_weights())
+    def of(cls, whitened: WhitenedMesh) -> "Curvature":
+        return cls(whitened.mesh.chart.stencils(), whitened.hinge_sizes().curvature_weights())
 
     @classmethod
-    def recipe(cls) -> Recipe:
+    def spec(cls) -> PenaltySpec:
         return Named(cls.of, is_adaptable=True)
 
     def residuals(self, values: Vector) -> PerHinge:
@@ -47,7 +54,7 @@ class Curvature(HingePenalty):
         """The prior that a posterior must use, which is wider if its weights were estimated."""
         return self
 
-    def alternative_means(self, mapping: Mapping) -> Bends:
+    def alternative_means(self, chart: Chart) -> Bends:
         """Changes in the prior mean that a posterior must allow for, if that was estimated."""
         return self.weights[None][:0]
 
@@ -59,4 +66,4 @@ class Curvature(HingePenalty):
 
     def least_smoothing(self, density: Scalar, gap: Scalar) -> Scalar:
         """A ripple of wavenumber k has the height 2 · density / (smoothing · k⁴)."""
-        return 2 * density * (gap / (2 * np.pi)) ** 4 / tuning.RIPPLE
+        return 2 * density * (gap / (2 * np.pi)) ** 4 / RIPPLE

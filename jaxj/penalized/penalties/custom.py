@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import is_traced
+from jaxj.backend.arrays import is_traced
 from jaxj.linalg import conjugate_gradients
 from jaxj.mesh import Mesh
-from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
+from jaxj.penalized.penalties.interface import Penalty, Scalar, Stiffness, Vector, WhitenedMesh
 
 PenaltyFunction: TypeAlias = Callable[[Mesh, Float[Array, " vertices"]], Float[Array, ""]]
 
@@ -72,18 +72,18 @@ class Custom(Penalty):
         return self.code.structure.unflatten(leaves)(mesh, values)
 
     def for_mesh(self, mesh: Mesh) -> "Custom":
-        values = np.zeros(mesh.mapping.topology.twins.shape, mesh.dtype)
+        values = np.zeros(mesh.chart.topology.twins.shape, mesh.dtype)
         converted = eqx.filter_closure_convert(lambda mesh, psi: self(mesh, psi), mesh, values)
         return Custom.of(converted) if is_traced(converted) else self
 
-    def build(self, setting: Setting) -> "Custom":
-        return dataclasses.replace(self, mesh=setting.mesh, shift=setting.shift)
+    def build(self, whitened: WhitenedMesh) -> "Custom":
+        return dataclasses.replace(self, mesh=whitened.mesh, shift=whitened.shift)
 
     def detached(self) -> "Custom":
         return Custom(self.arrays, self.code)
 
     def value(self, values: Vector) -> Scalar:
-        psi = values[self.mesh.mapping.topology.twins] - self.shift
+        psi = values[self.mesh.chart.topology.twins] - self.shift
         result = jnp.asarray(self(self.mesh, psi), values.dtype)
         if result.shape:
             raise ValueError(f"penalty must return a scalar, not shape {result.shape}. Sum it.")
@@ -99,7 +99,7 @@ class Custom(Penalty):
         return self._count()
 
     def _count(self) -> int:
-        return len(self.mesh.mapping.topology.twins)
+        return len(self.mesh.chart.topology.twins)
 
     def hessian(self, values: Vector, duals: Any = None) -> Stiffness:
         def times(vector: Vector) -> Vector:

@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import ArrayLike, is_traced
-from jaxj._fixed import Fixed
+from jaxj.backend.arrays import ArrayLike, is_traced
+from jaxj.backend.fixed import Fixed
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood.interface import Likelihood
 from jaxj.penalized.likelihood.observations import Rounding
-from jaxj.penalized.penalties.interface import Penalty, Recipe, Scalar, Setting, Vector
+from jaxj.penalized.penalties.interface import Penalty, PenaltySpec, Scalar, Vector, WhitenedMesh
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FittedPenalty(Recipe):
+class FittedPenalty(PenaltySpec):
     """A penalty as one fit used it.
 
     Attributes:
@@ -46,7 +46,7 @@ class FittedPenalty(Recipe):
     @classmethod
     def of(
         cls,
-        mapping: Mapping,
+        chart: Chart,
         penalty: Penalty,
         smoothing: Scalar | None,
         solution: Vector,
@@ -56,7 +56,7 @@ class FittedPenalty(Recipe):
         if not penalty.runs_in_numpy:  # a user's own function suits any mesh
             return cls(penalty.detached(), None, smoothing, None, rounding)
         start = None if smoothing is None else solution
-        return cls(penalty, mapping.shape.vertices, smoothing, start, rounding, censored)
+        return cls(penalty, chart.shape.vertices, smoothing, start, rounding, censored)
 
     @property
     def runs_in_numpy(self) -> bool:
@@ -71,15 +71,15 @@ class FittedPenalty(Recipe):
         return self.smoothing
 
     def for_mesh(self, mesh: Mesh) -> "FittedPenalty":
-        if self.vertices is not None and not _are_same(self.vertices, mesh.mapping.shape.vertices):
+        if self.vertices is not None and not _are_same(self.vertices, mesh.chart.shape.vertices):
             raise ValueError(
                 "This penalty comes from a fit on another mesh. Pass that fit's .density.mesh "
                 "with it."
             )
         return dataclasses.replace(self, penalty=self.penalty.for_mesh(mesh))
 
-    def build(self, setting: Setting) -> Penalty:
-        return self.penalty.build(setting)
+    def build(self, whitened: WhitenedMesh) -> Penalty:
+        return self.penalty.build(whitened)
 
     def start(self, default: Vector, shift: Scalar) -> Vector:
         return default if self.solution is None else self.solution + shift

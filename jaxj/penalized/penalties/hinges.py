@@ -5,14 +5,18 @@ from typing import Any, ClassVar, Self
 
 from jaxtyping import Float, Int
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import ArrayLike, namespace
+from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mesh import as_vertex_values
-from jaxj.penalized.penalties.interface import Penalty, Scalar, Setting, Stiffness, Vector
+from jaxj.penalized.penalties.interface import Penalty, Scalar, Stiffness, Vector, WhitenedMesh
+
+# Times 1/n. A search from a heavier smoothing can miss fine structure altogether.
+FIRST_WEIGHT = 0.3
+# Times 1/n. Past this the fit no longer changes, and only gets stiffer.
+MAX_WEIGHT = 1e3
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +28,7 @@ class HingePenalty(Penalty):
     stencils: Stencils
     weights: PerHinge
 
-    def build(self, setting: Setting) -> Penalty:
+    def build(self, whitened: WhitenedMesh) -> Penalty:
         return self
 
     def couplings(self) -> Int[Any, "hinges stencil"]:
@@ -44,7 +48,7 @@ class HingePenalty(Penalty):
         return dataclasses.replace(self, weights=weights)
 
     def first_and_most_smoothing(self, size: Scalar, start: Vector) -> tuple[Scalar, Scalar]:
-        return tuning.FIRST_WEIGHT / size, tuning.MAX_WEIGHT / size
+        return FIRST_WEIGHT / size, MAX_WEIGHT / size
 
     def stiffness(self, per_hinge: PerHinge, count: int) -> Stiffness:
         """The Hessian of ½ Σ per_hinge · bend²."""

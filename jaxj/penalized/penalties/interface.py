@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 from jaxtyping import Float, Int
 
-from jaxj._arrays import ArrayLike, namespace
+from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.hinges import HingeSizes
@@ -16,7 +16,7 @@ from jaxj.penalized.likelihood.interface import Scalar, Vector
 from jaxj.statistics.ellipsoid import Ellipsoid
 
 
-class Setting(NamedTuple):
+class WhitenedMesh(NamedTuple):
     """A mesh, and the data's ellipsoid in its local coordinates.
 
     The solver works on φ = ψ + `shift`, the log-density of the whitened data.
@@ -27,13 +27,13 @@ class Setting(NamedTuple):
 
     @property
     def shift(self) -> Scalar:
-        mapping = self.mesh.mapping
-        log_cube = self.ellipsoid.log_scale + mapping.frame.log_scale
-        return log_cube * (mapping.dim / mapping.space_dim)
+        chart = self.mesh.chart
+        log_cube = self.ellipsoid.log_scale + chart.frame.log_scale
+        return log_cube * (chart.dim / chart.space_dim)
 
     def hinge_sizes(self) -> HingeSizes:
         """In whitened coordinates."""
-        return HingeSizes.of(self.mesh.mapping, self.ellipsoid.colouring, self.shift)
+        return HingeSizes.of(self.mesh.chart, self.ellipsoid.colouring, self.shift)
 
 
 class Stiffness(NamedTuple):
@@ -46,7 +46,7 @@ class Stiffness(NamedTuple):
     on_simplices: Float[Any, "simplices k k"] | None = None  # terms that those two leave out
 
 
-class Recipe(abc.ABC):
+class PenaltySpec(abc.ABC):
     """A pytree that becomes a `Penalty` once the mesh and the data are known."""
 
     @property
@@ -64,7 +64,7 @@ class Recipe(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def build(self, setting: Setting) -> "Penalty": ...
+    def build(self, whitened: WhitenedMesh) -> "Penalty": ...
 
     def for_mesh(self, mesh: Mesh) -> Self:
         """The same, checked against the mesh, with any traced value it uses among its leaves."""
@@ -82,18 +82,18 @@ class Recipe(abc.ABC):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Named(Recipe):
+class Named(PenaltySpec):
     """A built-in penalty, before it has a mesh."""
 
-    make: Callable[[Setting], "Penalty"] = dataclasses.field(metadata={"static": True})
+    make: Callable[[WhitenedMesh], "Penalty"] = dataclasses.field(metadata={"static": True})
     newton_steps: int = dataclasses.field(default=200, metadata={"static": True})
     is_adaptable: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def build(self, setting: Setting) -> "Penalty":
-        return self.make(setting)
+    def build(self, whitened: WhitenedMesh) -> "Penalty":
+        return self.make(whitened)
 
 
-class Penalty(Recipe):
+class Penalty(PenaltySpec):
     """A convex function R(φ) on one mesh. The defaults suit one that is smooth."""
 
     frees_affine_functions: ClassVar[bool] = False

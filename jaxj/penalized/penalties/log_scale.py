@@ -12,15 +12,20 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import by_columns, log_sum_exp, matmul, namespace
+from jaxj.backend.arrays import by_columns, log_sum_exp, matmul, namespace
 from jaxj.geometry.facets import Stencils
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends
 from jaxj.statistics.groups import Groups, weighted_quantiles
+
+# The least and the most by which a log scale's origin lies below the mesh, over the median's
+# distance from there. A nearer one gains nothing. A further one oversmooths the rise from zero.
+SHIFTS = 0.01, 0.3
+# The most rows that the choice of that origin takes the imputed ones to be worth.
+SHIFT_ROWS = 100
 
 _TRIALS = 16  # of the origin, evenly on a log scale
 
@@ -47,10 +52,10 @@ class LogScale(NamedTuple):
     deviation: Scalar
 
     @classmethod
-    def of(cls, mapping: Mapping, groups: Groups, size: Scalar) -> "LogScale":
+    def of(cls, chart: Chart, groups: Groups, size: Scalar) -> "LogScale":
         """The origin lies below the mesh, where it makes u about normal (Box and Cox 1964)."""
-        xp = namespace(mapping, groups)
-        places = mapping.local()[:, 0]
+        xp = namespace(chart, groups)
+        places = chart.local()[:, 0]
         spreads = groups.variances_along(xp.ones((1, 1), places.dtype))[:, 0] ** 0.5
         points = xp.concatenate([groups.means[:, 0] - spreads, groups.means[:, 0] + spreads])
         shares = xp.tile(groups.shares, 2) / (2 * groups.shares.sum())
@@ -62,9 +67,9 @@ class LogScale(NamedTuple):
             mean = matmul(x, shares)
             return mean, matmul((x - mean[..., None]) ** 2, shares) ** 0.5
 
-        log_shifts = np.log(np.geomspace(*tuning.SHIFTS, _TRIALS))
+        log_shifts = np.log(np.geomspace(*SHIFTS, _TRIALS))
         means, deviations = moments(xp.log(depths[None] / median + np.exp(log_shifts)[:, None]))
-        fits = -xp.minimum(size, tuning.SHIFT_ROWS) * (means + xp.log(deviations))
+        fits = -xp.minimum(size, SHIFT_ROWS) * (means + xp.log(deviations))
         shift = median * xp.exp(matmul(xp.exp(fits - log_sum_exp(fits)), log_shifts))
 
         mean, deviation = moments(depths)
@@ -94,7 +99,7 @@ class LogScale(NamedTuple):
         u = self.logarithmic
         return -3 * namespace(u).log1p(u**2 / 5) - self.deviation * u
 
-    def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends:
+    def alternatives(self, chart: Chart, stencils: Stencils, coefficients: Any) -> Bends:
         """As `Reference.alternatives`: the shapes themselves, and a skew."""
         xp = namespace(self)
         skew = (2 * xp.arcsinh(self.logarithmic / 2)) ** 3 / 6

@@ -13,16 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import matmul, namespace
+from jaxj.backend.arrays import matmul, namespace
 from jaxj.geometry.facets import Stencils
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.projection import corrections, simplex_means
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
-from jaxj.statistics.gaussian_mixture import GaussianMixture
+from jaxj.statistics.gaussian_mixture import MAX_COMPONENTS, PILOT_GROUPS, GaussianMixture
 from jaxj.statistics.groups import Groups, weighted_quantiles
 from jaxj.statistics.uniformity import is_uniform
+
+# The rows at each end whose spread is the tail's scale. Fewer are noisy, and more are no tail.
+TAIL_ROWS = 8
+# Where a density may vanish as a power, past the last row, in the tail's scale. The higher the
+# power, the further out that is, and a combination of these stands for any place between.
+END_MARGINS = 0.3, 2.0
 
 NORMAL_SHAPES = 2  # which come first
 
@@ -52,55 +57,53 @@ class Reference(NamedTuple):
     is_uniform: Bool[Any, " d"]
 
     @classmethod
-    def of(cls, mapping: Mapping, ellipsoid: Ellipsoid, groups: Groups, size: Any) -> "Reference":
+    def of(cls, chart: Chart, ellipsoid: Ellipsoid, groups: Groups, size: Any) -> "Reference":
         """The groups are in local coordinates."""
         white = ellipsoid.whiten_groups(groups)
         unit = Ellipsoid.unit(white.means)
         overall = unit.refined(unit.moments(white))
-        to_scores = mapping.to_scores(ellipsoid)
+        to_scores = chart.to_scores(ellipsoid)
         points, shares = _by_column(white, to_scores)
-        mixture = gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[1])
-        vertices = matmul(ellipsoid.whiten(mapping.local()), to_scores).T
+        mixture = gaussian_mixture.pilot(white, size, PILOT_GROUPS[1])
+        vertices = matmul(ellipsoid.whiten(chart.local()), to_scores).T
         lower, upper = vertices.min(1, keepdims=True), vertices.max(1, keepdims=True)
         is_flat = is_uniform((2 * points - lower - upper) / (upper - lower), shares, size)
         return cls(ellipsoid, overall, mixture, *_ends(points, shares, size), is_flat)
 
-    def vertices(self, mapping: Mapping) -> Float[Any, "vertices d"]:
+    def vertices(self, chart: Chart) -> Float[Any, "vertices d"]:
         """In whitened coordinates."""
-        return self.ellipsoid.whiten(mapping.local())
+        return self.ellipsoid.whiten(chart.local())
 
-    def responsibilities(self, mapping: Mapping) -> Shares:
+    def responsibilities(self, chart: Chart) -> Shares:
         """Each cluster's share in each simplex."""
-        return self.mixture.responsibilities(self._centres(mapping))
+        return self.mixture.responsibilities(self._centres(chart))
 
-    def shapes(self, mapping: Mapping, stencils: Stencils, responsibilities: Shares) -> Bends:
+    def shapes(self, chart: Chart, stencils: Stencils, responsibilities: Shares) -> Bends:
         """The bends of each reference log-density."""
         xp = namespace(self)
-        normals = self._normal_shapes(mapping, stencils, responsibilities)
-        normals *= float(not any(mapping.topology.periodic))  # no normal law wraps
-        powers = stencils.bends_of_each(self._powers(mapping))
+        normals = self._normal_shapes(chart, stencils, responsibilities)
+        normals *= float(not any(chart.topology.periodic))  # no normal law wraps
+        powers = stencils.bends_of_each(self._powers(chart))
         return xp.hstack([normals.T, powers.T]).T  # in the layout that sparse products take
 
-    def _normal_shapes(
-        self, mapping: Mapping, stencils: Stencils, responsibilities: Shares
-    ) -> Bends:
+    def _normal_shapes(self, chart: Chart, stencils: Stencils, responsibilities: Shares) -> Bends:
         """Of each law as the mesh can best represent it.
 
         Its interpolant would put more mass where the mesh is finer. A default mesh is finer where
         the sample happens to be denser, so the prior mean would follow the noise.
         """
         xp = namespace(self)
-        centres = self._centres(mapping)
-        at_vertices = self._normals(mapping, self.vertices(mapping))
-        sags = self._normals(mapping, centres) - simplex_means(mapping, at_vertices)
+        centres = self._centres(chart)
+        at_vertices = self._normals(chart, self.vertices(chart))
+        sags = self._normals(chart, centres) - simplex_means(chart, at_vertices)
         sags = xp.stack([sags[0], (responsibilities * sags[1:]).sum(0)])
-        log_masses = self.mixture.student_log_density(centres) + mapping.log_volumes()
-        lifts = corrections(mapping, sags, log_masses)
+        log_masses = self.mixture.student_log_density(centres) + chart.log_volumes()
+        lifts = corrections(chart, sags, log_masses)
         bends = stencils.bends_of_each(at_vertices)
-        by_cluster = (at_hinges(mapping, responsibilities) * bends[1:]).sum(0)
+        by_cluster = (at_hinges(chart, responsibilities) * bends[1:]).sum(0)
         return xp.stack([bends[0], by_cluster]) + stencils.bends_of_each(lifts)
 
-    def alternatives(self, mapping: Mapping, stencils: Stencils, coefficients: Any) -> Bends:
+    def alternatives(self, chart: Chart, stencils: Stencils, coefficients: Any) -> Bends:
         """The bends by which the prior mean could as well have differed, each worth a priori about
         one standard deviation. Bands allow for them.
 
@@ -108,57 +111,57 @@ class Reference(NamedTuple):
         in each column, and a first harmonic along each periodic axis.
         """
         xp = namespace(self)
-        z = self.vertices(mapping)
-        responsibilities = self.responsibilities(mapping)
-        shapes = self.shapes(mapping, stencils, responsibilities)
+        z = self.vertices(chart)
+        responsibilities = self.responsibilities(chart)
+        shapes = self.shapes(chart, stencils, responsibilities)
         is_power = np.arange(len(shapes)) >= NORMAL_SHAPES
         uses_powers = (xp.where(is_power, coefficients, 0) > 0).any()
         parts = [shapes * uses_powers.astype(shapes.dtype)]
-        parts.append(stencils.bends_of_each(self._skews_and_harmonics(mapping)))
-        if not any(mapping.topology.periodic):
+        parts.append(stencils.bends_of_each(self._skews_and_harmonics(chart)))
+        if not any(chart.topology.periodic):
             parts.append(stencils.bends_of_each(_quadratics(self.overall.whiten(z).T)))
-            shares = at_hinges(mapping, responsibilities)
+            shares = at_hinges(chart, responsibilities)
             for share, own in zip(shares, self.mixture.whiten(z), strict=True):
                 parts.append(
                     coefficients[1] * share[None] * stencils.bends_of_each(_quadratics(own))
                 )
         return xp.vstack(parts)
 
-    def _centres(self, mapping: Mapping) -> Points:
-        return simplex_means(mapping, self.vertices(mapping).T).T
+    def _centres(self, chart: Chart) -> Points:
+        return simplex_means(chart, self.vertices(chart).T).T
 
-    def _scores(self, mapping: Mapping, z: Points) -> Float[Any, "d n"]:
-        return matmul(mapping.to_scores(self.ellipsoid).T, z.T)
+    def _scores(self, chart: Chart, z: Points) -> Float[Any, "d n"]:
+        return matmul(chart.to_scores(self.ellipsoid).T, z.T)
 
-    def _normals(self, mapping: Mapping, z: Points) -> Float[Any, "laws n"]:
+    def _normals(self, chart: Chart, z: Points) -> Float[Any, "laws n"]:
         """The overall normal law and each cluster's, without their margins in uniform columns."""
         xp = namespace(self)
         overall = matmul(self.overall.colouring.T, self.overall.colouring)
         covariances = xp.concatenate([overall[None], self.mixture.covariances])
-        to_scores = mapping.to_scores(self.ellipsoid)
+        to_scores = chart.to_scores(self.ellipsoid)
         variances = (matmul(covariances, to_scores[None]) * to_scores[None]).sum(1)
         precisions = xp.where(self.is_uniform[None], 1 / variances, 0)
-        margins = matmul(precisions, self._scores(mapping, z) ** 2)  # up to an affine function
+        margins = matmul(precisions, self._scores(chart, z) ** 2)  # up to an affine function
         squared_radii = xp.vstack([self.overall.squared_radii(z), self.mixture.squared_radii(z)])
         return (margins - squared_radii) / 2
 
-    def _powers(self, mapping: Mapping) -> Functions:
+    def _powers(self, chart: Chart) -> Functions:
         """The log of the distance to a margin past each end. Near the margin, it is the tangent."""
         xp = namespace(self)
-        free = np.flatnonzero(np.logical_not(mapping.topology.periodic))
-        scores = self._scores(mapping, self.vertices(mapping))
+        free = np.flatnonzero(np.logical_not(chart.topology.periodic))
+        scores = self._scores(chart, self.vertices(chart))
         depths = (scores[None] - self.ends[..., None]) / self.tails[..., None]
-        distances = 1 + depths[None, :, free] / np.reshape(tuning.END_MARGINS, (-1, 1, 1, 1))
+        distances = 1 + depths[None, :, free] / np.reshape(END_MARGINS, (-1, 1, 1, 1))
         kept = xp.maximum(distances, 0.5)
         powers = xp.log(kept) + (distances - kept) / kept
         powers = xp.where(self.is_uniform[None, None, free, None], 0, powers)
         return powers.reshape(-1, depths.shape[-1])
 
-    def _skews_and_harmonics(self, mapping: Mapping) -> Functions:
+    def _skews_and_harmonics(self, chart: Chart) -> Functions:
         xp = namespace(self)
         functions = []
-        by_column = self._scores(mapping, self.vertices(mapping))
-        for scores, wraps in zip(by_column, mapping.topology.periodic, strict=True):
+        by_column = self._scores(chart, self.vertices(chart))
+        for scores, wraps in zip(by_column, chart.topology.periodic, strict=True):
             if wraps:
                 angles = 2 * np.pi * scores / xp.ptp(scores)
                 functions += [xp.cos(angles), xp.sin(angles)]
@@ -167,9 +170,9 @@ class Reference(NamedTuple):
         return xp.stack(functions)
 
 
-def at_hinges(mapping: Mapping, shares: Shares) -> Float[Any, "clusters hinges"]:
+def at_hinges(chart: Chart, shares: Shares) -> Float[Any, "clusters hinges"]:
     """A hinge on a periodic seam belongs to both its sides."""
-    first, second = (mapping.topology.hinges // (mapping.dim + 1)).T
+    first, second = (chart.topology.hinges // (chart.dim + 1)).T
     return (shares.take(first, 1) + shares.take(second, 1)) / 2
 
 
@@ -179,8 +182,8 @@ def is_normal(count: int) -> Bool[np.ndarray, " shapes"]:
 
 def most_alternatives(dim: int) -> int:
     """A bound on the length of `Reference.alternatives`."""
-    quadratics = (tuning.MAX_COMPONENTS + 1) * dim * (dim + 1) // 2
-    return NORMAL_SHAPES + 2 * dim * (len(tuning.END_MARGINS) + 1) + quadratics
+    quadratics = (MAX_COMPONENTS + 1) * dim * (dim + 1) // 2
+    return NORMAL_SHAPES + 2 * dim * (len(END_MARGINS) + 1) + quadratics
 
 
 def _by_column(
@@ -202,7 +205,7 @@ def _ends(
     first = xp.where(weights[None] > 0, points, np.inf).min(1)
     last = xp.where(weights[None] > 0, points, -np.inf).max(1)
     ends = xp.stack([first, last])
-    tail = xp.minimum(tuning.TAIL_ROWS / size, 0.5)
+    tail = xp.minimum(TAIL_ROWS / size, 0.5)
     order = xp.argsort(points, axis=1)
     ordered = xp.take_along_axis(points, order, 1)
     inner = weighted_quantiles(ordered, weights[order], xp.stack([tail, 1 - tail])).T

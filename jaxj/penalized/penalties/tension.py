@@ -7,14 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, by_columns, dot, matmul, namespace
+from jaxj.backend.arrays import add_up, by_columns, dot, matmul, namespace
 from jaxj.mesh.capacity import Capacity, padded
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge
-from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import widened_weights
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Stiffness, Vector
+
+# The same for the slope itself, where there is tension. Without it, a gentle trend that passes for
+# uniform gets a band of no width.
+UNSEEN_SLOPE = 4
 
 PerSimplex = Float[Any, " simplices"]
 
@@ -27,10 +30,10 @@ class Slopes(NamedTuple):
 
     @classmethod
     def of(
-        cls, mapping: Mapping, to_local: Float[Any, "d d"], volumes: PerSimplex, simplices: Any
+        cls, chart: Chart, to_local: Float[Any, "d d"], volumes: PerSimplex, simplices: Any
     ) -> "Slopes":
         """In the coordinates that a matrix takes to local ones, where it has these volumes."""
-        gradients = matmul(mapping.gradients()[:, 1:], to_local.T[None])
+        gradients = matmul(chart.gradients()[:, 1:], to_local.T[None])
         products = dot(gradients[:, :, None], gradients[:, None])
         return cls(by_columns(simplices), volumes[:, None, None] * products)
 
@@ -121,5 +124,5 @@ class Tension(Curvature):
 
     def widened(self, smoothing: Scalar) -> "Tension":
         weights = widened_weights(self, self.plain_weights, smoothing)
-        variances = 1 / self.tensions + tuning.UNSEEN_SLOPE * smoothing
+        variances = 1 / self.tensions + UNSEEN_SLOPE * smoothing
         return dataclasses.replace(self, weights=weights, tensions=1 / variances)

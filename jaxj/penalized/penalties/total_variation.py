@@ -5,10 +5,17 @@ from typing import Any, ClassVar
 
 import jax
 
-from jaxj._arrays import namespace
+from jaxj.backend.arrays import namespace
 from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.hinges import HingePenalty
-from jaxj.penalized.penalties.interface import Named, Recipe, Scalar, Setting, Stiffness, Vector
+from jaxj.penalized.penalties.interface import (
+    Named,
+    PenaltySpec,
+    Scalar,
+    Stiffness,
+    Vector,
+    WhitenedMesh,
+)
 
 _FIRST_SOFTNESS = 0.1
 _NEWTON_STEPS = 500
@@ -30,13 +37,13 @@ class TotalVariation(HingePenalty):
     softness: Scalar
 
     @classmethod
-    def of(cls, setting: Setting) -> "TotalVariation":
-        weights = setting.hinge_sizes().variation_weights()
+    def of(cls, whitened: WhitenedMesh) -> "TotalVariation":
+        weights = whitened.hinge_sizes().variation_weights()
         sharp = namespace(weights).zeros((), weights.dtype)
-        return cls(setting.mesh.mapping.stencils(), weights, sharp)
+        return cls(whitened.mesh.chart.stencils(), weights, sharp)
 
     @classmethod
-    def recipe(cls) -> Recipe:
+    def spec(cls) -> PenaltySpec:
         return Named(cls.of, _NEWTON_STEPS)
 
     @property

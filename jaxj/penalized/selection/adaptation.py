@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import columns_of, matmul, namespace, share_out
+from jaxj.backend import loops
+from jaxj.backend.arrays import columns_of, matmul, namespace, share_out
 from jaxj.mesh.capacity import Capacity, padded
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge, facet_normals
-from jaxj.mesh.mapping import Mapping
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
@@ -19,6 +18,12 @@ from jaxj.penalized.selection import prior_mean
 from jaxj.penalized.selection.local_weights import Field
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
+
+# The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive so
+# deep that Newton's method could not bring it up again for a point beyond.
+WIDEST_BEND = 30.0
+# The change in the log weights that counts as none. It moves a bandwidth by 2%.
+SETTLED = 0.08
 
 
 class Parameters(NamedTuple):
@@ -44,23 +49,21 @@ class Adaptation(NamedTuple):
     field: Field
 
     @classmethod
-    def of(cls, mapping: Mapping, problem: Problem, reference: Reference) -> "Adaptation":
+    def of(cls, chart: Chart, problem: Problem, reference: Reference) -> "Adaptation":
         """The problem has the plain penalty, in the reference's whitened coordinates."""
         xp = problem.xp
         plain = problem.penalty
         assert isinstance(plain, Curvature)
         mixture = reference.mixture
-        responsibilities = reference.responsibilities(mapping)
-        normals = columns_of(facet_normals(mapping, reference.ellipsoid.colouring))
+        responsibilities = reference.responsibilities(chart)
+        normals = columns_of(facet_normals(chart, reference.ellipsoid.colouring))
         directions = normals / (normals**2).sum(0, keepdims=True) ** 0.5
-        products = (directions[:, None] * directions[None]).reshape(mapping.dim**2, -1)
+        products = (directions[:, None] * directions[None]).reshape(chart.dim**2, -1)
         variances = matmul(mixture.covariances.reshape(len(mixture.shares), -1), products)
         # Whitening by a cluster's covariance would multiply a weight by this.
-        log_factors = 2 * xp.log(variances.clip(1e-300)) - mapping.dim * mixture.log_scales[:, None]
-        weights = plain.weights * xp.exp(
-            (at_hinges(mapping, responsibilities) * log_factors).sum(0)
-        )
-        shapes = reference.shapes(mapping, plain.stencils, responsibilities)
+        log_factors = 2 * xp.log(variances.clip(1e-300)) - chart.dim * mixture.log_scales[:, None]
+        weights = plain.weights * xp.exp((at_hinges(chart, responsibilities) * log_factors).sum(0))
+        shapes = reference.shapes(chart, plain.stencils, responsibilities)
         return cls(plain, weights, reference, shapes, Field.of(problem))
 
     @classmethod
@@ -120,11 +123,11 @@ class Adaptation(NamedTuple):
             return xp.zeros_like(values), xp.zeros_like(damping)
 
         # With under one degree of freedom in all, there is nothing to share out.
-        rise, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
+        rise, length = loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
         normal = is_normal(len(coefficients))
         changes = xp.where(normal, coefficients - parameters.coefficients, 0)
         # From a fit that is far too wide, the coefficients first grow by a factor in each round.
-        growth = changes.sum() / (xp.where(normal, coefficients, 0).sum() + tuning.SETTLED) / 2
+        growth = changes.sum() / (xp.where(normal, coefficients, 0).sum() + SETTLED) / 2
         length = xp.maximum(length, xp.maximum(abs(changes).max(), growth))
         # The fit follows linearly, which can overshoot where there are no data.
         is_safe = problem.mass_bound(followed) < 1.5 * problem.mass_bound(values)
@@ -134,7 +137,7 @@ class Adaptation(NamedTuple):
 
 
 def with_least_weight(weights: PerHinge, smoothing: Scalar, size: Scalar) -> PerHinge:
-    return weights + 1 / (smoothing * size * tuning.WIDEST_BEND**2)
+    return weights + 1 / (smoothing * size * WIDEST_BEND**2)
 
 
 class Step(NamedTuple):

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxj import _tuning as tuning
 from jaxj.fitting.result import SmoothingPath
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
@@ -19,6 +18,10 @@ from jaxj.penalized.selection.adaptation import Adaptation
 from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.solver.minimize import Solution, Stopping
 from jaxj.penalized.solver.problem import Problem
+
+# On that scale, the share of the degrees of freedom against which the search balances the penalty's
+# energy. The evidence's own balance, 1, is better on smooth laws and worse on real rows.
+FREEDOM_SHARE = 0.7
 
 
 class Choice(NamedTuple):
@@ -31,7 +34,7 @@ class Choice(NamedTuple):
 
 
 def choose(
-    mapping: Mapping,
+    chart: Chart,
     posed: Formulation,
     size: Scalar,
     stopping: Stopping,
@@ -42,18 +45,16 @@ def choose(
     plain = posed.problem
     xp = plain.xp
     problem, adaptation, start = plain, None, posed.start
-    if adapts and plain.layout is not None and len(mapping.topology.hinges) > 0:
-        problem, adaptation, start = _prepared(mapping, posed, size)
+    if adapts and plain.layout is not None and len(chart.topology.hinges) > 0:
+        problem, adaptation, start = _prepared(chart, posed, size)
     nullity = 1
     if plain.penalty.frees_affine_functions:
         has_tension = isinstance(adaptation, IntrinsicAdaptation)
-        nullity = mapping.topology.piece_count + (0 if has_tension else mapping.free_slopes())
+        nullity = chart.topology.piece_count + (0 if has_tension else chart.free_slopes())
     _, weights = plain.likelihood.value_and_gradient(start)
     least = plain.penalty.least_smoothing((weights * xp.exp(posed.start)).sum(), posed.finest)
     smoothings = search.Smoothings(*plain.penalty.first_and_most_smoothing(size, start), least)
-    share = (
-        1.0 if adaptation is None or not _has_a_log_scale(mapping, plain) else tuning.FREEDOM_SHARE
-    )
+    share = 1.0 if adaptation is None or not _has_a_log_scale(chart, plain) else FREEDOM_SHARE
     task = search.Task(
         problem, adaptation, size, nullity, smoothings, stopping, share, posed.floors
     )
@@ -72,28 +73,28 @@ def choose(
     return found.solution, Choice(smoothing, penalty, path, found.has_settled)
 
 
-def _has_a_log_scale(mapping: Mapping, problem: Problem) -> bool:
+def _has_a_log_scale(chart: Chart, problem: Problem) -> bool:
     """Censored rows on a line do."""
-    return mapping.dim == 1 and not problem.likelihood.is_local
+    return chart.dim == 1 and not problem.likelihood.is_local
 
 
 def _prepared(
-    mapping: Mapping, posed: Formulation, size: Scalar
+    chart: Chart, posed: Formulation, size: Scalar
 ) -> tuple[Problem, Adaptation | IntrinsicAdaptation, Vector]:
     """The problem with the penalty that is to be adapted, how to adapt it, and where to start."""
     problem = posed.problem
     xp = problem.xp
-    if mapping.is_intrinsic:
-        return problem, IntrinsicAdaptation.of(mapping, posed, size), posed.start
-    if _has_a_log_scale(mapping, problem):
-        scale = LogScale.of(mapping, posed.groups, size)
-        problem = problem.with_penalty(scale.plain(mapping.stencils()))
+    if chart.is_intrinsic:
+        return problem, IntrinsicAdaptation.of(chart, posed, size), posed.start
+    if _has_a_log_scale(chart, problem):
+        scale = LogScale.of(chart, posed.groups, size)
+        problem = problem.with_penalty(scale.plain(chart.stencils()))
         adaptation = Adaptation.on_a_log_scale(problem, scale)
         guess = scale.start()
     else:
-        reference = Reference.of(mapping, posed.ellipsoid, posed.groups, size)
-        adaptation = Adaptation.of(mapping, problem, reference)
-        guess = reference.mixture.student_log_density(reference.vertices(mapping))
+        reference = Reference.of(chart, posed.ellipsoid, posed.groups, size)
+        adaptation = Adaptation.of(chart, problem, reference)
+        guess = reference.mixture.student_log_density(reference.vertices(chart))
     guess -= guess.max()
     start = xp.where(posed.has_solution, guess - xp.log(problem.mass_bound(guess)), np.nan)
     return problem, adaptation, start

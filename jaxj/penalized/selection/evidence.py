@@ -1,6 +1,6 @@
 """The Laplace approximation to the evidence (Tierney and Kadane 1986), which `search` climbs."""
 
-from jaxj._arrays import dot
+from jaxj.backend.arrays import dot
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.solver.hessian import Hessian
 

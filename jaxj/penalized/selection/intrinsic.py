@@ -8,19 +8,26 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float, Int
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import add_up, matmul, namespace, share_out
+from jaxj.backend import loops
+from jaxj.backend.arrays import add_up, matmul, namespace, share_out
 from jaxj.mesh.capacity import Capacity, padded
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.penalties.tension import Slopes, Tension
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.adaptation import Parameters, Step, with_least_weight
-from jaxj.penalized.selection.local_weights import Field, PerSimplex
+from jaxj.penalized.selection.local_weights import MAX_LOG_STEP, Field, PerSimplex
 from jaxj.penalized.solver.hessian import Hessian
+
+# Times √n and the weight. A search from a far stiffer tension ends before it has slackened.
+FIRST_TENSION = 0.1
+# In each degree of freedom, on the balance of tension and curvature, over p (1 − p), where p is the
+# tension's share. It is small because the two damp much the same functions.
+BALANCE_INFORMATION = 0.12
+# The exponent of a beta prior on that share. A stronger one keeps tension in smooth laws.
+BALANCE_PRIOR = 0.25
 
 
 class IntrinsicAdaptation(NamedTuple):
@@ -32,15 +39,15 @@ class IntrinsicAdaptation(NamedTuple):
     pieces: Int[Any, " simplices"]
 
     @classmethod
-    def of(cls, mapping: Mapping, posed: Formulation, size: Scalar) -> "IntrinsicAdaptation":
+    def of(cls, chart: Chart, posed: Formulation, size: Scalar) -> "IntrinsicAdaptation":
         problem = posed.problem
         plain = problem.penalty
         assert isinstance(plain, Curvature)
-        slopes = Slopes.of(mapping, posed.ellipsoid.colouring, problem.volumes, problem.simplices)
+        slopes = Slopes.of(chart, posed.ellipsoid.colouring, problem.volumes, problem.simplices)
         # At the first weight, a fit resolves wavenumbers whose square grows as √n.
-        tensions = tuning.FIRST_TENSION * size**0.5 * problem.xp.ones_like(problem.sizes)
+        tensions = FIRST_TENSION * size**0.5 * problem.xp.ones_like(problem.sizes)
         start = Tension(plain.stencils, plain.weights, plain.weights, slopes, tensions)
-        return cls(start, Field.of(problem), mapping.topology.pieces)
+        return cls(start, Field.of(problem), chart.topology.pieces)
 
     def padded(self, capacity: Capacity) -> "IntrinsicAdaptation":
         pieces = padded(self.pieces, capacity.simplices)
@@ -94,7 +101,7 @@ class IntrinsicAdaptation(NamedTuple):
         def stay() -> tuple[Parameters, Scalar]:
             return self.first(len(values)), xp.zeros_like(damping)
 
-        rises, length = _loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
+        rises, length = loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
         pairs = zip(parameters, rises, strict=True)
         moved = Parameters(*(old + damping * rise for old, rise in pairs))
         return Step(moved, values, energy, damping * length)
@@ -140,8 +147,8 @@ def _rebalancing(share: Scalar, energy_share: Scalar, total: Scalar) -> Float[An
     of freedom. That share has a weak beta prior, which keeps both terms in play.
     """
     xp = namespace(share)
-    prior = tuning.BALANCE_PRIOR
+    prior = BALANCE_PRIOR
     score = total * (share - energy_share) / 2 + prior * (1 - 2 * share)
-    information = share * (1 - share) * (tuning.BALANCE_INFORMATION * total + 2 * prior)
-    step = xp.clip(score / information, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
+    information = share * (1 - share) * (BALANCE_INFORMATION * total + 2 * prior)
+    step = xp.clip(score / information, -MAX_LOG_STEP, MAX_LOG_STEP)
     return step * xp.stack([-share, 1 - share])

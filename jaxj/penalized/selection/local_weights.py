@@ -10,10 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj import _tuning as tuning
-from jaxj._arrays import dot, matmul, share_out
+from jaxj.backend.arrays import dot, matmul, share_out
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.problem import Problem
+
+# Of the change in the log weight over one degree of freedom, on a line. Less lets the weights chase
+# noise. It is shared out among the d² second derivatives.
+FIELD_PRECISION = 0.6
+# Of Fisher's information, in a step of those weights. The fit follows, so steps go further.
+FIELD_INFORMATION = 2 / 3
+# In a log weight. One Newton step can still follow it.
+MAX_LOG_STEP = 2.0
 
 PerSimplex = Float[Any, " simplices"]
 
@@ -45,7 +52,7 @@ class Field(NamedTuple):
         shares /= shares.sum()
         energy = energies / energies.sum()
         score = total * (shares - energy) / 2
-        information = tuning.FIELD_INFORMATION * total * (shares + energy) / 4
+        information = FIELD_INFORMATION * total * (shares + energy) / 4
 
         terms = _laplacian(leverages, problem.simplices.shape[1], self.per_vertex)
         tension = problem.sum_at_vertices(dot(terms, log_weights[problem.simplices][:, None]))
@@ -55,7 +62,7 @@ class Field(NamedTuple):
         matrix: Any = storage.assemble(terms, positions)
         factor = storage.factorize(matrix, diagonal)
         step = factor.solve(score - tension)
-        step = step.clip(-tuning.MAX_LOG_STEP, tuning.MAX_LOG_STEP)
+        step = step.clip(-MAX_LOG_STEP, MAX_LOG_STEP)
         step -= matmul(shares, step)
         return step, matmul(shares, step**2) ** 0.5
 
@@ -66,5 +73,5 @@ def _laplacian(
     """Its terms, when a simplex's volume is the degrees of freedom in it."""
     dim = corners - 1
     lengths = (leverages * per_vertex + 1e-4) ** (1 / dim)
-    conductances = tuning.FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
+    conductances = FIELD_PRECISION * lengths ** (dim - 2) / per_vertex / dim**2
     return conductances[:, None, None] * (np.eye(corners) - 1 / corners)[None]

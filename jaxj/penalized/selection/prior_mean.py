@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import Flag, is_first_least, matmul, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import Flag, is_first_least, matmul, namespace
 from jaxj.linalg import dense
 from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.adapted import AdaptedCurvature
@@ -15,6 +14,9 @@ from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, is_normal
 from jaxj.penalized.solver.hessian import Hessian
+
+# In log evidence, of each such power that is used, as in AIC.
+POWER_PRICE = 1.0
 
 Coefficients = Float[Any, " shapes"]
 
@@ -57,7 +59,7 @@ def estimate(shapes: Bends, hessian: Hessian, size: Scalar) -> tuple[Coefficient
     forces: PerHinge = size * smoothing * penalty.weights * penalty.residuals(values)
     score = matmul(shapes, forces) + matmul(information, penalty.coefficients)
     precision = information + np.eye(len(shapes))
-    least_t = np.where(normal, 0, (2 * tuning.POWER_PRICE) ** 0.5)
+    least_t = np.where(normal, 0, (2 * POWER_PRICE) ** 0.5)
     best = _stepwise(
         precision, score, least_t, (penalty.coefficients > 0) | ~penalty.coefficients.any()
     )
@@ -104,5 +106,5 @@ def _stepwise(
     def unfinished(state: tuple[Any, ...]) -> Flag:
         return state[2] & (state[3] < 3 * len(score))
 
-    last = _loops.while_loop(xp, unfinished, step, (start, score, xp.bool_(True), xp.int32(0)))
+    last = loops.while_loop(xp, unfinished, step, (start, score, xp.bool_(True), xp.int32(0)))
     return last[1].clip(0) / scales

@@ -14,17 +14,29 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import is_traced, namespace
-from jaxj._compile import always_compiled
+from jaxj.backend import loops
+from jaxj.backend.arrays import is_traced, namespace
+from jaxj.backend.compile import always_compiled
 from jaxj.fitting.result import SmoothingPath
 from jaxj.penalized.penalties.interface import Scalar, Vector
-from jaxj.penalized.selection.adaptation import Adaptation, Parameters, Step
+from jaxj.penalized.selection.adaptation import SETTLED, Adaptation, Parameters, Step
 from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
+from jaxj.penalized.selection.local_weights import MAX_LOG_STEP
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
 from jaxj.penalized.solver.problem import Problem
+
+# The least and the most by which the secant method lengthens a fixed-point step.
+STEP_MULTIPLIERS = 1.3, 4.0
+# The same where the overall weight rises, which is easier to follow. Data that the prior mean suits
+# then reach the heaviest in two rounds.
+MAX_LOG_RISE = 4.0
+# In log evidence, for which the overall weight is not moved again. It saves rounds.
+SLIGHT_GAIN = 0.05
+# Rounds, after which steps shrink, so that no cycle lasts. Most searches have ended by then.
+DAMPED_AFTER = 6
+# By then the steps are too short to matter. A search that gets here says so.
+MAX_ROUNDS = 30
 
 
 class Smoothings(NamedTuple):
@@ -59,7 +71,7 @@ class Task(NamedTuple):
     def posed(self, search: "Search") -> Problem:
         smoothing = self.problem.xp.exp(search.log_weight)
         if self.adaptation is None:
-            return self.problem.with_smoothing(smoothing).under_the_ceilings()
+            return self.problem.with_smoothing(smoothing).with_capped_stiffness()
         assert search.parameters is not None
         penalty = self.adaptation.penalty(search.parameters, smoothing, self.size)
         floor = self.smoothings.least / smoothing * penalty.plain_weights
@@ -69,7 +81,7 @@ class Task(NamedTuple):
             penalty, weights=self.problem.xp.maximum(penalty.weights, floor)
         )
         problem = dataclasses.replace(self.problem, penalty=penalty, smoothing=smoothing)
-        return problem.under_the_ceilings()
+        return problem.with_capped_stiffness()
 
 
 class Search(NamedTuple):
@@ -96,13 +108,13 @@ def run(task: Task, start: Vector, report: Callable[..., None] | None) -> Search
         return search
 
     search = begin(task, start)
-    return _loops.while_loop(namespace(search), lambda search: ~search.is_done, step, search)
+    return loops.while_loop(namespace(search), lambda search: ~search.is_done, step, search)
 
 
 def _begin(task: Task, start: Vector) -> Search:
     xp = task.problem.xp
     log_weight = xp.log(xp.maximum(task.smoothings.first, task.smoothings.least))
-    blank = xp.zeros(tuning.MAX_ROUNDS + 1, start.dtype)
+    blank = xp.zeros(MAX_ROUNDS + 1, start.dtype)
     no = xp.bool_(False)
     return Search(
         log_weight=log_weight,
@@ -122,7 +134,7 @@ def _advance(task: Task, search: Search) -> Search:
     xp = task.problem.xp
     problem = task.posed(search).as_rough(~search.is_closing)
     rough = task.stopping.rough(problem.penalty)
-    stopping = _loops.select(xp, search.is_closing, task.stopping, rough)
+    stopping = loops.select(xp, search.is_closing, task.stopping, rough)
     solution, hessian, mass = minimize(problem, search.solution.values, stopping)
     steps = search.solution.steps + solution.steps
     search = search._replace(solution=solution._replace(steps=steps))
@@ -131,14 +143,12 @@ def _advance(task: Task, search: Search) -> Search:
         last = search.path.degrees_of_freedom[search.rounds - 1]
         return search._replace(is_done=xp.bool_(True)), last
 
-    moved, degrees = _loops.cond(
-        xp, search.is_closing, closed, lambda: _move(task, search, hessian)
-    )
+    moved, degrees = loops.cond(xp, search.is_closing, closed, lambda: _move(task, search, hessian))
     has_given_up = ~solution.converged & (solution.steps < stopping.max_steps)
     moved = moved._replace(is_closing=moved.is_closing | has_given_up)
     log_likelihood = problem.likelihood.value(solution.values) - xp.log(mass)
     entry = problem.smoothing, log_likelihood - degrees / (task.size - 1), degrees
-    is_here = xp.arange(tuning.MAX_ROUNDS + 1) == search.rounds
+    is_here = xp.arange(MAX_ROUNDS + 1) == search.rounds
     columns = (xp.where(is_here, *pair) for pair in zip(entry, search.path, strict=True))
     return moved._replace(path=SmoothingPath(*columns), rounds=search.rounds + 1)
 
@@ -157,7 +167,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     penalized = xp.maximum(leverages.sum() - task.nullity, 1e-3)
     rounds = search.rounds.astype(values.dtype)
     # Later steps shrink, as in stochastic approximation, so that no cycle lasts.
-    damping = xp.minimum(1, tuning.DAMPED_AFTER / (rounds + 1)) ** 3
+    damping = xp.minimum(1, DAMPED_AFTER / (rounds + 1)) ** 3
 
     if task.adaptation is None:
         energy = task.size * problem.smoothing * problem.penalty.energy(values)
@@ -177,20 +187,20 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     limits = xp.log(xp.stack([lightest, xp.maximum(lightest, task.smoothings.most)]))
     rise = xp.clip(search.log_weight + rise, *limits) - search.log_weight
 
-    is_level = penalized * excess * rise / 4 < tuning.SLIGHT_GAIN
+    is_level = penalized * excess * rise / 4 < SLIGHT_GAIN
     length = xp.maximum(xp.where(is_level, 0, abs(rise) * xp.minimum(1, penalized)), step.length)
     has_failed = ~xp.isfinite(length + rise) | ~xp.isfinite(values).all()
-    has_settled = (length < tuning.SETTLED) & (rounds > 0)
+    has_settled = (length < SETTLED) & (rounds > 0)
     moved = search._replace(
         log_weight=search.log_weight + rise,
         parameters=step.parameters,
         previous=(search.log_weight, excess),
         solution=search.solution._replace(values=step.start),
         has_settled=has_settled,
-        is_closing=has_settled | (search.rounds + 1 == tuning.MAX_ROUNDS),
+        is_closing=has_settled | (search.rounds + 1 == MAX_ROUNDS),
     )
     stuck = search._replace(is_closing=xp.bool_(True))
-    return _loops.select(xp, has_failed, stuck, moved), leverages.sum() - 1
+    return loops.select(xp, has_failed, stuck, moved), leverages.sum() - 1
 
 
 def _secant_step(search: Search, excess: Scalar) -> Scalar:
@@ -199,9 +209,9 @@ def _secant_step(search: Search, excess: Scalar) -> Scalar:
     It would fall one for one if the fit stood still. The fit follows, so steps must go further.
     """
     xp = namespace(excess)
-    least, most = tuning.STEP_MULTIPLIERS
+    least, most = STEP_MULTIPLIERS
     last_log_weight, last_excess = search.previous
     run = search.log_weight - last_log_weight
     slope = xp.where(run == 0, 1, (last_excess - excess) / xp.where(run == 0, 1, run))
     multiplier = 1 / xp.clip(slope, 1 / most, 1 / least)
-    return xp.clip(multiplier * excess, -tuning.MAX_LOG_STEP, tuning.MAX_LOG_RISE)
+    return xp.clip(multiplier * excess, -MAX_LOG_STEP, MAX_LOG_RISE)

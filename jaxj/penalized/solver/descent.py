@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Bool
 
-from jaxj import _loops
-from jaxj._compile import always_compiled
+from jaxj.backend import loops
+from jaxj.backend.compile import always_compiled
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
@@ -60,7 +60,7 @@ def descend(
     # Some optimizers' states change dtype in their first step, which a loop does not allow.
     shapes = jax.eval_shape(step, state)
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, shapes)
-    solution = _loops.while_loop(jnp, unfinished, step, state)[0]
+    solution = loops.while_loop(jnp, unfinished, step, state)[0]
     return solution._replace(values=values_at(solution.values))
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _loops
-from jaxj._arrays import dot, matmul
+from jaxj.backend import loops
+from jaxj.backend.arrays import dot, matmul
 from jaxj.linalg import conjugate_gradients, ridge
 from jaxj.linalg.ridge import Factor
 from jaxj.penalized.likelihood.interface import Exact, Information
@@ -111,7 +111,7 @@ class Hessian(NamedTuple):
             return None, (dot(solution[simplices], image),)
 
         probes = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(scale)))
-        (estimates,) = _loops.scan(xp, estimate, None, (probes.astype(scale.dtype),))
+        (estimates,) = loops.scan(xp, estimate, None, (probes.astype(scale.dtype),))
         return xp.asarray(estimates).mean(0)
 
     def _shared_leverages(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj import _memory
+from jaxj.backend import memory
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood.interface import Matrix
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.penalties.hinges import HingePenalty
@@ -77,24 +77,24 @@ def band_for(rank: Int[Any, " vertices"], bandwidth: int) -> Band | None:
 
 
 def pattern_for(
-    mapping: Mapping, is_local: bool = True, rank: Int[np.ndarray, " vertices"] | None = None
+    chart: Chart, is_local: bool = True, rank: Int[np.ndarray, " vertices"] | None = None
 ) -> Pattern:
     """For any penalty on the hinges of a concrete mesh. Raises an error if memory is too short.
 
     It is dense unless the likelihood `is_local`.
     """
-    topology = mapping.topology
+    topology = chart.topology
     work = f"A fit on this mesh of {len(topology.rank):,} vertices"
     remedy = "Use a coarser mesh, or let fit build one that is fine only where the data need it."
-    arrays = _BYTES_PER_PAIR * mapping.simplices.size * (mapping.dim + 1)
-    _memory.require(arrays, work, remedy)
+    arrays = _BYTES_PER_PAIR * chart.simplices.size * (chart.dim + 1)
+    memory.require(arrays, work, remedy)
     if not is_local:
         count = len(topology.rank)
-        _memory.require(arrays + _BYTES_PER_DENSE_ENTRY * count**2, work, remedy)
-        return Pattern([np.arange(count)[None]], count, topology.rank)
-    simplices = topology.twins[mapping.simplices]
+        memory.require(arrays + _BYTES_PER_DENSE_ENTRY * count**2, work, remedy)
+        return Pattern([np.arange(count)[None]], chart.local(), topology.rank)
+    simplices = topology.twins[chart.simplices]
     apexes = simplices.ravel()[topology.hinges]  # a hinge's only pair that shares no simplex
-    pattern = Pattern([simplices, apexes], len(topology.rank), rank)
+    pattern = Pattern([simplices, apexes], chart.local(), rank)
     factors = _FACTORS * pattern.factor_entries + _FRONTS * pattern.largest_front
-    _memory.require(arrays + 8 * factors, work, remedy)
+    memory.require(arrays + 8 * factors, work, remedy)
     return pattern

@@ -8,15 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Int
 
-from jaxj import _loops
-from jaxj import _tuning as tuning
-from jaxj._arrays import Flag, namespace
-from jaxj._opaque import opaque
-from jaxj._precision import in_float64
+from jaxj.backend import loops
+from jaxj.backend.arrays import Flag, namespace
+from jaxj.backend.opaque import opaque
+from jaxj.backend.precision import in_float64
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.newton import HalvingState, NewtonState, newton
 from jaxj.penalized.solver.problem import Problem
+
+# For the fits that only steer the search. It is usually met in one step.
+ROUGH_TOL = 0.3
 
 _MOST_MISSES = 8  # after which rounding has ruined the factor, and each step costs a hundredfold
 _ROUGH_SOFTNESS = 1e-3
@@ -30,7 +32,7 @@ class Stopping(NamedTuple):
     def rough(self, penalty: Penalty) -> "Stopping":
         """For a fit that only steers a later one."""
         xp = namespace(self)
-        tol = xp.maximum(self.tol, tuning.ROUGH_TOL / (1 if penalty.is_quadratic else 10))
+        tol = xp.maximum(self.tol, ROUGH_TOL / (1 if penalty.is_quadratic else 10))
         return self._replace(tol=tol, softness=xp.maximum(self.softness, _ROUGH_SOFTNESS))
 
 
@@ -73,7 +75,7 @@ def minimize(problem: Problem, start: Vector, stopping: Stopping) -> Minimum:
     before_first = 10 * problem.penalty.first_softness(stopping.softness)
     ready = Solution.at(start)._replace(converged=xp.bool_(True))
     first = _Stage(before_first, ready, newton(problem, stopping.tol).init(start))
-    softness, solution, (last, halving) = _loops.while_loop(xp, unfinished, harden, first)
+    softness, solution, (last, halving) = loops.while_loop(xp, unfinished, harden, first)
     softened = problem.with_softness(softness)
     hessian = Hessian(
         softened, solution.values, last.duals, last.masses, last.factor, last.information
@@ -99,7 +101,7 @@ def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Sol
         return ~converged & (steps < stopping.max_steps) & has_hope
 
     state = start._replace(converged=xp.bool_(False)), method.init(start.values)
-    return _loops.while_loop(xp, unfinished, step, state)
+    return loops.while_loop(xp, unfinished, step, state)
 
 
 def differentiable(problem: Problem, solution: Vector) -> Vector:

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jaxtyping import Bool, Int
 
-from jaxj import _loops
-from jaxj._arrays import Flag, matmul
+from jaxj.backend import loops
+from jaxj.backend.arrays import Flag, matmul
 from jaxj.linalg.banded import Band
 from jaxj.linalg.ridge import Factor
 from jaxj.penalized.likelihood.interface import Information
@@ -117,7 +117,7 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
         # Far below its data, exp φ is so flat that a step can be too long by any factor.
         headroom = values.max() + _MAX_RISE - values
         first = _Trial(2 / xp.maximum((step / headroom).max(), 1), mass, xp.bool_(False))
-        last = _loops.while_loop(xp, rejected, halve, first)
+        last = loops.while_loop(xp, rejected, halve, first)
         new_state = HalvingState(xp.where(last.is_accepted, last.mass, mass))
         return xp.where(last.is_accepted, last.length * step, 0), new_state
 

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj._arrays import add_up, by_columns, held_still, matmul, namespace
+from jaxj.backend.arrays import add_up, by_columns, matmul, namespace, stop_gradient
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.capacity import Capacity, padded
-from jaxj.mesh.mapping import Mapping
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.likelihood.interface import Likelihood
 from jaxj.penalized.likelihood.summary import PerSimplex
@@ -35,7 +35,7 @@ class Problem:
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
     the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
-    of the integral is a cheaper stand-in. A mesh in pieces has `ceilings` on λ times each weight.
+    of the integral is a cheaper stand-in. A mesh in pieces has `max_stiffness` on λ times each weight.
     """
 
     simplices: Int[Any, "simplices corners"]
@@ -46,12 +46,12 @@ class Problem:
     smoothing: Scalar
     layout: Layout | None = None
     is_rough: Bool[Any, ""] | None = None
-    ceilings: Vector | None = None
+    max_stiffness: Vector | None = None
 
     @classmethod
     def on(
         cls,
-        mapping: Mapping,
+        chart: Chart,
         shift: Scalar,
         likelihood: Likelihood,
         penalty: Penalty,
@@ -59,12 +59,12 @@ class Problem:
         pattern: Pattern | None,
     ) -> "Problem":
         """A traced problem has no pattern."""
-        xp = namespace(mapping)
-        simplices = by_columns(mapping.topology.twins[mapping.simplices])
-        sizes = xp.exp(mapping.log_determinants() - shift)
-        unused = mapping.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
+        xp = namespace(chart)
+        simplices = by_columns(chart.topology.twins[chart.simplices])
+        sizes = xp.exp(chart.log_determinants() - shift)
+        unused = chart.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
         problem = cls(simplices, sizes, unused, likelihood, penalty, smoothing)
-        return problem.banded(mapping.topology) if pattern is None else problem.stored_in(pattern)
+        return problem.banded(chart.topology) if pattern is None else problem.stored_in(pattern)
 
     def banded(self, topology: Topology) -> "Problem":
         """Laid out for JAX."""
@@ -81,7 +81,9 @@ class Problem:
             self.likelihood.padded(capacity),
             self.penalty.padded(capacity),
             self.smoothing,
-            ceilings=None if self.ceilings is None else padded(self.ceilings, capacity.vertices),
+            max_stiffness=None
+            if self.max_stiffness is None
+            else padded(self.max_stiffness, capacity.vertices),
         )
         rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
         return problem.stored_in(Band.of(rank, capacity.bandwidth))
@@ -163,11 +165,11 @@ class Problem:
     def with_smoothing(self, smoothing: Scalar) -> "Problem":
         return dataclasses.replace(self, smoothing=smoothing)
 
-    def under_the_ceilings(self) -> "Problem":
-        if self.ceilings is None:
+    def with_capped_stiffness(self) -> "Problem":
+        if self.max_stiffness is None:
             return self
         tiny = float(np.finfo(self.sizes.dtype).tiny) ** 0.5
-        most = held_still(self.ceilings / self.xp.maximum(self.smoothing, tiny))
+        most = stop_gradient(self.max_stiffness / self.xp.maximum(self.smoothing, tiny))
         return dataclasses.replace(self, penalty=self.penalty.capped(most))
 
     def with_softness(self, softness: Scalar) -> "Problem":

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxj._devices import by_platform
+from jaxj.backend.devices import by_platform
 
 Store: TypeAlias = Callable[[list[Array]], list[Array]]
 """`materialize` for a large batch. A small one does not repay its compilation."""

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Shaped
 
-from jaxj._arrays import matmul
+from jaxj.backend.arrays import matmul
 
 Row = Float[Array, "*groups batch"]
 AtPoints = Float[Array, "*groups k batch"]

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxj import _loops
+from jaxj.backend import loops
 from jaxj.special.quadrature import gaps as centring
 from jaxj.special.quadrature import polynomials, scaled
 from jaxj.special.quadrature.contours import Contour, through_saddle
@@ -34,7 +34,7 @@ def saddle(gaps: Float[Array, "n ..."]) -> Float[Array, "..."]:
 
     # 1/Σ a_i is concave, so the steps rise to the root. They are slowest, doubling μ up
     # to √n, when one node stands a distance n above all the others.
-    return _loops.repeat(jnp, 2 + len(gaps).bit_length() // 2, newton, jnp.ones_like(gaps[0]))
+    return loops.repeat(jnp, 2 + len(gaps).bit_length() // 2, newton, jnp.ones_like(gaps[0]))
 
 
 def _place(

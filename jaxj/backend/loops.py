@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxj._devices import by_platform
+from jaxj.backend.devices import by_platform
 
 State = TypeVar("State")
 
@@ -22,7 +22,7 @@ def while_loop(
     xp: ModuleType, unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
 ) -> State:
     if xp is not np:
-        return lax.while_loop(unfinished, step, varying_as_it_will(step, state))
+        return lax.while_loop(unfinished, step, pcast_to_match(step, state))
     while unfinished(state):
         state = step(state)
     return state
@@ -40,7 +40,7 @@ def repeat(
     NumPy stops once `has_settled(before, after)` says that further steps would change nothing.
     """
     if xp is not np:
-        start = varying_as_it_will(step, state)
+        start = pcast_to_match(step, state)
         return lax.fori_loop(0, count, lambda _, current: step(current), start)
     for _ in range(count):
         before, state = state, step(state)
@@ -58,7 +58,7 @@ def scan(
 ) -> tuple[Any, ...]:
     """The tuple of outputs of `lax.scan`. NumPy takes and gives lists, whose shapes may vary."""
     if xp is not np:
-        carry = varying_as_it_will(lambda now: step(now, tuple(c[0] for c in columns))[0], carry)
+        carry = pcast_to_match(lambda now: step(now, tuple(c[0] for c in columns))[0], carry)
         return lax.scan(step, carry, columns, reverse=reverse)[1]
     order = slice(None, None, -1 if reverse else 1)
     outputs = []
@@ -76,8 +76,8 @@ def cond(
         return then() if chosen else otherwise()
     return lax.cond(
         chosen,
-        lambda: varying_as_it_will(lambda _: otherwise(), then()),
-        lambda: varying_as_it_will(lambda _: then(), otherwise()),
+        lambda: pcast_to_match(lambda _: otherwise(), then()),
+        lambda: pcast_to_match(lambda _: then(), otherwise()),
     )
 
 
@@ -190,12 +190,12 @@ def _fill(function: Callable[[Array], Any], rows: Array, size: int) -> Any:
         return jnp.zeros((lanes, length, *part.shape[2:]), part.dtype)
 
     first = jax.tree.map(blank, jax.eval_shape(block_at, 0))
-    first = varying_as_it_will(functools.partial(fill, 0), first)
+    first = pcast_to_match(functools.partial(fill, 0), first)
     results = lax.fori_loop(0, -(-length // width), fill, first)
     return jax.tree.map(lambda part: lax.collapse(part, 0, 2), results)
 
 
-def varying_as_it_will(step: Callable[[State], State], state: State) -> State:
+def pcast_to_match(step: Callable[[State], State], state: State) -> State:
     """Inside `shard_map`, a loop's state must vary over the same axes before and after a step."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state

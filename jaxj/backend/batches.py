@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._arrays import AnyArray, library_of, with_rank
-from jaxj._sharding import on_each_device, split_of
+from jaxj.backend.arrays import AnyArray, library_of, with_rank
+from jaxj.backend.sharding import on_each_device, split_of
 
 Shape = tuple[Any, ...]  # whose lengths may be symbolic
 

@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj import _tuning as tuning
 from jaxj.data.sample import Sample
 from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
-from jaxj.statistics.gaussian_mixture import GaussianMixture
+from jaxj.statistics.gaussian_mixture import PILOT_GROUPS, GaussianMixture
 from jaxj.statistics.groups import Groups
+
+# Points that steer the bisection: a few for each vertex.
+GUIDES = 4000
 
 
 class Zero(NamedTuple):
@@ -22,7 +24,7 @@ class Zero(NamedTuple):
     last_digit: float
 
 
-class Survey(NamedTuple):
+class SampleStatistics(NamedTuple):
     """In `points`, rounded rows fill their cells.
 
     Then each point also has the `widths` of its cell, and says whether its row is an atom.
@@ -36,7 +38,7 @@ class Survey(NamedTuple):
     is_atom: Bool[np.ndarray, " n"] | None = None
 
     @classmethod
-    def of(cls, sample: Sample, recording: Recording, size: float) -> "Survey":
+    def of(cls, sample: Sample, recording: Recording, size: float) -> "SampleStatistics":
         sketch = recording.sketch
         shares = sketch.weights / sketch.weights.sum()
         cells = recording.cells
@@ -83,17 +85,17 @@ class Clusters(NamedTuple):
     pilot: GaussianMixture
 
     @classmethod
-    def of(cls, survey: Survey) -> "Clusters":
-        plain = survey.sample.ellipsoid
-        some = survey.points.thinned(tuning.GUIDES)
-        robust = Ellipsoid.robust(plain.whiten_groups(some), survey.size)
+    def of(cls, statistics: SampleStatistics) -> "Clusters":
+        plain = statistics.sample.ellipsoid
+        some = statistics.points.thinned(GUIDES)
+        robust = Ellipsoid.robust(plain.whiten_groups(some), statistics.size)
         centre = plain.centre + robust.centre @ plain.colouring
         ellipsoid = Ellipsoid(centre, robust.colouring @ plain.colouring)
         if not (robust.colouring.diagonal() > 1e-12).all():
             ellipsoid = plain  # the few rows that span the space were thinned away
         white = ellipsoid.whiten_groups(some)
-        size = np.float64(survey.size)
-        return cls(ellipsoid, gaussian_mixture.pilot(white, size, tuning.PILOT_GROUPS[0]))
+        size = np.float64(statistics.size)
+        return cls(ellipsoid, gaussian_mixture.pilot(white, size, PILOT_GROUPS[0]))
 
     def typical(self) -> Ellipsoid:
         colouring = np.linalg.cholesky(self.pilot.pooled_covariance()).T @ self.ellipsoid.colouring
@@ -103,7 +105,7 @@ class Clusters(NamedTuple):
         """Some of the points, and as many draws from the pilot, which fill the gaps between them.
         Each is weighted by how fine the detail around it is."""
         pilot = self.pilot
-        count = tuning.GUIDES
+        count = GUIDES
         shares, some, _ = points.thinned(count)
         noise = np.random.default_rng(0).normal(size=(count, some.shape[1]))
         chosen = np.searchsorted(np.cumsum(pilot.shares), (np.arange(count) + 0.5) / count)

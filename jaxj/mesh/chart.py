@@ -7,23 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxj import _loops
-from jaxj._arrays import (
+from jaxj._inputs import as_points
+from jaxj.backend import loops
+from jaxj.backend.arrays import (
     AnyArray,
     ArrayLike,
     add_up,
     by_columns,
     combine,
     dot,
-    held_still,
     is_traced,
     library_of,
     matmul,
     namespace,
     pick,
+    stop_gradient,
 )
-from jaxj._inputs import as_points
-from jaxj._sharding import over_rows
+from jaxj.backend.sharding import over_rows
 from jaxj.geometry import seams
 from jaxj.geometry.facets import Stencils
 from jaxj.geometry.frame import Frame, split_digits
@@ -54,7 +54,7 @@ class Query(NamedTuple):
     slack: Float[Any, "*batch"]
 
 
-class Mapping(NamedTuple):
+class Chart(NamedTuple):
     """The maps between the user's coordinates, local ones, and each simplex's barycentric ones.
 
     For a concrete mesh it holds NumPy arrays, and computes in float64. For a traced one,
@@ -227,6 +227,10 @@ class Mapping(NamedTuple):
         """Steps in the user's coordinates, in the units of the vertices."""
         return widths
 
+    def midpoints(self, ends: Float[np.ndarray, "edges 2 d"]) -> Float[np.ndarray, "edges d"]:
+        """Where new vertices halve these edges."""
+        return ends.mean(1)
+
     def as_users(self, vertices: Float[AnyArray, "... d"]) -> Float[Any, "..."]:
         """Vertices as the points that a user would write for them."""
         return vertices
@@ -246,7 +250,7 @@ class Mapping(NamedTuple):
         """Coordinates along one axis, brought into its period if it has one."""
         if not self.topology.periodic[axis]:
             return t
-        ends = held_still(self.vertices()[:, axis])
+        ends = stop_gradient(self.vertices()[:, axis])
         if is_traced(t):
             ends = ends.astype(t.dtype)
         return seams.wrap(t, ends.min(), ends.max())
@@ -267,14 +271,14 @@ class Mapping(NamedTuple):
         """The simplex and barycentric coordinates of a flat batch of points."""
         size = 2048 if is_traced(query) else 16384
         local = self.local()
-        return _loops.map_blocks(lambda block: self._locate_block(block, local), query, size)
+        return loops.map_blocks(lambda block: self._locate_block(block, local), query, size)
 
     def _locate_block(self, query: Query, local: Float[AnyArray, "vertices d"]) -> Location:
         xp = namespace(query)
-        points, z, slack = held_still(query)
+        points, z, slack = stop_gradient(query)
         in_box = self._in_box(points.astype(self.dtype))
         # A point outside the box is searched for at a vertex, where the search ends at once.
-        anchor = held_still(local)[self.simplices[0, 0]]
+        anchor = stop_gradient(local)[self.simplices[0, 0]]
         z = xp.where(in_box[:, None], z, anchor[None])
         locator = Locator(self.shape.tree, self.shape.measures.planes, self.topology.neighbours)
         simplex = xp.where(in_box, locator.find(z, xp.where(in_box, slack, 0)), -1)
@@ -284,9 +288,9 @@ class Mapping(NamedTuple):
         z = xp.where(inside, query.local, corners[:, 0])
         raw = barycentric_coordinates(z, corners, self.shape.measures.gradients(simplex))
         # Rounding is clipped from the values, and not from their derivatives.
-        clipped = xp.maximum(held_still(raw), 0)
+        clipped = xp.maximum(stop_gradient(raw), 0)
         clipped = clipped / dot(clipped, xp.ones_like(clipped))[:, None]
-        return Location(simplex, xp.where(inside, clipped + (raw - held_still(raw)), 0))
+        return Location(simplex, xp.where(inside, clipped + (raw - stop_gradient(raw)), 0))
 
     def _in_box(self, points: Float[AnyArray, "n d"]) -> Bool[Any, " n"]:
         """Tested in the user's coordinates, so that a bound at 0 is exact."""

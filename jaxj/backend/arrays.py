@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int, Shaped
 
-from jaxj._devices import accelerator_of, on_the_host
+from jaxj.backend.devices import accelerator_of, on_the_host
 
 Tree = TypeVar("Tree")
 
@@ -130,7 +130,7 @@ def to_device(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.unflatten(structure, merged)
 
 
-def held_still(tree: Tree) -> Tree:
+def stop_gradient(tree: Tree) -> Tree:
     """`stop_gradient`, which leaves NumPy arrays as they are."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
@@ -171,7 +171,7 @@ def matmul(a: AnyArray, b: AnyArray) -> Any:
     return jnp.matmul(a, b, precision="highest")
 
 
-def fenced(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def fusion_barrier(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """x, for use after a sum along a short axis, and before a broadcast, which transposes to one.
 
     On a CPU, jaxlib 0.10.2 fuses such a sum with the product that follows it, and for thousands of
@@ -187,7 +187,7 @@ def dot(a: Float[AnyArray, "... k"], b: Float[AnyArray, "... k"]) -> Float[Any, 
     """The sum of products along a short last axis, in the form that each library does fastest."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return np.einsum("...k,...k->...", a, b)
-    return fenced((a * b).sum(-1))
+    return fusion_barrier((a * b).sum(-1))
 
 
 def combine(shares: Float[AnyArray, "... k"], rows: Float[AnyArray, "... k d"]) -> Any:
@@ -238,7 +238,7 @@ def log_cumsum_exp(logs: Float[AnyArray, "*batch k"]) -> Float[Any, "*batch k"]:
 def log_sum_exp(logs: Float[AnyArray, "... k"]) -> Float[Any, "..."]:
     """log Σ exp, along the last axis."""
     if not isinstance(logs, np.ndarray):
-        return fenced(jax.nn.logsumexp(logs, -1))
+        return fusion_barrier(jax.nn.logsumexp(logs, -1))
     top = logs.max(-1, initial=-np.inf)
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore"):

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxj import _tuning as tuning
 from jaxj.geometry.bisection import Bisection, PerSimplex
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain.refinement import Forecast, worth_cutting
 
+# Of the vertices, from one fit to the next. All the fits then take under twice the last.
+LEAST_GROWTH = 2.0
 
-class Draft(NamedTuple):
+
+class AdaptiveMesh(NamedTuple):
     """A triangulation that bisection can refine.
 
     Attributes:
@@ -30,7 +32,7 @@ class Draft(NamedTuple):
     def mesh(self) -> Mesh:
         return self.as_mesh(self.grid)
 
-    def refined(self, forecast: Forecast, limit: int) -> "Draft":
+    def refined(self, forecast: Forecast, limit: int) -> "AdaptiveMesh":
         """Bisected until no further cut repays its price.
 
         The next fit costs as much as the last, however little is added. So the best further cuts
@@ -43,6 +45,6 @@ class Draft(NamedTuple):
             return worth_cutting(forecast.priorities(grid), grid.dim)
 
         is_whole = grid.refine(repaid, self.least_size, np.inf, limit)
-        least = tuning.LEAST_GROWTH * len(self.grid.vertices)
+        least = LEAST_GROWTH * len(self.grid.vertices)
         grid.refine(forecast.priorities, self.least_size, least, limit)
         return self._replace(grid=grid, is_cut=not is_whole)

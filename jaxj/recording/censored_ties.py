@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj._arrays import add_up, is_traced, namespace
+from jaxj.backend.arrays import add_up, is_traced, namespace
 from jaxj.data.boxes import Boxes, Table
 from jaxj.recording import recording
 from jaxj.recording.columns import Column

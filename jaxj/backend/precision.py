@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxj._arrays import cast, is_traced
-from jaxj._opaque import opaque
+from jaxj.backend.arrays import cast, is_traced
+from jaxj.backend.opaque import opaque
 
 
 @contextlib.contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxj._devices import on_the_host
+from jaxj.backend.devices import on_the_host
 
 
 def always_compiled(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

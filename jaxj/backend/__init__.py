@@ -1,0 +1,1 @@
+"""What lets one source run in NumPy and in JAX, on any device."""

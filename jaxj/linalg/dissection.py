@@ -1,0 +1,70 @@
+"""An order of elimination that keeps a factor sparse: nested dissection (George 1973).
+
+Each part of the unknowns is cut in two by a plane, and those that join the two sides are eliminated
+after both. All the parts of one level are cut at once.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+Indices = Int[np.ndarray, " unknowns"]
+Mask = Bool[np.ndarray, " unknowns"]
+
+_LARGEST_LEAF = 80  # unknowns. The fronts of smaller parts would be merged again
+_LEAST_SIDE = 0.25  # of a part, which keeps the tree shallow
+
+
+def nested_dissection(graph: sparse.csr_array, points: Float[np.ndarray, "unknowns d"]) -> Indices:
+    """A rank for each unknown, from their places and a graph in which each is its own neighbour.
+
+    The planes are normal to an axis or to the main diagonal, as the narrowest cuts of a grid are.
+    """
+    orders = np.argsort([*points.T, points.sum(1)], axis=1)
+    parts = np.zeros(len(points), int)
+    is_open = np.ones(len(points), bool)
+    while (is_open := is_open & (np.bincount(parts)[parts] > _LARGEST_LEAF)).any():
+        is_right = _sides(graph, orders[is_open[orders]].reshape(len(orders), -1), parts)
+        is_separator = _separator(graph, is_open & ~is_right, is_right)
+        parts = np.unique(3 * parts + np.where(is_separator, 2, is_right), return_inverse=True)[1]
+        is_open &= ~is_separator
+    return np.argsort(np.argsort(parts, kind="stable"))
+
+
+def _sides(graph: sparse.csr_array, orders: Int[np.ndarray, "normals k"], parts: Indices) -> Mask:
+    """Which of the unknowns in `orders` lie past their part's best cut: a narrow and even one."""
+    labels = parts.astype(np.min_scalar_type(parts.max()))  # NumPy sorts short integers by radix
+    orders = np.take_along_axis(orders, np.argsort(labels[orders], 1, kind="stable"), 1)
+    _, starts, part, sizes = np.unique(parts[orders[0]], True, True, True)
+    places = np.arange(len(part))
+
+    def widths(order: Int[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
+        """For a cut after each place, how many before it have a neighbour past it."""
+        place = np.full(len(parts), -1, np.int32)
+        place[order] = places
+        furthest = np.maximum.reduceat(place.take(graph.indices), graph.indptr[:-1])[order]
+        return places + 1 - np.cumsum(np.bincount(furthest, minlength=len(places)))
+
+    left = (places + 1 - starts[part]) / sizes[part]
+    evenness = np.where(abs(left - 0.5) < 0.5 - _LEAST_SIDE, (left * (1 - left)) ** 0.5, 0)
+    merits = evenness / (0.5 + np.array([widths(order) for order in orders]))
+    cuts = np.lexsort([-merits.max(0), part])[starts][part]
+    is_right = np.zeros(len(parts), bool)
+    is_right[orders[merits.argmax(0)[cuts], places]] = places > cuts
+    return is_right
+
+
+def _separator(graph: sparse.csr_array, is_left: Mask, is_right: Mask) -> Mask:
+    """The fewest unknowns that touch every edge between the sides, by König's theorem."""
+    left = np.flatnonzero(is_left & (graph @ is_right))
+    crossing = graph[left]
+    crossing.data = is_right[crossing.indices]
+    crossing.eliminate_zeros()
+    partners = maximum_bipartite_matching(crossing, "row")
+    is_spared = ~np.isin(np.arange(len(left)), partners)
+    backward = crossing.T
+    while not is_spared[partners[is_chosen := backward @ is_spared]].all():
+        is_spared[partners[is_chosen]] = True
+    is_chosen[left[~is_spared]] = True
+    return is_chosen
