@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import jaxj
 from jaxj import Density, Mesh
 from jaxj.backend import devices
-from jaxj.data.sample import Sample, as_rows
+from jaxj.data.rows import as_rows
+from jaxj.data.sample import Sample
 from jaxj.log_concave.solver import adam
 from jaxj.penalized import engines
 from jaxj.special import integrals

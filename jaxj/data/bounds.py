@@ -30,6 +30,11 @@ class Bounds(NamedTuple):
             )
         return cls(limits, flags)
 
+    @property
+    def open_limits(self) -> Float[np.ndarray, "2 d"]:
+        """The limits, with none on a periodic axis."""
+        return np.where(self.periodic, [[-np.inf], [np.inf]], self.limits)
+
     def wrap(self, x: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
         """The rows, with each periodic column brought into its period."""
         if not any(self.periodic):

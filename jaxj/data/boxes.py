@@ -7,13 +7,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj._inputs import as_real, describe_rows
-from jaxj.backend.arrays import ArrayLike, is_traced, library_of, namespace, to_host
+from jaxj.backend.arrays import ArrayLike, is_traced, library_of, namespace, stop_gradient, to_host
 from jaxj.data.censored import Censored
 from jaxj.data.weights import WeightSums
+from jaxj.geometry import seams
 
 Table = Float[Any, "n d"]
 
 EVERYWHERE = np.array([[-np.inf], [np.inf]])
+
+_STOPPED_PER_LATER = 9  # rows. Cutting the cell there then misplaces at most a tenth of its rows
 
 
 class Boxes(NamedTuple):
@@ -79,10 +82,62 @@ class Boxes(NamedTuple):
     def weight_sums(self) -> WeightSums:
         return WeightSums.of(namespace(self.weights), self.weights)
 
+    def study_ends(self) -> Float[Any, "2 d"]:
+        """Where observation stopped for nearly all the rows that were still unseen, on each side
+        of each column: a least limit of detection, or the end of a study. Else it is infinite."""
+        xp = namespace(self)
+
+        def first(ends: Float[Any, " n"], is_exact: Bool[Any, " n"]) -> Float[Any, ""]:
+            order = xp.argsort(ends)
+            ends, weights = ends[order], self.weights[order]
+            stopped = xp.where(is_exact[order] | xp.isinf(ends), 0, weights)
+            start, stop = (xp.searchsorted(ends, ends, side) for side in ("left", "right"))
+            onward, censored = (
+                xp.append(each[::-1].cumsum()[::-1], 0) for each in (weights, stopped)
+            )
+            here = censored[start] - censored[stop]
+            return xp.where(here > _STOPPED_PER_LATER * onward[stop], ends, np.inf).min()
+
+        columns = zip(self.low.T, self.high.T, self.is_exact.T, strict=True)
+        pairs = [(-first(-high, flags), first(low, flags)) for low, high, flags in columns]
+        return stop_gradient(xp.asarray(pairs).T)
+
+    def is_point(self) -> Bool[Any, " n"]:
+        """Whether each row is exact and has no window, and no end of the study cuts its cell."""
+        is_plain = self.is_exact & (self.low[None] != self.study_ends()[:, None]).all(0)
+        for end in self.window or ():
+            is_plain &= namespace(end).isinf(end)
+        return is_plain.all(1)
+
+    def on(self, limits: Float[Any, "2 d"], periodic: tuple[bool, ...]) -> "Boxes":
+        """On a support with these limits. A window that reaches one is open there, and on a
+        periodic axis each interval starts within the period."""
+        xp = namespace(self.ends, limits)
+        lower, upper = limits[:, None]
+        wraps = np.array(periodic)[None]
+        low, high, window, weights = self
+        if any(periodic):
+            low = xp.where(wraps & xp.isinf(low), lower, low)
+            start = xp.where(wraps, seams.wrap(low, lower, upper), low)
+            shifts = xp.where(wraps, start, 0) - xp.where(wraps, low, 0)
+            high = xp.where(xp.isinf(high), xp.where(wraps, upper, high), high + shifts)
+            low, high = start, xp.where(self.is_exact, start, high)
+            window = window and (window[0] + shifts, window[1] + shifts)
+        if window is not None:
+            left, right = (
+                xp.where(~wraps & (is_past | xp.isclose(end, limit, 1e-13, 0)), beyond, end)
+                for end, is_past, limit, beyond in [
+                    (window[0], window[0] < lower, lower, -np.inf),
+                    (window[1], window[1] > upper, upper, np.inf),
+                ]
+            )
+            window = None if xp is np and np.isinf([left, right]).all() else (left, right)
+        return Boxes(low, high, window, weights)
+
     def within_windows(self) -> "Boxes":
         return self if self.window is None else self._within(*self.window)
 
-    def within_bounds(self, limits: Float[np.ndarray, "2 d"]) -> "Boxes":
+    def check_bounds(self, limits: Float[np.ndarray, "2 d"]) -> None:
         """Raises an error for rows that are outside them."""
         inside = self._within(*limits[:, None])
         is_lost = (inside.low > inside.high) | (inside.is_exact & ~self.is_exact)
@@ -91,7 +146,6 @@ class Boxes(NamedTuple):
                 f"x is outside bounds in {describe_rows(mask)}. Drop those rows, or widen the "
                 "bounds."
             )
-        return inside
 
     def opened_at(self, vertices: Float[Any, "vertices d"]) -> "Boxes":
         """An interval that reaches the side of a mesh says no more than an open one."""
@@ -129,8 +183,12 @@ class Boxes(NamedTuple):
     def observed_range(self) -> Float[Any, "2 d"]:
         """The same, but infinite on a side where none of them is open."""
         xp = namespace(self)
-        is_open = xp.isinf(xp.stack([self.low, self.high])) & (self.weights > 0)[None, :, None]
-        return xp.where(is_open.any(1), self.finite_range(), EVERYWHERE)
+        return xp.where(self.is_half_open().any(1), self.finite_range(), EVERYWHERE)
+
+    def is_half_open(self) -> Bool[Any, "2 n d"]:
+        """Whether each value that has weight is open on that side alone."""
+        is_open = namespace(self).isinf(library_of(*self.ends).stack([self.low, self.high]))
+        return is_open & ~is_open[::-1] & (self.weights > 0)[None, :, None]
 
     def overshoots(self) -> Float[Any, "2 d"]:
         """About how far open rows lie past their finite end, on each side.

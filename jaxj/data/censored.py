@@ -26,10 +26,11 @@ class Censored(Module):
     Args:
         low: The least that each value could be, or −inf. With shape (n, d) each row is a box.
         high: The greatest, or inf. Equal ends are an exact value, and a missing value is
-            (−inf, inf).
+            (−inf, inf). On a periodic axis an interval may run past the upper bound, and wraps.
         window: `(left, right)`, as numbers or arrays: the range within which a row could have been
             seen at all. None is an open end. Only the part of an interval that is in its window
-            counts.
+            counts. Where entry times are rounded, a row that enters and has its event in one cell
+            must be kept. If such rows were dropped, start each window half a unit later.
 
     Attributes:
         low: The lower ends.
@@ -84,7 +85,7 @@ class Censored(Module):
     ) -> "Censored":
         """Measurements. Where `detected` is 0, the true value is below the limit that is given.
 
-        For concentrations, fit with `bounds=(0, None)`.
+        If no row is negative, `fit` ends the law at zero unless it is given `bounds`.
 
         Returns:
             `Censored` rows, for `fit` or `fit_log_concave`.
@@ -92,6 +93,23 @@ class Censored(Module):
         values, is_seen, space = _with_flags(value, "value", detected, "detected")
         low = library_of(values, is_seen).where(is_seen, values, -np.inf)
         return cls._in(space, low, values, window)
+
+    @classmethod
+    def missing(cls, x: Float[ArrayLike, "n *d"]) -> "Censored":
+        """Rows with gaps. Each NaN, null or masked entry may be anything, and the rest are exact.
+
+        Returns:
+            `Censored` rows, for `fit`.
+
+        Examples:
+            >>> Censored.missing([[1, 2], [3, np.nan]])
+            Censored(rows=2, exact=1)
+        """
+        x, space = Space().adopt(x)
+        values = _as_array(x, "x")
+        xp = library_of(values)
+        low, high = (xp.where(xp.isnan(values), end, values) for end in (-np.inf, np.inf))
+        return cls._in(space, low, high, None)
 
     @classmethod
     def _in(cls, space: Space, low: Ends, high: Ends, window: Window | None) -> "Censored":
@@ -196,7 +214,11 @@ def _check_ends(low: Ends, high: Ends, window: tuple[Ends, Ends] | None) -> None
         np.isnan(low) | np.isnan(high),
         "low or high is NaN in {}. Write an open end as -inf or inf, and a missing value as both.",
     )
-    _refuse(low > high, "low is above high in {}. Swap their ends, or drop those rows.")
+    _refuse(
+        low > high,
+        "low is above high in {}. Swap their ends, or drop those rows. For an interval that wraps "
+        "around a periodic axis, add the period to high.",
+    )
     _refuse(
         (low == np.inf) | (high == -np.inf),
         "Both ends are the same infinity in {}. For an event that was never seen, make low the "

@@ -8,7 +8,8 @@ from jaxtyping import Bool
 from jaxj.data.rows import Chunk, Tally
 
 _MESSAGES = (
-    "x has NaN or inf in {}. Drop or fill those missing or infinite values.",
+    "x has NaN or inf in {}. Drop or fill those missing or infinite values. To have fit treat each "
+    "NaN as missing, pass it jaxj.Censored.missing(x).",
     "weights is negative, NaN or inf in {}. Make every weight finite and at least zero.",
 )
 

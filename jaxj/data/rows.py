@@ -12,11 +12,13 @@ from jax import Array, lax
 from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
-from jaxj.backend.arrays import columns_of, is_traced, to_host
+from jaxj._inputs import as_real
+from jaxj.backend.arrays import ArrayLike, columns_of, is_on_host, is_traced, to_host
 from jaxj.backend.compile import always_compiled
 from jaxj.backend.loops import pcast_to_match
 from jaxj.backend.precision import as_in_numpy
 from jaxj.backend.sharding import left_to_xla
+from jaxj.geometry import checks
 
 CHUNK = 16384
 _BLOCK = 2**16  # rows in each call of an accelerator. Sums of more would lose digits in float32
@@ -179,3 +181,26 @@ def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Arra
 
 def _lowest(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).min) if dtype.kind == "f" else np.iinfo(dtype).min
+
+
+def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> Rows:
+    """The data as a table, on the host unless it is traced, sharded or on an accelerator."""
+    table = as_real(x, "x", is_on_host)
+    table = table[:, None] if table.ndim == 1 else table
+    if dim is None or table.ndim != 2:
+        checks.check_orientation(table.shape, "x")
+    elif table.shape[1] != dim:
+        advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
+        raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
+    column = None if weights is None else as_real(weights, "weights", is_on_host)
+    if column is not None and column.shape != table.shape[:1]:
+        raise ValueError(
+            f"weights must have one entry per row of x, shape {table.shape[:1]}, but has shape "
+            f"{column.shape}."
+        )
+    rows = Rows(table, column)
+    if is_traced(rows):
+        return rows
+    if isinstance(table, np.ndarray):
+        return rows.on_host()
+    return jax.device_put(rows, table.sharding) if len(table.devices()) == 1 else rows

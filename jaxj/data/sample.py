@@ -6,15 +6,14 @@ float32's rounding would now and then tip another way.
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._inputs import as_real
-from jaxj.backend.arrays import ArrayLike, is_on_host, is_traced
 from jaxj.data import faults
 from jaxj.data.bounds import Bounds
+from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_in_float64
+from jaxj.data.table import Table
 from jaxj.data.weights import WeightSums
 from jaxj.geometry import checks
 from jaxj.space.names import column_name
@@ -27,12 +26,14 @@ class Sample(NamedTuple):
     """Finite rows that span their space, with usable weights.
 
     Attributes:
-        rows: The data, where the user had them.
+        rows: The points, where the user had them.
         weight_sums: What the weights say of the sample's size.
         box: The least and the greatest value of each column, among rows of positive weight.
         ellipsoid: The weighted mean and covariance.
         bounds: The limits that the user gave.
         names: The columns' names, if they had any.
+        boxes: As in a `Table`, and so are the `others`.
+        others: If there are any, the box and the ellipsoid are rough ones, from the rows' ends.
     """
 
     rows: Rows
@@ -41,6 +42,8 @@ class Sample(NamedTuple):
     ellipsoid: Ellipsoid
     bounds: Bounds
     names: tuple[str, ...] | None
+    boxes: Boxes | None = None
+    others: Boxes | None = None
 
     @classmethod
     def of(
@@ -69,6 +72,25 @@ class Sample(NamedTuple):
         ellipsoid = _mean_and_covariance(rows, box) if spans else _ball(box)
         return cls(rows, weight_sums, box, ellipsoid, bounds, names)
 
+    @classmethod
+    def of_table(
+        cls, table: Table, bounds: Bounds | None, names: tuple[str, ...] | None, spans: bool = True
+    ) -> "Sample":
+        """The same for rows of any kind. Only boxes need the bounds."""
+        points, boxes, others = table
+        if boxes is None:
+            return cls.of(points, bounds, names, spans)
+        assert bounds is not None
+        if spans:
+            boxes.check_informative()
+        with np.errstate(all="ignore"):
+            box = np.where(
+                bounds.periodic, bounds.limits, boxes.finite_range().clip(*bounds.limits)
+            )
+            centre, spread = boxes.centre_and_spread()
+        ellipsoid = Ellipsoid(centre, np.diag(spread)) if spans else _ball(bounds.limits)
+        return cls(points, boxes.weight_sums(), box, ellipsoid, bounds, names, boxes, others)
+
     @property
     def dim(self) -> int:
         return self.rows.x.shape[1]
@@ -85,29 +107,6 @@ class Sample(NamedTuple):
         """The box around the rows and the centre, in an ellipsoid's whitened coordinates."""
         negated_lower, upper = reduce_in_float64(_extent, self.rows, _frame(ellipsoid)).maxima
         return np.stack([-negated_lower, upper])
-
-
-def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> Rows:
-    """The data as a table, on the host unless it is traced, sharded or on an accelerator."""
-    table = as_real(x, "x", is_on_host)
-    table = table[:, None] if table.ndim == 1 else table
-    if dim is None or table.ndim != 2:
-        checks.check_orientation(table.shape, "x")
-    elif table.shape[1] != dim:
-        advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
-        raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
-    column = None if weights is None else as_real(weights, "weights", is_on_host)
-    if column is not None and column.shape != table.shape[:1]:
-        raise ValueError(
-            f"weights must have one entry per row of x, shape {table.shape[:1]}, but has shape "
-            f"{column.shape}."
-        )
-    rows = Rows(table, column)
-    if is_traced(rows):
-        return rows
-    if isinstance(table, np.ndarray):
-        return rows.on_host()
-    return jax.device_put(rows, table.sharding) if len(table.devices()) == 1 else rows
 
 
 def _check_and_sum(xp: Any, chunk: Chunk, limits: Float[Any, "2 d"]) -> Tally:

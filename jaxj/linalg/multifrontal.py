@@ -40,7 +40,7 @@ class Pattern:
         couplings: The unknowns of every term that a matrix may have.
         points: A place for each unknown, near those that it is coupled with.
         rank: The order to eliminate them in. By default, one that keeps the factor sparse.
-        dense: Unknowns that are also all coupled with each other. They are eliminated last.
+        dense: Unknowns that are also all coupled with each other. By default they come last.
     """
 
     def __init__(
@@ -52,11 +52,12 @@ class Pattern:
     ) -> None:
         count = len(points)
         graph = elimination.coupling_graph(couplings, count)
-        rank = nested_dissection(graph, points) if rank is None else rank.astype(int)
+        if rank is None:
+            is_last = np.isin(np.arange(count), () if dense is None else dense)
+            rank = np.argsort(np.lexsort([nested_dissection(graph, points), is_last]))
         if dense is not None:
             graph = elimination.coupling_graph([*couplings, dense[None]], count)
-            rank = np.argsort(np.lexsort([rank, np.isin(np.arange(count), dense)]))
-        self.rank, self.fronts = elimination.find_fronts(graph, rank)
+        self.rank, self.fronts = elimination.find_fronts(graph, rank.astype(int))
         self.order = np.argsort(self.rank)
 
         first, second = (self.rank[ends] for ends in graph.tocoo().coords)
@@ -94,6 +95,10 @@ class Pattern:
     def assemble(
         self, terms: Float[np.ndarray, "terms k k"], positions: Int[np.ndarray, "terms k k"]
     ) -> Matrix:
+        if len(terms) < terms.shape[1]:  # a few large terms, whose pairs are too many to loop over
+            halves = np.bincount(positions.ravel(), terms.ravel(), self.entries) / 2
+            halves[self._diagonal] *= 2
+            return halves
         matrix = np.zeros(self.entries)
         for row, column in itertools.combinations(range(terms.shape[1]), 2):
             np.add.at(matrix, positions[:, row, column], terms[:, row, column])

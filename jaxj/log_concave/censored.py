@@ -18,7 +18,8 @@ from jaxj.log_concave.solver.active_set import pairs
 from jaxj.log_concave.solver.intervals import Grid
 from jaxj.log_concave.solver.quadratic_steps import Estimate
 from jaxj.mesh import Mesh
-from jaxj.recording import censored_ties
+from jaxj.recording.sketch import distinct_boxes
+from jaxj.recording.worth import size_of_boxes
 
 _PROMISE = 1e-4  # of tol, which the last step may promise. Toward a cliff, steps gain ever less
 _TAIL_DEPTH = 37  # below the last end, at which an exponential tail has no mass left in float64
@@ -48,7 +49,7 @@ def check(boxes: Boxes, cure: bool) -> None:
 def fit_intervals(
     boxes: Boxes, cure: bool, tol: float, dtype: np.dtype, report: Callable[[float], None]
 ) -> Fit:
-    rows, _ = censored_ties.distinct(boxes.counted())
+    rows, _ = distinct_boxes(boxes)
     grid = Grid.of(rows, cure)
     offset = grid.exact.sum() * np.log(grid.unit)
     (centre,), _ = rows.centre_and_spread()
@@ -71,7 +72,7 @@ def fit_intervals(
     share = estimate.cured / total
     value = likelihood.value + total - 1 - np.log(total) - offset
     with np.errstate(all="ignore"):
-        size = censored_ties.size_of(boxes)
+        size = size_of_boxes(boxes)
     figures = to_device((converged, steps, value, 0.0, None, None, size), dtype)
     tails = Tails.of(rows.observed_range(), density, share)
     notes = tails.notes(None)

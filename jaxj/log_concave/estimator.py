@@ -27,8 +27,8 @@ from jaxj.log_concave.solver.cloud import Cloud, Outcome, check_concrete, checke
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import require_flat
 from jaxj.recording import notes
-from jaxj.recording.recording import size_of
 from jaxj.recording.sketch import SKETCH_ROWS, Sketch
+from jaxj.recording.worth import size_of
 
 _MAX_DIM = 8
 _ALWAYS_FEASIBLE = 5  # dimensions

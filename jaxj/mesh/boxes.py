@@ -129,11 +129,13 @@ def across_seams(chart: Chart, boxes: Boxes) -> tuple[Boxes, ...]:
     from the mesh's origin."""
     xp = namespace(chart, boxes)
     choices = []
-    for axis, column in enumerate(stop_gradient(chart.vertex_offsets()).T):
+    offsets = stop_gradient(chart.vertex_offsets())
+    for axis, column in enumerate(offsets.T):
         first, last = column.min(), column.max()
         period = last - first
         if not chart.topology.periodic[axis]:
-            choices.append([xp.clip(boxes[..., axis], first - period, last + period)])
+            margin = xp.where(period > 0, period, xp.ptp(offsets))  # a network may be level
+            choices.append([xp.clip(boxes[..., axis], first - margin, last + margin)])
             continue
         # An open end stops at the seam, and an interval that runs backward goes round through it.
         lower, upper = boxes[..., 0, axis], boxes[..., 1, axis]

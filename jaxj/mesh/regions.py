@@ -4,20 +4,23 @@ A box's part of the mesh is some whole simplices, and some pieces of others. Whe
 width along an axis its pieces are slices, and its integral is a density along that axis.
 """
 
-import functools
-import operator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj.backend.arrays import add_up, combine, dot, matmul, namespace
+from jaxj.linalg.range_sums import range_spread, range_sums
 from jaxj.special.integrals import first_derivatives, second_derivatives
 
 _SLIVER = 1e-6
 
 PerRegion = Float[Any, " regions"]
 PerSimplex = Float[Any, " simplices"]
+PerCorner = Float[Any, "simplices k"]
+Slots = Int[Any, "simplices k"]
+Table = Float[Any, "regions slots"]
 Vector = Float[Any, " vertices"]
 
 
@@ -32,53 +35,75 @@ class Pieces(NamedTuple):
 
 
 class Cover(NamedTuple):
-    """Which whole simplices each region holds."""
+    """The whole simplices that regions hold, as pairs. A traced pair may count for nothing."""
 
-    holds: Bool[Any, "regions simplices"]
+    region: Int[Any, " pairs"]
+    simplex: Int[Any, " pairs"]
+    holds: Bool[Any, " pairs"]
 
-    def mask(self, count: int) -> Bool[Any, "regions simplices"]:
-        return self.holds
-
-    def by_region(self, amounts: PerSimplex) -> PerRegion:
-        return matmul(self.holds.astype(amounts.dtype), amounts)
+    def by_region(self, amounts: PerSimplex, count: int) -> PerRegion:
+        return add_up(self._held(amounts[self.simplex]), self.region, count)
 
     def by_simplex(self, amounts: PerRegion, count: int) -> PerSimplex:
-        return matmul(amounts, self.holds.astype(amounts.dtype))
+        return add_up(self._held(amounts[self.region]), self.simplex, count)
+
+    def tabulate(self, amounts: PerCorner, slots: Slots, shape: tuple[int, int]) -> Table:
+        """For each region, its simplices' amounts, added up in their slots."""
+        held = amounts[self.simplex] * self.holds[:, None].astype(amounts.dtype)
+        return _tabulate(held, self.region, slots[self.simplex], shape)
+
+    def _held(self, amounts: Float[Any, " pairs"]) -> Float[Any, " pairs"]:
+        return amounts if isinstance(self.holds, np.ndarray) else jnp.where(self.holds, amounts, 0)
 
 
 class Spans(NamedTuple):
-    """The same on a line: the segments strictly between a first and a last, counted from one.
+    """The same on a line: ranges of the segments in their `order`, one on each side of any seam.
 
-    Sums go through a table of all such pairs. So a region costs one lookup, and nothing cancels.
+    A region costs one lookup.
     """
 
-    first: Int[Any, " regions"]
-    last: Int[Any, " regions"]
+    order: Int[Any, " simplices"]
+    start: Int[Any, "parts regions"]
+    stop: Int[Any, "parts regions"]
 
-    def mask(self, count: int) -> Bool[Any, "regions simplices"]:
-        places = np.arange(1, count + 1, dtype=np.int32)[None]
-        return (self.first[:, None] < places) & (places < self.last[:, None])
-
-    def by_region(self, amounts: PerSimplex) -> PerRegion:
-        xp = namespace(self, amounts)
-        side = len(amounts) + 2
-        before = xp.broadcast_to(xp.pad(amounts, (2, 0)), (side, side))
-        return xp.cumsum(xp.triu(before, 2), 1)[self.first, self.last]
+    def by_region(self, amounts: PerSimplex, count: int) -> PerRegion:
+        return range_sums(amounts[self.order], self.start, self.stop).sum(0)
 
     def by_simplex(self, amounts: PerRegion, count: int) -> PerSimplex:
-        xp = namespace(self, amounts)
-        side = count + 2
-        table = add_up(amounts, self.first * side + self.last, side**2).reshape(side, side)
-        return xp.triu(xp.cumsum(table, 0), 2).sum(1)[:count]
+        each = namespace(self, amounts).broadcast_to(amounts[None], self.start.shape)
+        return add_up(range_spread(each, self.start, self.stop, count), self.order, count)
+
+    def tabulate(self, amounts: PerCorner, slots: Slots, shape: tuple[int, int]) -> Table:
+        """A slot's amounts come from a few adjacent segments, so little cancels."""
+        count = len(self.order)
+        places = np.arange(1, count + 1, dtype=np.int32)
+        table = _tabulate(amounts[self.order], places, slots[self.order], (count + 1, shape[1]))
+        before = table.cumsum(0)
+        return (before[self.stop] - before[self.start]).sum(0)
+
+
+def _tabulate(
+    amounts: Float[Any, "n k"], rows: Int[Any, " n"], slots: Int[Any, "n k"], shape: tuple[int, int]
+) -> Float[Any, "rows slots"]:
+    return add_up(amounts, rows[:, None] * shape[1] + slots, shape[0] * shape[1]).reshape(shape)
 
 
 class Regions(NamedTuple):
-    """The boxes' parts of a mesh. `sizes` are the |D_j| of its simplices."""
+    """The boxes' parts of a mesh.
+
+    Attributes:
+        simplices: The mesh's, by the vertices that stand for their twins.
+        sizes: Their |D_j|.
+        whole: Those that each region holds whole.
+        pieces: Its parts of the others.
+        extents: About how many simplices each region meets.
+    """
 
     simplices: Int[Any, "simplices k"]
     sizes: PerSimplex
     whole: Cover | Spans
     pieces: tuple[Pieces, ...]
+    extents: PerRegion
 
     def reaches(self, is_counted: Bool[np.ndarray, " regions"]) -> Bool[np.ndarray, " simplices"]:
         """The simplices of which these regions hold more than a rounding error."""
@@ -91,53 +116,53 @@ class Regions(NamedTuple):
     def integrals(self, values: Vector) -> "Integrals":
         """Of exp ψ."""
         at_corners = values[self.simplices]
-        of_simplices = self.sizes[:, None] * first_derivatives(at_corners)
-        masses = self.whole.by_region(of_simplices.sum(1))
         of_pieces = []
-        for pieces in self.pieces:
-            heights = dot(pieces.corners, at_corners[pieces.parent][:, None])
-            own = pieces.sizes[:, None] * first_derivatives(heights)
-            masses = masses + add_up(
-                functools.reduce(operator.add, own.T), pieces.region, len(masses)
-            )
-            of_pieces.append(combine(own, pieces.corners))
-        return Integrals(self, values, masses, of_simplices, tuple(of_pieces))
+        for _, parent, corners, sizes in self.pieces:
+            heights = dot(corners, at_corners[parent][:, None])
+            of_pieces.append(combine(sizes[:, None] * first_derivatives(heights), corners))
+        of_simplices = self.sizes[:, None] * first_derivatives(at_corners)
+        return Integrals(self, values, of_simplices, tuple(of_pieces))
 
 
 class Integrals(NamedTuple):
-    """Each region's mass, and the gradients of its parts' in the values at their corners."""
+    """The gradients of the regions' parts' masses, in the values at their simplices' corners."""
 
     regions: Regions
     values: Vector
-    masses: PerRegion
-    of_simplices: Float[Any, "simplices k"]
+    of_simplices: PerCorner
     of_pieces: tuple[Float[Any, "_ k"], ...]
 
-    def whole_gradient(self) -> Vector:
-        """Of the whole mesh's mass."""
-        return add_up(self.of_simplices, self.regions.simplices, len(self.values))
+    def masses(self) -> PerRegion:
+        return self.along(namespace(self.values).ones_like(self.values))
 
-    def whole_hessian(self) -> Float[Any, "simplices k k"]:
-        simplices, sizes, _, _ = self.regions
-        return sizes[:, None, None] * second_derivatives(self.values[simplices])
-
-    def gradient(self, factors: PerRegion) -> Vector:
-        """Of Σ factor · mass."""
-        simplices, _, whole, all_pieces = self.regions
-        count = len(self.values)
-        held = whole.by_simplex(factors, len(simplices))
-        total = add_up(held[:, None] * self.of_simplices, simplices, count)
+    def along(self, change: Vector) -> PerRegion:
+        """The masses' derivatives in this direction."""
+        simplices, _, whole, all_pieces, extents = self.regions
+        at_corners = change[simplices]
+        total = whole.by_region(dot(self.of_simplices, at_corners), len(extents))
         for pieces, gradients in zip(all_pieces, self.of_pieces, strict=True):
-            amounts = factors[pieces.region][:, None] * gradients
-            total = total + add_up(amounts, simplices[pieces.parent], count)
+            changes = dot(gradients, at_corners.take(pieces.parent, 0))
+            total = total + add_up(changes, pieces.region, len(extents))
+        return total
+
+    def gradient(self, factors: PerRegion) -> PerCorner:
+        """Of Σ factor · mass, as one term for each simplex."""
+        simplices, _, whole, all_pieces, _ = self.regions
+        count = len(simplices)
+        total = whole.by_simplex(factors, count)[:, None] * self.of_simplices
+        for pieces, gradients in zip(all_pieces, self.of_pieces, strict=True):
+            own = factors[pieces.region]
+            columns = [add_up(own * column, pieces.parent, count) for column in gradients.T]
+            total = total + namespace(total).stack(columns, 1)
         return total
 
     def hessian(self, factors: PerRegion) -> Float[Any, "simplices k k"]:
-        """Of Σ factor · mass, as one term for each simplex."""
-        simplices, _, whole, all_pieces = self.regions
+        """Likewise."""
+        simplices, sizes, whole, all_pieces, _ = self.regions
         count, k = simplices.shape
         at_corners = self.values[simplices]
-        total = whole.by_simplex(factors, count)[:, None, None] * self.whole_hessian()
+        held = whole.by_simplex(factors, count) * sizes
+        total = held[:, None, None] * second_derivatives(at_corners)
         for region, parent, corners, own_sizes in all_pieces:
             heights = dot(corners, at_corners[parent][:, None])
             own = (factors[region] * own_sizes)[:, None, None] * second_derivatives(heights)
@@ -146,15 +171,11 @@ class Integrals(NamedTuple):
             total = total + add_up(terms, slots, count * k**2).reshape(total.shape)
         return total
 
-    def jacobian(self) -> Float[Any, "regions vertices"]:
-        """Of the masses."""
-        simplices, _, whole, all_pieces = self.regions
-        rows, count = len(self.masses), len(self.values)
-        own_rows = np.arange(len(simplices), dtype=np.int32)[:, None] * count
-        by_simplex = add_up(self.of_simplices, own_rows + simplices, len(simplices) * count)
-        holds = whole.mask(len(simplices)).astype(self.masses.dtype)
-        total = matmul(holds, by_simplex.reshape(-1, count))
+    def jacobian(self, groups: Int[Any, " vertices"], count: int) -> Table:
+        """Of the masses, in the values of `count` groups of vertices."""
+        simplices, _, whole, all_pieces, extents = self.regions
+        slots, shape = groups[simplices], (len(extents), count)
+        total = whole.tabulate(self.of_simplices, slots, shape)
         for pieces, gradients in zip(all_pieces, self.of_pieces, strict=True):
-            slots = pieces.region[:, None] * count + simplices[pieces.parent]
-            total += add_up(gradients, slots, rows * count).reshape(rows, count)
+            total += _tabulate(gradients, pieces.region, slots[pieces.parent], shape)
         return total

@@ -44,8 +44,7 @@ def conclude(
     was_chosen = choice is not None or spec.own_smoothing is not None
     if was_chosen and chart.topology.piece_count > 1:
         fitted = problem.xp.exp(integrals.log_masses(chart, values))
-        moments = data.completed(chart).recorded
-        shifts = pieces.shifts(chart, moments, fitted, data.size)
+        shifts = pieces.shifts(chart, posed.completed, fitted, data.size)
         values = integrals.normalized(chart, values + shifts)
     log_likelihood = data.log_likelihood(chart, values)
 
@@ -56,13 +55,17 @@ def conclude(
     if choice is not None:
         status = first_of((~converged, status), otherwise=diagnosis.why_to_doubt(choice, data.size))
 
+    of_fitted = log_likelihood
+    if data.rounding is not None or data.censoring is not None:
+        of_fitted = problem.likelihood.value(values) + chart.mean_log_jacobian(data.recorded)
     penalty = FittedPenalty.of(
         chart,
         problem.penalty,
         problem.smoothing if was_chosen else None,
         stop_gradient(values),
         stop_gradient(data.rounding),
-        None if data.censoring is None else stop_gradient(problem.likelihood.roughly()),
+        data.censoring and stop_gradient(data.censoring.fitted.roughly()),
+        of_fitted,
     )
     path = None if choice is None else _in_users_units(choice.path, stop_gradient(posed.shift))
     figures = converged, solution.steps, log_likelihood, problem.smoothing, path, penalty, data.size

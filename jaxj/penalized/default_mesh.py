@@ -12,22 +12,23 @@ from jaxj.backend import memory
 from jaxj.backend.arrays import ArrayLike, to_host
 from jaxj.backend.devices import accelerator_of
 from jaxj.data import reading
-from jaxj.data.bounds import limits_in
-from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
+from jaxj.data.table import Table
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import in_space
-from jaxj.penalized import censored, report
+from jaxj.penalized import report
 from jaxj.penalized.domain import refinement
 from jaxj.penalized.domain.adaptive import LEAST_GROWTH, AdaptiveMesh
-from jaxj.penalized.domain.plan import Plan
+from jaxj.penalized.domain.box import blurred_share
 from jaxj.penalized.domain.refinement import Forecast
 from jaxj.penalized.domain.statistics import SampleStatistics
+from jaxj.penalized.domain.support import Support
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.options import Options
 from jaxj.penalized.solve import solve
+from jaxj.recording.resolution import as_resolution
 
 # In log-likelihood, for which another fit is made. The evidence of like meshes differs by less.
 LEAST_GAIN = 10.0
@@ -51,21 +52,22 @@ def default_mesh(
     periodic: bool | str | Sequence[bool | str] = False,
     max_vertices: int | None = None,
     effective_size: float | None = None,
+    resolution: Any = None,
 ) -> Mesh:
     """The mesh that `fit` builds from these data and arguments, in one to four dimensions.
 
     Build it once to fit under `jit` or `vmap`, or to summarize a stream. Fits steer its refinement,
-    so it takes as long as `fit(x)`. It reads any rounding from the ties, so a fit that is given a
-    `resolution` may build another.
+    so it takes as long as `fit(x)`.
 
     Args:
-        x: One point in each row, or `Censored` rows. Their mesh needs no fit, and is not refined.
+        x: One point in each row, or `Censored` rows.
         weights: As for `fit`.
         domain: As for `fit`.
         bounds: As for `fit`.
         periodic: As for `fit`.
         max_vertices: As for `fit`.
         effective_size: As for `fit`.
+        resolution: As for `fit`.
 
     Returns:
         A `Mesh` that holds every row, and has their columns' names. A fit that is given it has no
@@ -73,57 +75,59 @@ def default_mesh(
     """
     check_effective_size(effective_size)
     x, space = reading.read(x, None, domain)
-    bounds, periodic = limits_in(space, bounds, periodic)
-    if isinstance(x, Censored):
-        boxes = Boxes.of(x, weights)
-        if not boxes.are_points:
-            censored.check(boxes, None, domain, periodic)
-            sizes, _ = censored.size_of(boxes, effective_size)
-            return in_space(censored.mesh_for(x, boxes, sizes, bounds, max_vertices)[0], space)
-        x = x.low
-    plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
+    support = Support.of(Table.of(x, weights, None), space, domain, bounds, periodic, max_vertices)
+    widths = as_resolution(resolution, space, support.sample.dim)
     with one_thread(), np.errstate(all="ignore"):
-        recording = plan.recording(None)
+        recording = support.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
-        mesh = grow(plan, SampleStatistics.of(plan.sample, recording, size)).fit.density.mesh
+        mesh = grow(support, support.statistics(recording, widths, size)).fit.density.mesh
     return in_space(mesh, space.filled_from(mesh.space))
 
 
 class Growth(NamedTuple):
-    """The automatic fit on the last mesh, and what kept that from growing, unless the data did."""
+    """The fit on the last mesh, its data, and what kept it from growing, unless the data did."""
 
     fit: Fit
+    data: Observations
     findings: list[report.Finding]
 
 
 class _Stage(NamedTuple):
-    """A adaptive and its fit, and the factor by which forecasts of a gain have proved too low."""
+    """A mesh and its fit, and the factor by which forecasts of a gain have proved too low."""
 
     adaptive: AdaptiveMesh
     fit: Fit
+    data: Observations
     calibration: float
 
 
-def grow(plan: Plan, statistics: SampleStatistics, progress: bool = False) -> Growth:
+def grow(support: Support, statistics: SampleStatistics, progress: bool = False) -> Growth:
     """Each mesh is fitted afresh, so the last fit is the one that its mesh would give a user."""
     options = Options.automatic(progress)
 
-    def fit_on(adaptive: AdaptiveMesh) -> Fit:
+    def fit_on(adaptive: AdaptiveMesh) -> tuple[Fit, Observations]:
         mesh = adaptive.mesh()
         data = Observations.of_sample(
             statistics.sample, mesh, statistics.size, statistics.recording
         )
-        return solve(mesh, data, options, accelerator_of(statistics.sample.rows))
+        return solve(mesh, data, options, accelerator_of(statistics.sample.rows)), data
 
-    limit = plan.limit
-    adaptive = plan.first_mesh(statistics)
-    stage = _Stage(adaptive, fit_on(adaptive), 1.0)
+    def ended(stage: _Stage, findings: list[report.Finding]) -> Growth:
+        mesh = stage.fit.density.mesh
+        blurred = 0 if mesh.chart.is_embedded else blurred_share(mesh, statistics)
+        return Growth(
+            stage.fit, stage.data, report.on_the_precision(blurred, mesh.dtype) + findings
+        )
+
+    limit = support.limit
+    adaptive = support.first_mesh(statistics)
+    stage = _Stage(adaptive, *fit_on(adaptive), 1.0)
     evidence_of = functools.cache(lambda fit: float(fit.log_evidence()))
     is_cut = adaptive.is_cut
     least, per_row = ENOUGH_VERTICES
     enough = (
         max(least, per_row * statistics.size)
-        if adaptive.grid.dim > 2 and not plan.is_limit_stated
+        if adaptive.grid.dim > 2 and not support.is_limit_stated
         else np.inf
     )
     while not is_cut and LEAST_GROWTH * len(stage.adaptive.grid.vertices) <= enough:
@@ -135,14 +139,14 @@ def grow(plan: Plan, statistics: SampleStatistics, progress: bool = False) -> Gr
         if len(adaptive.grid.vertices) == len(stage.adaptive.grid.vertices):
             break
         try:
-            fit = fit_on(adaptive)
+            fit, data = fit_on(adaptive)
             gain = evidence_of(fit) - evidence_of(stage.fit) if fit.converged else -np.inf
         except memory.TooLarge:
-            return Growth(stage.fit, report.on_the_memory(len(adaptive.grid.vertices)))
+            return ended(stage, report.on_the_memory(len(adaptive.grid.vertices)))
         if not gain > 0:
             break
-        stage = _Stage(adaptive, fit, stage.calibration * min(gain / promise, MOST_SURPRISE))
-    return Growth(stage.fit, report.on_the_limit(limit) if is_cut else [])
+        stage = _Stage(adaptive, fit, data, stage.calibration * min(gain / promise, MOST_SURPRISE))
+    return ended(stage, report.on_the_limit(limit) if is_cut else [])
 
 
 def _forecast(stage: _Stage, statistics: SampleStatistics) -> Forecast | None:

@@ -1,5 +1,6 @@
 """`fit`: the penalized maximum likelihood estimator."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,27 +12,26 @@ from jaxj._inputs import check_effective_size
 from jaxj.backend.arrays import ArrayLike, is_traced, to_host
 from jaxj.backend.devices import accelerator_of
 from jaxj.data import reading
-from jaxj.data.bounds import limits_in
-from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.data.rows import Rows
-from jaxj.data.sample import as_rows
+from jaxj.data.table import Table
 from jaxj.density.tail import Tail
 from jaxj.fitting.result import Fit, check_range, in_space
+from jaxj.fitting.tails import Tails
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
 from jaxj.mesh.mesh import check_mesh, same_mesh
-from jaxj.penalized import censored, default_mesh, marginals, report, tailed
-from jaxj.penalized.domain.box import blurred_share
-from jaxj.penalized.domain.plan import Plan
-from jaxj.penalized.domain.statistics import SampleStatistics
+from jaxj.penalized import report
+from jaxj.penalized.default_mesh import Growth, grow
+from jaxj.penalized.domain.support import Support
 from jaxj.penalized.domain.tail import tail_for
+from jaxj.penalized.likelihood import unread
 from jaxj.penalized.likelihood.observations import Observations
-from jaxj.penalized.likelihood.summary import Summary, summarize_rows
+from jaxj.penalized.likelihood.summary import Summary
 from jaxj.penalized.options import Options
 from jaxj.penalized.penalties import PenaltyFunction
-from jaxj.penalized.penalties.fitted import FittedPenalty
 from jaxj.penalized.solve import solve
+from jaxj.penalized.tailed import with_a_tail
 from jaxj.recording.recording import Recording
 from jaxj.recording.resolution import as_resolution
 
@@ -115,32 +115,23 @@ def fit(
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
-    x, space = (x, x.mesh.space) if isinstance(x, Summary) else reading.read(x, mesh, domain)
-    bounds, periodic = limits_in(space, bounds, periodic)
-    resolution = space.option(resolution, len(space.names or ()), 0)
-    boxes = Boxes.of(x, weights) if isinstance(x, Censored) else None
-    findings: list[report.Finding] = []
     if isinstance(x, Summary):
-        result = _fit_summary(x, None, effective_size, resolution, options)
-    elif isinstance(x, Censored) and boxes is not None and not boxes.are_points:
-        censored.check(boxes, mesh, domain, periodic)
-        size, findings = censored.size_of(boxes, effective_size)
-        tail, on_the_mesh = options.tail, list[report.Finding]()
-        if mesh is None:
-            mesh, tail, on_the_mesh = censored.mesh_for(x, boxes, size, bounds, max_vertices)
-        result, on_the_fit = censored.fit_on(mesh, tail, x, boxes, size, resolution, options)
-        findings += on_the_fit + on_the_mesh
+        mesh, space = x.mesh, x.mesh.space
+        data = unread.of_summary(x, effective_size, as_resolution(resolution, space, mesh.dim))
+        result, findings = _fit_as_it_is(mesh, data, None, options, accelerator_of(x.sums)), []
     else:
-        x = x.low if isinstance(x, Censored) else x
-        if mesh is not None and is_traced(rows := as_rows(x, weights, mesh.dim), resolution):
-            summary = summarize_rows(rows, mesh)
-            result = _fit_summary(summary, rows, effective_size, resolution, options)
+        x, space = reading.read(x, mesh, domain)
+        table = Table.of(x, weights, mesh)
+        widths = as_resolution(resolution, space, table.points.x.shape[1])
+        if mesh is not None and is_traced(table, widths, table.boxes and mesh):
+            result, findings = _fit_traced(table, mesh, effective_size, widths, options), []
         else:
             if mesh is None:
-                plan = Plan.of(x, weights, domain, bounds, periodic, max_vertices, space.names)
+                support = Support.of(table, space, domain, bounds, periodic, max_vertices)
             else:
-                plan = Plan.on(mesh, rows, space.names, options.may_cut_edges, max_vertices)
-            result, findings = _fit_sample(plan, effective_size, resolution, options)
+                support = Support.on(mesh, table, space, options.may_cut_edges, max_vertices)
+            result, findings = _fit_sample(support, effective_size, widths, options)
+            findings += report.on_the_windows(table.boxes, result)
     return in_space(report.with_findings(result, findings), space)
 
 
@@ -176,89 +167,82 @@ def _check_sources(
     check_effective_size(effective_size)
 
 
-def _fit_summary(
-    summary: Summary, rows: Rows | None, effective_size: Any, resolution: Any, options: Options
+def _fit_traced(table: Table, mesh: Mesh, size: Any, widths: Any, options: Options) -> Fit:
+    if table.boxes is None:
+        data = unread.of_points(table.points, mesh, size, widths, options.spec.earlier_cells)
+    else:
+        with np.errstate(all="ignore"):
+            data = unread.of_boxes(table, mesh, size, widths, options.reads_ties)
+    return _fit_as_it_is(mesh, data, table.points, options, None)
+
+
+def _fit_as_it_is(
+    mesh: Mesh, data: Observations, points: Rows | None, options: Options, device: Any
 ) -> Fit:
-    """For sums, or for the traced rows behind them. Neither shows its ties."""
-    mesh = summary.mesh
-    device = accelerator_of(summary.sums)
-    if not is_traced(summary.sums):
-        summary = Summary(mesh, to_host(summary.sums))
-    with np.errstate(all="ignore"):
-        size = (
-            summary.sums.weights.sample_size() if effective_size is None else 1.0 * effective_size
-        )
-    data = Observations.of(summary, size, may_hide_ties=resolution is None)
-    widths = as_resolution(resolution, mesh.dim)
-    earlier = options.spec.rounding if isinstance(options.spec, FittedPenalty) else None
-    if widths is not None and (is_traced(widths) or widths.any()):
-        data = data.of_width_in_sums(mesh, widths) if rows is None else data.of_width(rows, widths)
-    elif widths is None and rows is not None and earlier is not None:
-        data = data.with_known(earlier.cells, rows, summary)
-    return tailed.of_points(solve(mesh, data, options, device), options.tail, rows)
+    result = solve(mesh, data, options, device)
+    return with_a_tail(result, options.spec.earlier_tail, data, points)
 
 
 def _fit_sample(
-    plan: Plan, effective_size: Any, resolution: Any, options: Options
+    support: Support, effective_size: Any, widths: Any, options: Options
 ) -> tuple[Fit, list[report.Finding]]:
-    sample = plan.sample
-    widths = as_resolution(resolution, sample.dim)
+    sample = support.sample
     with one_thread(), np.errstate(all="ignore"):
-        recording = plan.recording(widths)
+        recording = support.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
-        findings += report.on_the_moves(plan.moves)
-    result, tail, on_the_mesh = _fit_recording(plan, recording, widths, size, options)
-    if widths is None and recording.cells is not None and _misses_its_rows(result):
+    findings += report.on_the_moves(support.moves) + report.on_the_signs(
+        support.ends_at_zero, sample
+    )
+    growth, tail = _fit_recording(support, recording, widths, size, options)
+    if widths is None and recording.cells is not None and _misses_its_rows(growth):
         even = recording._replace(cells=recording.cells.filled_evenly())
-        result, tail, on_the_mesh = _fit_recording(plan, even, widths, size, options)
-    findings += on_the_mesh + report.on_the_offset(sample, result.density.mesh.dtype)
+        growth, tail = _fit_recording(support, even, widths, size, options)
+    result = growth.fit
+    findings += growth.findings + report.on_the_offset(sample, result.density.mesh.dtype)
     check_range(result)
     sketch = recording.sketch
-    if options.smoothing is None and widths is None:
-        findings += report.on_the_marginals(
-            result, marginals.stray_from(sketch, result.density, size)
-        )
-    return tailed.of_points(result, tail, Rows(sketch.points, sketch.weights)), findings
+    if options.smoothing is None and widths is None and sample.boxes is None:
+        findings += report.on_the_marginals(result, sketch, size)
+    result = with_a_tail(result, tail, growth.data, Rows(sketch.points, sketch.weights))
+    if (
+        growth.data.censoring is not None
+        and not is_traced(result)
+        and np.isfinite(result.log_likelihood)
+    ):
+        tails = Tails.of(growth.data.censoring.fitted.observed, result.density)
+        findings += map(report.Finding, tails.notes(sample.names))
+        result = dataclasses.replace(result, tails=tails)
+    return result, findings
 
 
 def _fit_recording(
-    plan: Plan, recording: Recording, widths: Any, size: Any, options: Options
-) -> tuple[Fit, Tail | None, list[report.Finding]]:
-    """The fit on the mesh alone, its tail, and what was found as the mesh grew."""
-    sample, mesh, tail = plan.sample, plan.mesh, options.tail
+    support: Support, recording: Recording, widths: Any, size: Any, options: Options
+) -> tuple[Growth, Tail | None]:
+    """The fit on the mesh alone, and its tail."""
+    sample, mesh, tail = support.sample, support.mesh, options.spec.earlier_tail
     findings: list[report.Finding] = []
     with one_thread(), np.errstate(all="ignore"):
-        if mesh is None or plan.limit:
-            statistics = SampleStatistics.of(sample, _for_a_mesh(plan, recording, widths), size)
-            growth = default_mesh.grow(plan, statistics, options.progress)
-            mesh = growth.fit.density.mesh
-            if not mesh.chart.is_embedded:
-                findings += report.on_the_precision(blurred_share(mesh, statistics), mesh.dtype)
-            findings += growth.findings
-            if plan.mesh is None:
+        if mesh is None or support.limit:
+            statistics = support.statistics(recording, widths, size)
+            growth = grow(support, statistics, options.progress)
+            mesh, findings = growth.fit.density.mesh, growth.findings
+            if support.mesh is None:
                 tail = tail_for(statistics.points, size, sample.bounds, mesh, statistics.zeros())
             if options.is_automatic and statistics.recording is recording:
-                return growth.fit, tail, findings
+                return growth, tail
         has_cells = options.reads_ties or widths is not None
         data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
-    return solve(mesh, data, options, accelerator_of(sample.rows)), tail, findings
+    return Growth(solve(mesh, data, options, accelerator_of(sample.rows)), data, findings), tail
 
 
-def _misses_its_rows(result: Fit) -> bool:
-    """The last score of the search is that of the cells."""
+def _misses_its_rows(growth: Growth) -> bool:
+    """Whether the points are far less likely than their cells."""
+    result, data, _ = growth
     if result.path is None or is_traced(result) or result.density.mesh.dim == 1:
         return False
-    path, size, of_rows = to_host((result.path, result.effective_size, result.log_likelihood))
-    of_cells = path.score[-1] + path.degrees_of_freedom[-1] / (size - 1)
-    return bool(of_cells - of_rows > MISSED_ROWS)
-
-
-def _for_a_mesh(
-    plan: Plan, recording: Recording, widths: Float[np.ndarray, " d"] | None
-) -> Recording:
-    """Ties that are stated to be exact keep their cells here, or they would ask for a mesh that
-    is infinitely fine."""
-    if widths is None or widths.all() or not recording.columns:
-        return recording
-    return plan.recording(np.where(widths > 0, widths, np.nan))
+    gap = float(result.penalty.log_likelihood) - float(result.log_likelihood)
+    if data.censoring is not None:
+        values = to_host(result.density.values)
+        gap -= data.censoring.fitted.value(values) - data.censoring.as_recorded.value(values)
+    return bool(gap > MISSED_ROWS)

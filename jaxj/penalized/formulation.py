@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxj._inputs import describe_rows
-from jaxj.backend import loops
 from jaxj.backend.arrays import is_traced, log_sum_exp, matmul, namespace, stop_gradient
 from jaxj.mesh import Mesh
 from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood import hidden_ties, pieces, wide_cells
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.likelihood.summary import by_simplex
+from jaxj.penalized.likelihood.terms import PerSimplex
 from jaxj.penalized.likelihood.wide_cells import FINEST_DETAIL
 from jaxj.penalized.penalties.interface import PenaltySpec, Scalar, Vector, WhitenedMesh
 from jaxj.penalized.solver.layout import pattern_for
@@ -32,6 +32,7 @@ class Formulation(NamedTuple):
         ellipsoid: The whitened coordinates, in the mesh's local ones.
         problem: The problem.
         groups: The data in each simplex, in local coordinates.
+        completed: Their moments, before any rows are imagined or spread over their cells.
         start: Values to start from, which are NaN if there is no solution.
         shift: φ − ψ.
         tie_gap: The distance between ties that nobody has read, in deviations, or zero.
@@ -45,6 +46,7 @@ class Formulation(NamedTuple):
     ellipsoid: Ellipsoid
     problem: Problem
     groups: Groups
+    completed: PerSimplex
     start: Vector
     shift: Scalar
     tie_gap: Scalar
@@ -78,17 +80,30 @@ class Formulation(NamedTuple):
 def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySpec) -> Formulation:
     chart = mesh.chart
     xp = namespace(chart)
-    is_local = data.censoring is None
-    pattern = pattern_for(chart, is_local) if xp is np else None  # which may refuse the mesh
-    data = data.completed(chart)
-    is_in_empty_piece = pieces.in_empty_pieces(chart, data.recorded)
+    landmarks = data.censoring and data.censoring.fitted.landmarks()
+    pattern = pattern_for(chart, landmarks) if xp is np else None  # which may refuse the mesh
+    completed = data.completed(chart)
+    imputed = completed - data.recorded
+    is_in_empty_piece = pieces.in_empty_pieces(chart, completed)
     if chart.topology.piece_count > 1:
-        imagined = pieces.imagined_rows(chart, *stop_gradient((data.recorded, data.size)))
+        imagined = pieces.imagined_rows(chart, *stop_gradient((completed, data.size)))
         data = data.with_more(xp.where(smoothing > 0, imagined, 0))
     likelihood, moments = data.likelihood(chart)
+    is_valid = data.is_valid
+    if data.censoring is not None:
+        moments, is_valid = moments + imputed, is_valid & data.censoring.is_on_the_mesh()
+
     groups, uniform = by_simplex(chart, moments)
-    look = _along_the_mesh if chart.is_intrinsic else _in_the_space
-    ellipsoid, has_full_rank, first_guess, gap = look(chart, data, groups, uniform)
+    gap = xp.zeros((), moments.dtype)
+    if chart.is_intrinsic:
+        ellipsoid, has_full_rank = _unit_of_length(chart), groups.shares.sum() > 0
+        first_guess = 0 * chart.local()[:, 0]
+    else:
+        ellipsoid, has_full_rank = _whitening(groups, uniform, stop_gradient(data.size))
+        # Student's t is a safe start for tails of any weight.
+        first_guess = -(3 + chart.dim) / 2 * xp.log1p(ellipsoid.squared_radii(chart.local()) / 3)
+        if data.unread is not None:
+            gap = hidden_ties.gap(*stop_gradient((chart, ellipsoid, data.unread, data.size)))
     whitened = WhitenedMesh(mesh, ellipsoid)
     shift = whitened.shift
     problem = Problem.on(chart, shift, likelihood, spec.build(whitened), smoothing, pattern)
@@ -101,7 +116,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
     noise = 32 * float(np.finfo(mesh.dtype).eps) * problem.sum_at_vertices(nearby)
     has_no_rows = (chart.sum_at_twins(moments.sum(2)) <= noise) & ~problem.unused
     has_no_rows &= smoothing == 0
-    is_usable = data.is_valid & has_full_rank & (smoothing >= 0)
+    is_usable = is_valid & has_full_rank & (smoothing >= 0)
 
     start = spec.start(first_guess - xp.log(problem.mass_bound(first_guess)), shift)
     start = xp.where(is_usable & ~has_no_rows.any() & ~is_in_empty_piece.any(), start, np.nan)
@@ -118,6 +133,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
         ellipsoid,
         problem,
         groups,
+        completed,
         start,
         shift,
         gap,
@@ -127,45 +143,13 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
     )
 
 
-class _Look(NamedTuple):
-    """The data's ellipsoid and whether it has full rank, a safe start, and the gap between ties."""
-
-    ellipsoid: Ellipsoid
-    has_full_rank: Bool[Any, ""]
-    start: Vector
-    tie_gap: Scalar
-
-
-def _in_the_space(
-    chart: Chart, data: Observations, groups: Groups, uniform: Float[Any, "n d d"]
-) -> _Look:
-    xp = namespace(chart)
-    ellipsoid, has_full_rank = _whitening(groups, uniform, stop_gradient(data.size))
-    points = (groups, uniform) if data.censoring is None else by_simplex(chart, data.exact)
-    evidence_of_ties = stop_gradient((chart, ellipsoid, *points, data.size))
-    gap = loops.cond(
-        xp,
-        data.may_hide_ties,
-        lambda: hidden_ties.gap(*evidence_of_ties),
-        lambda: xp.zeros((), groups.shares.dtype),
-    )
-    # Student's t is a safe start for tails of any weight.
-    first_guess = -(3 + chart.dim) / 2 * xp.log1p(ellipsoid.squared_radii(chart.local()) / 3)
-    return _Look(ellipsoid, has_full_rank, first_guess, gap)
-
-
-def _along_the_mesh(
-    chart: Chart, data: Observations, groups: Groups, uniform: Float[Any, "n d d"]
-) -> _Look:
+def _unit_of_length(chart: Chart) -> Ellipsoid:
     """Whitening would distort distances, so only a unit of length is taken out: the deviation of a
     uniform law on a segment or a square as large as a mean stretch. No cut or fold changes it."""
     xp = namespace(chart)
-    local = chart.local()
     log_volume = log_sum_exp(chart.log_volumes()) - xp.log(1.0 * chart.stretches())
     unit = xp.exp(log_volume / chart.dim) / 12**0.5
-    ball = Ellipsoid(0 * local[0], unit * chart.frame.whitening)
-    has_data = groups.shares.sum() > 0
-    return _Look(ball, has_data, 0 * local[:, 0], 0 * local[0, 0])
+    return Ellipsoid(0 * chart.local()[0], unit * chart.frame.whitening)
 
 
 def _whitening(

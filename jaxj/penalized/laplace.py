@@ -22,7 +22,7 @@ from jaxj.backend.precision import in_float64
 from jaxj.mesh.chart import Chart
 from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.incomplete import Incomplete
-from jaxj.penalized.likelihood.interface import Exact
+from jaxj.penalized.likelihood.terms import Exact, Likelihood
 from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.prior_mean import Sensitivity
@@ -61,11 +61,11 @@ def hessian_of(chart: Chart, inputs: Inputs, draws: bool = False) -> Hessian:
     order, as a compiled program would.
     """
     topology = chart.topology
-    likelihood = inputs.censored or Exact(0 * inputs.values)
+    likelihood = Likelihood((inputs.censored or Exact(0 * inputs.values),))
     pattern = None
     if namespace(chart) is np:
         is_banded = draws and band_for(topology.rank, topology.bandwidth) is not None
-        pattern = pattern_for(chart, likelihood.is_local, topology.rank if is_banded else None)
+        pattern = pattern_for(chart, likelihood.landmarks(), topology.rank if is_banded else None)
     top = inputs.values[chart.simplices].max()
     problem = Problem.on(chart, -top, likelihood, inputs.penalty, inputs.smoothing, pattern)
     if problem.layout is None:
@@ -98,11 +98,14 @@ class Posterior:
         return changes - matmul(changes, self.masses)[:, None]
 
     def covariances(self) -> Float[Any, "simplices corners corners"]:
-        """Between the corners of each simplex. The 1 is the constant that normalizing removes."""
-        at_corners = self.further.T[self.problem.simplices]
-        return (self.hessian.inverse_on_simplices() - 1) / self.size + matmul(
-            at_corners, at_corners.mT
-        )
+        """Between the corners of each simplex."""
+        assert self.hessian.factor is not None
+        simplices = self.problem.simplices
+        with_level = self.hessian.factor.solve(self.masses)  # all ones, if the rows are exact
+        halves = (with_level - matmul(with_level, self.masses) / 2)[simplices]
+        normalized = self.hessian.inverse().on_simplices - halves[:, None] - halves[:, :, None]
+        at_corners = self.further.T[simplices]
+        return normalized / self.size + matmul(at_corners, at_corners.mT)
 
     def deviations(self, noise: Float[Any, "count k"]) -> Float[Any, "count vertices"]:
         assert self.hessian.factor is not None

@@ -7,7 +7,7 @@ mesh follows the quantiles, and little can.
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.backend.arrays import is_traced, to_host
+from jaxj.backend.arrays import to_host
 from jaxj.density import Density
 from jaxj.density.queries.projection import Projection
 from jaxj.mesh import integrals
@@ -28,7 +28,7 @@ def stray_from(rows: Sketch, law: Density, size: float) -> bool:
 
     A rough one, with each simplex's mass at its centre, says where the exact one is worth its cost.
     """
-    if is_traced(law) or law.mesh.dim == 1 or law.mesh.chart.is_intrinsic:
+    if law.mesh.dim == 1 or law.mesh.chart.is_intrinsic:
         return False
     chart = law.mesh.chart
     heights = integrals.corner_heights(chart, to_host(law.values))

@@ -7,6 +7,7 @@ down until it has no more mass than the first order gives.
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxj.backend import loops
@@ -55,4 +56,4 @@ def _tilted(chart: Chart, values: Vector, deviations: Draws, draws: Draws, depth
         tilts = excess / xp.where(is_over, mean(drawn, depths[None]), 1)
         return draws - tilts[:, None] * depths[None]
 
-    return loops.repeat(xp, _STEPS, step, draws)
+    return loops.repeat(xp, _STEPS, step, draws, np.array_equal)

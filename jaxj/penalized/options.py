@@ -8,10 +8,7 @@ import optax
 
 from jaxj._inputs import check_number
 from jaxj.backend.arrays import namespace
-from jaxj.density.tail import Tail
 from jaxj.penalized.penalties import PenaltySpec, as_spec
-from jaxj.penalized.penalties.fitted import FittedPenalty
-from jaxj.penalized.penalties.interface import Named
 from jaxj.penalized.solver.minimize import Stopping
 
 
@@ -63,13 +60,7 @@ class Options(NamedTuple):
     @property
     def may_cut_edges(self) -> bool:
         """A given smoothing, or a penalty with arrays of its own, belongs to the mesh as it is."""
-        return self.smoothing is None and isinstance(self.spec, Named)
-
-    @property
-    def tail(self) -> Tail | None:
-        """That of the earlier fit whose penalty this is."""
-        kept = self.spec.tail if isinstance(self.spec, FittedPenalty) else None
-        return None if kept is None else kept.content
+        return self.smoothing is None and self.spec.is_named
 
     @property
     def reads_ties(self) -> bool:

@@ -25,8 +25,6 @@ from jaxj.mesh.dispatch import on_mesh
 from jaxj.mesh.mesh import query_of
 from jaxj.penalized import bands, open_tails
 from jaxj.penalized.laplace import Inputs, Posterior, compress, hessian_of, with_float64
-from jaxj.penalized.likelihood.interface import Exact
-from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.penalties.reference import most_alternatives
 from jaxj.penalized.selection import evidence
@@ -61,9 +59,8 @@ class Laplace(Uncertainty):
 
     def log_evidence(self, fit: Fit) -> Float[Array, ""]:
         inputs = _checked(fit)
-        of_body = fit.log_likelihood if fit.penalty.tail is None else fit.penalty.log_likelihood
         with one_thread():
-            return _log_evidence(fit.density.mesh, inputs, fit.penalty.rounding, of_body)
+            return _log_evidence(fit.density.mesh, inputs, fit.penalty.log_likelihood)
 
     def sample_densities(self, fit: Fit, key: PRNGKeyArray, count: int) -> Density:
         mesh = fit.density.mesh
@@ -98,18 +95,8 @@ def _white_noise(key: PRNGKeyArray, count: int, inputs: Inputs) -> Float[AnyArra
 
 
 @on_mesh
-def _log_evidence(
-    chart: Chart, inputs: Inputs, rounding: Rounding | None, log_likelihood: Scalar
-) -> Scalar:
-    if rounding is not None:
-        rounded, moments = rounding.likelihood(chart, Exact(0 * inputs.values))
-        total = rounded.value(inputs.values) + chart.mean_log_jacobian(moments)
-        log_likelihood = total / rounded.weights.sum()
-    return _integrated(chart, inputs, log_likelihood)
-
-
 @with_float64
-def _integrated(chart: Chart, inputs: Inputs, log_likelihood: Scalar) -> Scalar:
+def _log_evidence(chart: Chart, inputs: Inputs, log_likelihood: Scalar) -> Scalar:
     return evidence.log_evidence(hessian_of(chart, inputs), log_likelihood, inputs.size)
 
 

@@ -5,19 +5,18 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from jaxj.backend.arrays import is_traced, to_device
-from jaxj.data.boxes import Table
+from jaxj.backend.arrays import is_traced, to_device, to_host
+from jaxj.data.boxes import Boxes
 from jaxj.data.sample import Sample
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
 from jaxj.fitting.status import Status, equals, explain, gravest
+from jaxj.penalized import marginals
 from jaxj.penalized.likelihood.moves import Moves
 from jaxj.penalized.options import Options
 from jaxj.recording import notes
-from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
-from jaxj.space.names import column_name
+from jaxj.recording.sketch import Sketch
 
 _UNSEEN = 0.01  # of the mass, which may lie outside the windows without a warning
 
@@ -54,31 +53,24 @@ def _on_atoms(found: list[str], options: Options) -> list[Finding]:
     return [Finding(f"{note} {advice}", AtomWarning) for note in found]
 
 
-def on_the_exact_values(
-    columns: dict[int, Column], names: tuple[str, ...] | None, options: Options
-) -> list[Finding]:
-    """Those among censored rows."""
-    findings: list[Finding] = []
-    for axis, column in columns.items():
-        name = f"the exact part of {column_name(axis, names)}"
-        findings += map(Finding, notes.ties_in(name, column) + notes.heaps_in(name, column))
-        findings += _on_atoms(notes.atoms_in(name, column), options)
-    return findings
+def on_the_signs(ends_at_zero: tuple[bool, ...], sample: Sample) -> list[Finding]:
+    return [
+        Finding(
+            f"No value of {sample.column_name(axis)} is on the other side of zero, so its law was "
+            "taken to end there. If it can change sign, pass bounds=(None, None)."
+        )
+        for axis in np.flatnonzero(ends_at_zero).tolist()
+    ]
 
 
-def on_the_ripples(limits: Float[np.ndarray, " limits"]) -> list[Finding]:
-    if len(limits) == 0:
+def on_the_windows(boxes: Boxes | None, result: Fit) -> list[Finding]:
+    window = boxes and boxes.counted().window
+    if window is None or is_traced(result) or np.isinf(window).all(0).all(1).any():
         return []
-    doubt = (
-        f"The fit cannot be trusted within a unit of rounding: it has a peak just below the limit "
-        f"{limits[0]:.6g}, which is also a rounded value. Give each detected value as an interval, "
-        "from the greater of its own limit and value - unit / 2 to value + unit / 2."
+    term, values = to_host((result.penalty.censored, result.density.values))
+    unseen = (
+        0 if term is None or term.rows.shares.sum() < 1 - _UNSEEN else term.share_unseen(values)
     )
-    return [Finding(doubt, RuntimeWarning)]
-
-
-def on_the_windows(window: tuple[Table, Table], unseen: float) -> list[Finding]:
-    """`unseen` is the fit's mass where no window reaches."""
     ends = zip(window[0].min(0), window[1].max(0), strict=True)
     reach = " × ".join(f"[{left:.6g}, {right:.6g}]" for left, right in ends)
     note = (
@@ -118,11 +110,13 @@ def on_the_precision(blurred_share: float, dtype: np.dtype) -> list[Finding]:
     return [Finding(note, RuntimeWarning, Status.low_precision)]
 
 
-def on_the_marginals(result: Fit, have_strayed: bool) -> list[Finding]:
-    if not have_strayed or not equals(gravest(result.status, Status.misfit), Status.misfit):
+def on_the_marginals(result: Fit, rows: Sketch, size: float) -> list[Finding]:
+    """Unless the fit's own status is already as grave."""
+    if is_traced(result) or not equals(result.status, Status.converged):
         return []
-    is_known = equals(result.status, Status.misfit)
-    return [] if is_known else [Finding(explain(Status.misfit), RuntimeWarning, Status.misfit)]
+    if not marginals.stray_from(rows, result.density, size):
+        return []
+    return [Finding(explain(Status.misfit), RuntimeWarning, Status.misfit)]
 
 
 def on_the_limit(max_vertices: int) -> list[Finding]:
@@ -135,8 +129,8 @@ def on_the_limit(max_vertices: int) -> list[Finding]:
 
 def on_the_memory(vertices: int) -> list[Finding]:
     note = (
-        f"The mesh was stopped short of {vertices} vertices, for which there is too little memory, "
-        "and a finer one may show more detail. Free some memory, or lower max_vertices."
+        f"The mesh was stopped short of {vertices} vertices, which would pass the limit on "
+        "memory, and a finer one may show more detail. Lower max_vertices, or fit parts apart."
     )
     return [Finding(note, RuntimeWarning, Status.max_vertices_reached)]
 

@@ -107,6 +107,10 @@ class Column(NamedTuple):
                 finest.reach[side, end] = gaps.min() / 2 if values[end] else 0
         return cls(values, of_point, counts, (finest, *coarser), is_atom, unit, is_tile)
 
+    def of_others(self, x: Float[np.ndarray, " others"]) -> "Column":
+        """The same reading, for other points that have its values."""
+        return self._replace(of_point=np.searchsorted(self.values, x, side="right").clip(1) - 1)
+
     @property
     def is_exact(self) -> bool:
         return not any(layer.reach.any() for layer in self.layers)

@@ -47,6 +47,8 @@ def repeats(sample: Sample, recording: Recording) -> list[str]:
 def serial_correlation(sample: Sample, recording: Recording) -> list[str]:
     """From the ranks' correlation at lag one, after runs of one row, which are repeats."""
     order = recording.sketch.of_row
+    if len(order) < FEW_VALUES:
+        return []
     order = order[np.append(True, np.diff(order) != 0)]
     correlations = []
     for column in recording.columns:
@@ -153,6 +155,8 @@ def atoms(sample: Sample, recording: Recording) -> list[str]:
 def curves(sample: Sample, recording: Recording) -> list[str]:
     """Pairs of columns in which one is a smooth function of the other."""
     points = recording.sketch.points
+    if len(points) < FEW_VALUES:
+        return []
     points = points[:: 1 + len(points) // _MOST_ROWS]
     return [
         f"The fit cannot be trusted: {sample.column_name(first)} and {sample.column_name(second)} "

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj.backend.arrays import to_host
+from jaxj.backend.arrays import add_up, is_traced, to_host
+from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
 from jaxj.data.sample import Sample
 
@@ -39,7 +40,8 @@ class Sketch(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, most: int) -> "Sketch":
         total = len(sample.rows.x)
-        x, weights = _some_rows(sample.rows, most)
+        # Censored rows are all on the host, and all are read.
+        x, weights = _some_rows(sample.rows, most if sample.boxes is None else total)
         eps = float(np.finfo(sample.rows.x.dtype).eps)
         return cls.of_rows(x, weights, not sample.weight_sums.fractional, len(x) / total, eps)
 
@@ -72,13 +74,28 @@ def distinct_rows(
 ) -> tuple[Float[np.ndarray, "k d"], Int[np.ndarray, " n"]]:
     """The distinct rows in lexical order, and which of them each row is."""
     order = np.argsort(x[:, 0])
-    if x.shape[1] > 1 and (np.diff(x[order, 0]) == 0).any():
+    if x.shape[1] > 1 and (x[order[1:], 0] == x[order[:-1], 0]).any():
         order = np.lexsort(x.T[::-1])
     ordered = x[order]
-    is_new = np.append(True, (ordered[1:] != ordered[:-1]).any(1))
+    is_new = np.ones(len(x), bool)
+    is_new[1:] = (ordered[1:] != ordered[:-1]).any(1)
     of_row = np.empty(len(x), int)
     of_row[order] = np.cumsum(is_new) - 1
     return ordered[is_new], of_row
+
+
+def distinct_boxes(boxes: Boxes) -> tuple[Boxes, Int[np.ndarray, " n"]]:
+    """The distinct rows that may have weight, with its sum, and which of them each is, or −1."""
+    count = len(boxes.low)
+    if is_traced(boxes.ends):
+        return boxes, np.arange(count)
+    kept = np.arange(count) if is_traced(boxes.weights) else np.flatnonzero(boxes.weights)
+    of_row = np.full(count, -1)
+    _, of_row[kept] = distinct_rows(np.hstack(boxes.ends)[kept])
+    some = np.empty(of_row.max() + 1, int)
+    some[of_row[kept]] = kept
+    weights = add_up(boxes.weights[kept], of_row[kept], len(some))
+    return boxes.take(some)._replace(weights=weights), of_row
 
 
 def _some_rows(rows: Rows, most: int) -> tuple[Float[np.ndarray, "k d"], Float[np.ndarray, " k"]]:

@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxj
 from jaxj import Censored, fit, fit_log_concave
-from jaxj.data.sample import Sample, as_rows
+from jaxj.data.rows import as_rows
+from jaxj.data.sample import Sample
 from jaxj.recording.recording import Recording
 from tests.meshes import modes
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxj.data.sample import Sample, as_rows
+from jaxj.data.rows import as_rows
+from jaxj.data.sample import Sample
 from jaxj.recording.neighbours import nearest
 from jaxj.recording.recording import Recording
 

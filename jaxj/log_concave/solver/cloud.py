@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj.backend.arrays import ArrayLike, is_traced, to_device, working_dtype
-from jaxj.data.sample import Sample, as_rows
+from jaxj.data.rows import as_rows
+from jaxj.data.sample import Sample
 from jaxj.density import Density
 from jaxj.geometry.checks import check_scale
 from jaxj.geometry.facets import renumber

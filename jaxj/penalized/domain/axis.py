@@ -85,6 +85,10 @@ class Axis(NamedTuple):
     def knots(self, ends: Ends, grading: Grading, longest: float) -> Float[np.ndarray, " k"]:
         """The spacing grows in proportion to the distance from dense data, so any ratio of scales
         costs only its logarithm in knots."""
+        if self.quantiles(0.5) > ends.mean() + 1e-9 * np.ptp(ends):
+            # The march starts from the nearer end, so mirrored values get mirrored knots.
+            mirrored = Axis(-self.values[::-1], self.weights[::-1])
+            return -mirrored.knots(-ends[::-1], grading, longest)[::-1]
         count, probes, growth, finest = grading
         wishes = [self.spans(count)]
         if probes > count:

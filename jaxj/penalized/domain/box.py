@@ -37,16 +37,16 @@ CLUSTER_EXPONENT = 0.4
 # The determinant of the correlations below which the grid is sheared, in the plane and above it.
 # Real columns have edges along the axes, but above the plane vertices are too few to follow them.
 ROUNDNESS = 0.2, 0.8
+# Of one step over the last, in the room for open rows. Slower growth only costs time.
+END_GROWTH = 1.4
 
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
 
-def first_mesh(
-    statistics: SampleStatistics, limit: int, dtype: np.dtype, most: float = np.inf
-) -> AdaptiveMesh:
-    """Its grid is in a frame's whitened coordinates. It aims at no more vertices than `most`."""
-    sample = statistics.sample
-    shares, spread, _ = statistics.points
+def first_mesh(statistics: SampleStatistics, limit: int, dtype: np.dtype) -> AdaptiveMesh:
+    """Its grid is in a frame's whitened coordinates."""
+    sample, observed = statistics.sample, statistics.observed()
+    shares, spread, _ = observed.points
     clusters = Clusters.of(statistics) if sample.dim > 1 else None
     periodic = sample.bounds.periodic
     # Rounding a bound to the data's dtype may have let a row just past it.
@@ -55,6 +55,8 @@ def first_mesh(
     limits = np.where(periodic, given, limits)
     cell_ends = np.transpose([column.ends for column in statistics.recording.columns])
     limits = np.where(statistics.is_sharp & np.isinf(limits), cell_ends, limits)
+    has_room = np.isfinite(statistics.room)
+    limits = np.where(has_room, sample.box, limits)
     bounded = np.isfinite(limits)
 
     frame = _frame(statistics, clusters, bounded.any(0))
@@ -65,15 +67,17 @@ def first_mesh(
     are_piled = [column.counts[[0, -1]] > TAIL_ROWS for column in statistics.recording.columns]
     pairs = zip(axes, extremes, are_piled, strict=True)
     ends = np.column_stack(
-        [axis.reach(each, statistics.size, sample.dim, is_piled) for axis, each, is_piled in pairs]
+        [axis.reach(each, observed.size, sample.dim, is_piled) for axis, each, is_piled in pairs]
     )
     ends = np.where(bounded, (limits - frame.centre) / frame.colouring.diagonal(), ends)
 
-    grading, budget = _plan(statistics, clusters, dtype)
-    budget = int(min(budget, most))
-    is_idle = _idle_axes(z, shares, statistics.size, ends) & ~np.array(periodic)
+    grading, budget = _grading(observed, clusters, dtype)
+    is_idle = _idle_axes(z, shares, observed.size, ends) & ~np.array(periodic)
     wanted = _first_grid(axes, ends, periodic, is_idle, grading, min(budget, limit))
-    knots = thinned(wanted, periodic, limit)
+    limits = np.where(has_room, statistics.room, limits)
+    ends = np.where(has_room, (limits - frame.centre) / frame.colouring.diagonal(), ends)
+    wanted = [_with_room(*each) for each in zip(wanted, ends.T, strict=True)]
+    knots = _thinned(wanted, periodic, limit)
     points, weights = (
         (spread[:0], shares[:0]) if clusters is None else clusters.guides(statistics.points)
     )
@@ -132,7 +136,7 @@ def blurred_share(mesh: Mesh, statistics: SampleStatistics) -> float:
     return float(max(blurred))
 
 
-def _plan(
+def _grading(
     statistics: SampleStatistics, clusters: Clusters | None, dtype: np.dtype
 ) -> tuple[Grading, int]:
     """How to cut the first grid, and how many vertices bisection may bring it to."""
@@ -209,7 +213,22 @@ def _first_grid(
         grading = grading._replace(growth=1.5 * grading.growth)
 
 
-def thinned(
+def _with_room(
+    knots: Float[np.ndarray, " k"], ends: Float[np.ndarray, " 2"]
+) -> Float[np.ndarray, " more"]:
+    """Ever longer steps fill any room from the knots to these ends."""
+
+    def past(end: float, neighbour: float, limit: float) -> Float[np.ndarray, " _"]:
+        origin = end - (end - neighbour) / (END_GROWTH - 1)
+        count = np.ceil(np.log((limit - origin) / (end - origin)) / np.log(END_GROWTH) - 1e-9)
+        steps = origin + np.geomspace(end - origin, limit - origin, 1 + int(count))
+        return np.append(steps[:-1], limit)[1:]
+
+    below, above = past(knots[0], knots[1], ends[0]), past(knots[-1], knots[-2], ends[1])
+    return np.concatenate([below[::-1], knots, above])
+
+
+def _thinned(
     knots: list[Float[np.ndarray, " _"]], periodic: tuple[bool, ...], limit: int
 ) -> list[Float[np.ndarray, " _"]]:
     """These very knots, unless they make more than `limit` vertices."""

@@ -79,6 +79,7 @@ class Forecast(NamedTuple):
         weights = np.where(homes >= 0, len(homes) * statistics.points.shares, 0)
         points = Location(homes.clip(0), barycentric)
         depths = _depths(chart, points.simplex, weights, statistics)
+        losses = losses * _shares_in_focus(chart, points.simplex, weights, statistics)
         return cls(np.where(depths >= 1, losses, 0), grid.generations, depths, points, weights)
 
     def losses(self, grid: Bisection) -> PerSimplex:
@@ -99,6 +100,24 @@ class Forecast(NamedTuple):
 
     def _halvings(self, grid: Bisection) -> Int[np.ndarray, " simplices"]:
         return grid.generations - self.generations[grid.ancestors]
+
+
+def _shares_in_focus(
+    chart: Chart,
+    homes: Int[np.ndarray, " n"],
+    weights: Float[np.ndarray, " n"],
+    statistics: SampleStatistics,
+) -> PerSimplex | float:
+    """Of each simplex's rows, those whose boxes are narrower than it. Only they gain from a cut."""
+    if statistics.imputation is None:
+        return 1.0
+    widths = statistics.imputation.widths
+    per_length = fineness(chart.vertices()[chart.simplices[homes[-len(widths) :]]])
+    is_wide = np.append(np.zeros(len(homes) - len(widths)), (widths * per_length).max(1) > 1)
+    loads, wide = (
+        add_up(each, homes, len(chart.simplices)) for each in (weights, weights * is_wide)
+    )
+    return 1 - (wide + 1e-6 * wide.sum() / loads.sum()) / (loads + 1e-6)
 
 
 def _depths(

@@ -1,20 +1,20 @@
-"""A first look at a sample, from which its mesh is made."""
+"""The statistics of a sample, from which its mesh is made."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxj.data.boxes import EVERYWHERE
 from jaxj.data.sample import Sample
+from jaxj.mesh.capacity import padded
+from jaxj.penalized.domain.imputation import GUIDES, Imputation
 from jaxj.recording.columns import Column
 from jaxj.recording.recording import Recording
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.gaussian_mixture import PILOT_GROUPS, GaussianMixture
 from jaxj.statistics.groups import Groups
-
-# Points that steer the bisection: a few for each vertex.
-GUIDES = 4000
 
 
 class Zero(NamedTuple):
@@ -25,9 +25,16 @@ class Zero(NamedTuple):
 
 
 class SampleStatistics(NamedTuple):
-    """In `points`, rounded rows fill their cells.
+    """What a mesh is made from.
 
-    Then each point also has the `widths` of its cell, and says whether its row is an atom.
+    Attributes:
+        sample: The rows.
+        recording: Their ties.
+        size: How many independent observations they are worth.
+        points: The rows, with those that are rounded or censored filling their cells or boxes.
+        widths: Those of each point's cell, if any has one.
+        is_atom: Whether each point's row is an atom, if any can be.
+        imputation: The last of the points, which stand for boxes, if there are any.
     """
 
     sample: Sample
@@ -36,9 +43,28 @@ class SampleStatistics(NamedTuple):
     points: Groups
     widths: Float[np.ndarray, "n d"] | None = None
     is_atom: Bool[np.ndarray, " n"] | None = None
+    imputation: Imputation | None = None
 
     @classmethod
     def of(cls, sample: Sample, recording: Recording, size: float) -> "SampleStatistics":
+        statistics = cls._of_points(sample, recording, size)
+        if sample.others is None:
+            return statistics
+        shares, points, _ = statistics.points
+        shares = shares * (recording.sketch.weights.sum() / sample.weight_sums.total)
+        imputation = Imputation.of(
+            sample, recording.boxes or sample.others, Groups(shares, points), size
+        )
+        more, imputed, _ = imputation.points
+        widths, is_atom = (
+            None if part is None else padded(part, len(shares) + len(more))
+            for part in (statistics.widths, statistics.is_atom)
+        )
+        every = Groups(np.append(shares, more), np.vstack([points, imputed]))
+        return cls(sample, recording, size, every, widths, is_atom, imputation)
+
+    @classmethod
+    def _of_points(cls, sample: Sample, recording: Recording, size: float) -> "SampleStatistics":
         sketch = recording.sketch
         shares = sketch.weights / sketch.weights.sum()
         cells = recording.cells
@@ -54,6 +80,27 @@ class SampleStatistics(NamedTuple):
         points = Groups(weights[kept], nodes[kept])
         is_atom = recording.are_atoms()[cells.row[cell]]
         return cls(sample, recording, size, points, cells.widths()[cell], is_atom)
+
+    @property
+    def room(self) -> Float[np.ndarray, "2 d"]:
+        """As in an `Imputation`."""
+        return (
+            np.tile(EVERYWHERE, self.sample.dim)
+            if self.imputation is None
+            else self.imputation.room
+        )
+
+    def observed(self) -> "SampleStatistics":
+        """Without the points in any room past the last finite ends, which say nothing of detail."""
+        if np.isinf(self.room).all():
+            return self
+        lower, upper = np.where(np.isinf(self.room), self.room, self.sample.box)
+        shares, points, _ = self.points
+        is_inside = ((lower <= points) & (points <= upper)).all(1)
+        size = max(min(self.size * shares[is_inside].sum(), is_inside.sum()), 2)
+        shares = np.append(shares[is_inside], [1 / self.size] * 2)
+        inside = Groups(shares / shares.sum(), np.vstack([points[is_inside], self.sample.box]))
+        return SampleStatistics(self.sample, self.recording, size, inside)
 
     @property
     def is_sharp(self) -> Bool[np.ndarray, "2 d"]:

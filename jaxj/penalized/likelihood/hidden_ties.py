@@ -3,33 +3,25 @@
 Ties that a mesh can resolve leave simplices that hold several rows with no spread in some column.
 """
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
 
 from jaxj.backend.arrays import matmul, namespace
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.likelihood.interface import Scalar
+from jaxj.penalized.likelihood.summary import by_simplex
+from jaxj.penalized.likelihood.terms import PerSimplex, Scalar
 from jaxj.statistics.ellipsoid import Ellipsoid
-from jaxj.statistics.groups import Groups
 
 _NO_SPREAD = 1e-3  # of a simplex's own variance, which is above float32's rounding
 _LEAST_ROWS = 4  # in such a simplex, since fewer can lie close by chance
 _LEAST_SHARE = 0.1  # of the rows, in such simplices
 
 
-def gap(
-    chart: Chart,
-    ellipsoid: Ellipsoid,
-    groups: Groups,
-    uniform: Float[Any, "n d d"],
-    size: Scalar,
-) -> Scalar:
+def gap(chart: Chart, ellipsoid: Ellipsoid, moments: PerSimplex, size: Scalar) -> Scalar:
     """About the widest step to which a column was rounded, in its deviations, or zero.
 
     It is the mean distance from one tied value to the next.
     """
+    groups, uniform = by_simplex(chart, moments)
     xp = namespace(groups)
     to_scores = matmul(ellipsoid.whitening, chart.to_scores(ellipsoid))
     spreads = groups.variances_along(to_scores).T

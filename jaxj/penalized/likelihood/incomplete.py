@@ -1,170 +1,179 @@
-"""The exact likelihood of censored and truncated rows (Turnbull 1976)."""
+"""The exact likelihood of censored and truncated rows (Turnbull 1976).
+
+A row that spans many simplices would tie all their vertices together. Its information goes on a few
+landmarks instead, each of which stands for the vertices near it, so the Hessian's factor stays
+sparse. The value, the gradient and the product with the Hessian are exact.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj.backend.arrays import add_up, matmul, namespace
+from jaxj.backend import loops
+from jaxj.backend.arrays import add_up, dot, matmul, namespace, stop_gradient
+from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Integrals, PerRegion, Regions
-from jaxj.penalized.likelihood.interface import Information, Likelihood, Matrix, Scalar, Vector
-from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.likelihood.terms import (
+    Information,
+    Landmarks,
+    PerSimplex,
+    Product,
+    Scalar,
+    Term,
+    Vector,
+)
+
+# A mesh with no more vertices has all of them for landmarks. More cost time, as their cube.
+LANDMARKS = 256
+
+PerRow = Float[Any, " rows"]
 
 
-class Terms(NamedTuple):
-    """Some rows' shares of the sample, their boxes, and their windows if they have any."""
+def landmarks_of(chart: Chart) -> Landmarks:
+    """They are evenly spaced in the order of the mesh's k-d tree, and so are as dense as it is."""
+    xp = namespace(chart)
+    twins, leaves = chart.topology.twins, chart.shape.tree.simplices
+    if len(twins) <= LANDMARKS:
+        return Landmarks(xp.arange(len(twins)), xp.arange(len(twins)))
+    picked = leaves[((np.arange(LANDMARKS) + 0.5) * len(leaves) / LANDMARKS).astype(np.int32)]
+    vertices = twins[chart.simplices[picked, 1]]
+    local = stop_gradient(chart.local())
 
-    shares: PerRegion
-    boxes: Regions
-    windows: Regions | None
+    def nearest(points: Float[Any, "n d"]) -> Int[Any, " n"]:
+        pairs = zip(points.T, local[vertices].T, strict=True)
+        return xp.argmin(sum((own[:, None] - other[None]) ** 2 for own, other in pairs), 1)
 
-    def scaled(self, factor: Scalar) -> "Terms":
-        return self._replace(shares=factor * self.shares)
+    return Landmarks(vertices, loops.map_blocks(nearest, local, 512))
 
 
-class _Conditional(NamedTuple):
-    """The law exp φ within each of some regions. A row with no share may have no mass."""
+class CutRows(NamedTuple):
+    """Rows, and their parts of a mesh.
 
-    integrals: Integrals
-    shares: PerRegion
-    masses: PerRegion
+    Attributes:
+        shares: Each row's share of the sample.
+        window: The region that is its window.
+        regions: The rows' boxes, then their distinct windows, and last the whole mesh.
+    """
 
-    @classmethod
-    def of(cls, regions: Regions, shares: PerRegion, values: Vector) -> "_Conditional":
-        integrals = regions.integrals(values)
-        return cls(integrals, shares, namespace(integrals).where(shares > 0, integrals.masses, 1))
+    shares: PerRow
+    window: Int[Any, " rows"]
+    regions: Regions
 
-    def log_mass(self) -> Scalar:
-        return matmul(self.shares, namespace(self).log(self.masses))
+    def by_region(self, shares: PerRow) -> PerRegion:
+        """The coefficient of each region's log mass, for rows with these shares.
 
-    def first_moments(self) -> Vector:
-        return self.integrals.gradient(self.shares / self.masses)
+        As in the other terms, the loss does the normalizing. So the whole mesh's mass comes back in
+        where a window's goes out.
+        """
+        xp = namespace(self, shares)
+        count = len(self.regions.extents)
+        windowed = xp.where(self.window < count - 1, shares, 0)
+        of_windows = -add_up(windowed, self.window, count)[len(shares) : -1]
+        return xp.concatenate([shares, of_windows, windowed.sum(keepdims=True)])
 
-    def second_moments(self) -> PerSimplex:
-        return self.integrals.hessian(self.shares / self.masses)
-
-    def means(self) -> Float[Any, "regions vertices"]:
-        """Of the barycentric coordinates, in each region."""
-        return self.integrals.jacobian() / self.masses[:, None]
+    def at(self, values: Vector) -> tuple[Integrals, PerRegion, PerRegion]:
+        """Their integrals, coefficients and masses. One that counts for nothing may be empty."""
+        integrals, coefficients = self.regions.integrals(values), self.by_region(self.shares)
+        masses = integrals.masses()
+        masses = namespace(masses).where((coefficients != 0) | (masses > 0), masses, 1)
+        return integrals, coefficients, masses
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Incomplete(Likelihood):
-    """Σ share · log P(box | window), plus any exact rows that have no window.
-
-    As for the other likelihoods, a row with no window counts by ∫ exp φ over its box, and the loss
-    does the normalizing. So a row with one gets log ∫ exp φ over the whole mesh added back.
+class Incomplete(Term):
+    """Σ share · log P(box | window).
 
     Attributes:
-        simplices: The mesh's.
-        exact: The moments of those exact rows.
-        terms: The other rows.
-        sketch: Fewer rows that are nearly the same, or None. They stand in for the terms in the
-            second derivatives, and in fits that only steer a search.
+        rows: The rows.
+        sketch: Fewer that are nearly the same, or None. They stand in for the rows in the second
+            derivatives, and in fits that only steer a search.
+        marks: The landmarks.
         observed: The first and the last finite end of any row, past which the likelihood sees
             only the total mass.
     """
 
-    is_local: ClassVar[bool] = False
-
-    simplices: Int[Any, "simplices corners"]
-    exact: PerSimplex
-    terms: Terms
-    sketch: Terms | None
+    rows: CutRows
+    sketch: CutRows | None
+    marks: Landmarks
     observed: Float[Any, "2 d"]
 
     def value(self, values: Vector) -> Scalar:
-        return self._value(values, *self._conditionals(values))
+        _, coefficients, masses = self.rows.at(values)
+        return matmul(coefficients, namespace(masses).log(masses))
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
-        boxes, windows = self._conditionals(values)
-        gradient = self._exact_weights(len(values)) + boxes.first_moments()
-        if windows is not None:
-            whole = boxes.integrals.whole_gradient()
-            gradient += boxes.shares.sum() * whole / whole.sum() - windows.first_moments()
-        return self._value(values, boxes, windows), gradient
+        integrals, coefficients, masses = self.rows.at(values)
+        at_corners = integrals.gradient(coefficients / masses)
+        gradient = add_up(at_corners, self.rows.regions.simplices, len(values))
+        return matmul(coefficients, namespace(masses).log(masses)), gradient
 
-    def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
-        missing = self.information(values).missing
-        return lambda vector: matmul(missing, vector)
+    def curvature(self, values: Vector) -> Product:
+        """A sum of covariances, each within a region."""
+        integrals, coefficients, masses = self.roughly().rows.at(values)
+        simplices = integrals.regions.simplices
+        factors = coefficients / masses
+        moments = integrals.hessian(factors)
 
-    def information(self, values: Vector) -> Information:
+        def times(vector: Vector) -> Vector:
+            seconds = dot(moments, vector[simplices][:, None])
+            firsts = integrals.gradient(factors * (integrals.along(vector) / masses))
+            return add_up(seconds - firsts, simplices, len(values))
+
+        return times
+
+    def landmarks(self) -> Landmarks:
+        return self.marks
+
+    def information(self, values: Vector, masses: PerSimplex) -> Information:
+        """The mean square of the wide rows' scores (Meilijson 1989), and the part of `masses` that
+        those rows leave for the others."""
         xp = namespace(self, values)
-        boxes, windows = self.roughly()._conditionals(values)  # noqa: SLF001
-        regions, shares = boxes.integrals.regions, boxes.shares
-        count = len(values)
-        whole = boxes.integrals.whole_gradient()
-        mean = whole / whole.sum()
+        rows = self.roughly().rows
+        integrals, _, totals = rows.at(values)
+        wide = rows.shares * self._wideness(rows)
+        means = integrals.jacobian(self.marks.nearest, len(self.marks.vertices)) / totals[:, None]
+        scores = means[: len(wide)]
+        if len(means) > len(wide) + 1:
+            scores = scores + (means[-1:] - means[rows.window])
+        scores = wide[:, None] ** 0.5 * scores
 
-        def squares(rows: Float[Any, "rows vertices"]) -> Matrix:
-            weighted = shares[:, None] ** 0.5 * rows
-            return matmul(weighted.T, weighted)
+        fitted = integrals.of_simplices.sum(1) / totals[-1]
+        left = (fitted - integrals.gradient(rows.by_region(wide) / totals).sum(1)).clip(0)
+        left *= (1 - wide.sum()).clip(0) / xp.where(left.any(), left.sum(), 1)
+        fractions = left / xp.where(fitted > 0, fitted, 1)
+        return Information(fractions[:, None, None] * masses, matmul(scores.T, scores))
 
-        # A conditional covariance is the same about any centre, and has more digits about the mean.
-        scores = boxes.means() - mean[None]
-        between = squares(scores)
-        moments = _as_matrix(boxes.second_moments(), regions.simplices, count)
-        missing = _about(moments, mean) - between
-        if windows is not None:
-            expected = windows.means() - mean[None]
-            overall = shares.sum() * boxes.integrals.whole_hessian() / whole.sum()
-            unseen = _as_matrix(overall - windows.second_moments(), regions.simplices, count)
-            missing += _about(unseen, mean) + squares(expected)
-            between = squares(scores - expected)
-        exact = _about(_as_matrix(self.exact, self.simplices, count), mean)
-        return Information(between + exact + xp.outer(mean, mean), missing)
+    def _wideness(self, rows: CutRows) -> PerRow | float:
+        """From 0 for a box that is far smaller than a landmark's part of the mesh, to 1."""
+        if len(self.marks.vertices) == len(self.marks.nearest):
+            return 1.0
+        extents = rows.regions.extents
+        ratios = extents[: len(rows.shares)] * (len(self.marks.vertices) / extents[-1])
+        return namespace(ratios).where(rows.window < len(extents) - 1, 1, 1 - 1 / (1 + ratios**2))
 
     def roughly(self) -> "Incomplete":
-        return dataclasses.replace(self, terms=self.sketch or self.terms, sketch=None)
+        return dataclasses.replace(self, rows=self.sketch or self.rows, sketch=None)
+
+    def scaled(self, factor: Scalar) -> "Incomplete":
+        rows, sketch = (
+            each and each._replace(shares=factor * each.shares) for each in (self.rows, self.sketch)
+        )
+        return Incomplete(rows, sketch, self.marks, self.observed)  # type: ignore[arg-type]
 
     def expected_moments(self, values: Vector) -> PerSimplex:
-        """Of the censored rows, each spread over its box as exp φ is, in the regions' order."""
-        shares, boxes, _ = self.sketch or self.terms
-        return _Conditional.of(boxes, shares, values).second_moments()
+        """Of the rows, each spread over its box as exp φ is."""
+        rows = self.roughly().rows
+        integrals, _, masses = rows.at(values)
+        shares = namespace(rows).pad(rows.shares, (0, len(masses) - len(rows.shares)))
+        return integrals.hessian(shares / masses)
 
     def share_unseen(self, values: Vector) -> Scalar:
-        """Of the mass, in the simplices that no window reaches. The rows are concrete."""
-        shares, _, windows = self.terms
-        assert windows is not None
-        masses = windows.integrals(values - values.max()).of_simplices.sum(1)
-        return matmul(masses, 1.0 * ~windows.reaches(shares > 0)) / masses.sum()
-
-    def with_more(self, moments: PerSimplex) -> "Incomplete":
-        """With some exact rows besides."""
-        factor = 1 / (1 + moments.sum())
-        sketch = self.sketch and self.sketch.scaled(factor)
-        exact = factor * (self.exact + moments)
-        return dataclasses.replace(
-            self, exact=exact, terms=self.terms.scaled(factor), sketch=sketch
-        )
-
-    def _conditionals(self, values: Vector) -> tuple[_Conditional, _Conditional | None]:
-        shares, boxes, windows = self.terms
-        in_windows = None if windows is None else _Conditional.of(windows, shares, values)
-        return _Conditional.of(boxes, shares, values), in_windows
-
-    def _value(self, values: Vector, boxes: _Conditional, windows: _Conditional | None) -> Scalar:
-        value = matmul(self._exact_weights(len(values)), values) + boxes.log_mass()
-        if windows is None:
-            return value
-        log_whole = namespace(boxes).log(boxes.integrals.of_simplices.sum())
-        return value + boxes.shares.sum() * log_whole - windows.log_mass()
-
-    def _exact_weights(self, count: int) -> Vector:
-        return add_up(self.exact.sum(2), self.simplices, count)
-
-
-def _as_matrix(terms: PerSimplex, simplices: Int[Any, "simplices corners"], count: int) -> Matrix:
-    slots = simplices[:, :, None] * count + simplices[:, None]
-    return add_up(terms, slots, count**2).reshape(count, count)
-
-
-def _about(moments: Matrix, centre: Vector) -> Matrix:
-    """Second moments of barycentric coordinates, whose rows sum to the first ones."""
-    xp = namespace(moments, centre)
-    firsts = moments.sum(1)
-    cross = xp.outer(firsts - firsts.sum() * centre / 2, centre)
-    return moments - cross - cross.T
+        """Of the mass, in the simplices that no row's window reaches. The rows are concrete."""
+        shares, window, regions = self.rows
+        masses = regions.integrals(values - values.max()).of_simplices.sum(1)
+        is_seen = regions.reaches(add_up(shares, window, len(regions.extents)) > 0)
+        return masses[~is_seen].sum() / masses.sum()

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxj.backend.arrays import is_traced, namespace
+from jaxj.backend.arrays import namespace
 from jaxj.data.boxes import Boxes
 from jaxj.data.rows import Rows
 from jaxj.data.sample import Sample
+from jaxj.data.table import Table
 from jaxj.mesh import Mesh
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.kinds import require_flat
 from jaxj.penalized.likelihood.censoring import Censoring
-from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
 from jaxj.penalized.likelihood.rounded import Rounded
 from jaxj.penalized.likelihood.summary import (
     PerSimplex,
@@ -23,6 +23,7 @@ from jaxj.penalized.likelihood.summary import (
     occupied,
     summarize_rows,
 )
+from jaxj.penalized.likelihood.terms import Exact, Likelihood, Scalar, Term, Vector
 from jaxj.recording.cells import MAX_NODES, NODES_PER_ROW, Cells
 from jaxj.recording.recording import Recording
 
@@ -33,11 +34,11 @@ class Rounding(NamedTuple):
     cells: Cells
     shares: Float[Any, " rows"]
 
-    def likelihood(self, chart: Chart, exact: Exact) -> tuple[Rounded, PerSimplex]:
+    def term(self, chart: Chart) -> tuple[Rounded, PerSimplex]:
         """Also returns the rows' moments, with each spread evenly over its cell."""
         cells = self.cells
         nodes = chart.locate(chart.query(cells.nodes()))
-        rounded = Rounded.of(chart, cells, self.shares[cells.row] * cells.shares, nodes, exact)
+        rounded = Rounded.of(chart, cells, self.shares[cells.row] * cells.shares, nodes)
         evenly = rounded.weights[cells.cell] * namespace(rounded).exp(rounded.log_rule)
         return rounded, moments_of(chart, nodes, evenly)
 
@@ -51,82 +52,71 @@ class Brackets(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """Moments are a summary's, over its total weight.
+    """Moments are a summary's, over the total weight of all the rows.
 
     Attributes:
-        recorded: The moments of the rows where they were recorded.
-        exact: Those of the rows that have no cell.
-        rounding: The cells of the others, if there are any.
-        size: How many independent observations they are worth.
+        recorded: The moments of the points where they were recorded.
+        exact: Those of the points that have no cell.
+        size: How many independent observations the rows are worth.
         is_valid: Whether every row could be used.
-        may_hide_ties: Whether nobody has read or stated how the rows were rounded.
-        censoring: Censored rows, which then stand for all the data. Their `recorded` moments are
-            those that `completed` imputes.
-        brackets: Those same rows, if they are on a line.
+        rounding: The cells of the other points, if there are any.
+        censoring: The rows that are not points, if there are any.
+        brackets: Then all the rows, if they are on a line.
+        unread: The moments of any exact values whose ties nobody has read or stated.
     """
 
     recorded: PerSimplex
     exact: PerSimplex
-    rounding: Rounding | None
     size: Scalar
     is_valid: Bool[Any, ""]
-    may_hide_ties: Bool[Any, ""]
+    rounding: Rounding | None = None
     censoring: Censoring | None = None
     brackets: Brackets | None = None
+    unread: PerSimplex | None = None
 
     @classmethod
-    def of(cls, summary: Summary, size: Scalar | float, may_hide_ties: bool) -> "Observations":
-        """With every row exact."""
+    def of(cls, summary: Summary, size: Scalar | float, total: Any = None) -> "Observations":
+        """With every point exact. By default they have all the weight."""
         # The sums are scaled before they are rounded to the mesh's dtype, whose range may be small.
         with np.errstate(all="ignore"):
-            moments = summary.sums.moments / summary.total_weight
-        return cls(moments, moments, None, size, summary.sums.faults == 0, np.bool_(may_hide_ties))
+            moments = summary.sums.moments / (summary.total_weight if total is None else total)
+        return cls(moments, moments, size, summary.sums.faults == 0)
+
+    @classmethod
+    def of_table(
+        cls, table: Table, mesh: Mesh, size: Scalar | float, cells: Boxes | None = None
+    ) -> "Observations":
+        """In the fit, any `cells` take the place of the rows that are not points."""
+        points, boxes, others = table
+        if boxes is None or others is None:
+            return cls.of(summarize_rows(points, mesh), size)
+        total = boxes.weights.sum()
+        data = cls.of(summarize_rows(points, mesh), size, total)
+        is_valid = data.is_valid & (boxes.weights >= 0).all()
+        is_valid &= boxes.is_informative().all() | mesh.chart.is_embedded
+        for low, high in [(boxes.low, boxes.high), *filter(None, [boxes.window])]:
+            is_valid &= ((low <= high).all(1) | (boxes.weights == 0)).all()
+        brackets = Brackets(boxes.low[:, 0], boxes.high[:, 0], boxes.weights / total)
+        return data._replace(
+            is_valid=is_valid,
+            censoring=Censoring.of(mesh, boxes, others, cells),
+            brackets=brackets if boxes.dim == 1 else None,
+        )
 
     @classmethod
     def of_sample(
         cls, sample: Sample, mesh: Mesh, size: float, recording: Recording | None
     ) -> "Observations":
         """With the recording's cells, if it has any."""
-        data = cls.of(summarize_rows(sample.rows, mesh), size, may_hide_ties=False)
+        table = Table(sample.rows, sample.boxes, sample.others)
+        data = cls.of_table(table, mesh, size, recording and recording.boxes)
         if recording is None or recording.cells is None:
             return data
         return data.all_in(recording.cells, recording.sketch.weights)
 
-    @classmethod
-    def of_boxes(
-        cls,
-        mesh: Mesh,
-        boxes: Boxes,
-        cells: Boxes | None,
-        size: Scalar | float,
-        may_hide_ties: bool,
-    ) -> "Observations":
-        """The `cells` are the same rows, with their rounded values widened."""
-        xp = namespace(boxes)
-        censoring = Censoring.of(mesh, boxes, cells)
-        exact = censoring.fitted.exact
-        is_valid = (boxes.weights >= 0).all() & boxes.is_informative().all()
-        for low, high in [(boxes.low, boxes.high), *filter(None, [boxes.window])]:
-            is_valid &= ((low <= high).all(1) | (boxes.weights == 0)).all()
-        if is_traced(boxes, mesh):
-            weights = xp.where(boxes.is_exact.all(1), boxes.weights, 0)
-            points = summarize_rows(Rows(boxes.low, weights), mesh).sums
-            exact = points.moments / boxes.weights.sum()
-            is_valid &= points.faults == 0
-        shares = boxes.weights / boxes.weights.sum()
-        brackets = Brackets(boxes.low[:, 0], boxes.high[:, 0], shares) if boxes.dim == 1 else None
-        return cls(exact, exact, None, size, is_valid, np.bool_(may_hide_ties), censoring, brackets)
-
-    def completed(self, chart: Chart) -> "Observations":
-        """With any censored rows imputed."""
-        if self.censoring is None:
-            return self
-        is_valid = self.is_valid & self.censoring.is_on_the_mesh()
-        return self._replace(recorded=self.censoring.imputed(chart), is_valid=is_valid)
-
     def all_in(self, cells: Cells, weights: Float[Any, " rows"]) -> "Observations":
-        """With these cells in place of all the rows."""
-        rounding = Rounding(cells, weights / weights.sum())
+        """With these cells in place of all the points."""
+        rounding = Rounding(cells, weights * (self.recorded.sum() / weights.sum()))
         return self._replace(exact=0 * self.exact, rounding=rounding)
 
     def of_width(self, rows: Rows, widths: Float[Any, " d"]) -> "Observations":
@@ -157,38 +147,45 @@ class Observations(NamedTuple):
         exact = xp.where(stays[:, None, None], self.recorded, 0)
         return self._replace(exact=exact, rounding=Rounding(cells, shares))
 
-    def with_known(self, cells: Cells, rows: Rows, summary: Summary) -> "Observations":
+    def with_known(self, cells: Cells, rows: Rows, mesh: Mesh, total: Scalar) -> "Observations":
         """With a cell for each row that is one of the cells' own. It works on traced rows."""
-        shares = cells.weights_among(rows) / summary.total_weight
-        matched = summarize_rows(Rows(cells.rows, shares), summary.mesh).sums.moments
+        shares = cells.weights_among(rows) / total
+        matched = summarize_rows(Rows(cells.rows, shares), mesh).sums.moments
         return self._replace(exact=self.exact - matched, rounding=Rounding(cells, shares))
 
     def with_more(self, moments: PerSimplex) -> "Observations":
         """With some exact rows that were not recorded, and add nothing to the size."""
         total = 1 + moments.sum()
-        if self.censoring is not None:
-            censoring = self.censoring._replace(fitted=self.censoring.fitted.with_more(moments))
-            return self._replace(recorded=(self.recorded + moments) / total, censoring=censoring)
         rounding = self.rounding and self.rounding._replace(shares=self.rounding.shares / total)
-        return self._replace(exact=(self.exact + moments) / total, rounding=rounding)
+        censoring = self.censoring and self.censoring._replace(
+            fitted=self.censoring.fitted.scaled(1 / total)
+        )
+        exact = (self.exact + moments) / total
+        return self._replace(exact=exact, rounding=rounding, censoring=censoring)
+
+    def completed(self, chart: Chart) -> PerSimplex:
+        """The moments of all the rows, with the points as recorded and the others imputed."""
+        if self.censoring is None:
+            return self.recorded
+        return self.recorded + self.censoring.imputed(chart, self.recorded)
 
     def likelihood(self, chart: Chart) -> tuple[Likelihood, PerSimplex]:
-        """Also returns the data's moments, with each rounded row spread evenly over its cell."""
+        """Also returns the points' moments, with each rounded one spread evenly over its cell."""
+        terms: list[Term] = [_exact(chart, self.exact)]
+        moments = self.exact
+        if self.rounding is not None:
+            rounded, of_cells = self.rounding.term(chart)
+            terms.append(rounded)
+            moments = moments + of_cells
         if self.censoring is not None:
-            return self.censoring.fitted, self.recorded
-        exact = exact_likelihood(chart, self.exact)
-        if self.rounding is None:
-            return exact, self.exact
-        rounded, moments = self.rounding.likelihood(chart, exact)
-        return rounded, self.exact + moments
+            terms.append(self.censoring.fitted)
+        return Likelihood(tuple(terms)), moments
 
     def log_likelihood(self, chart: Chart, values: Vector) -> Scalar:
         """Of a normalized ψ, with the rows as they were recorded."""
-        if self.censoring is not None:
-            return (self.censoring.recorded or self.censoring.fitted).value(values)
-        linear = exact_likelihood(chart, self.recorded).value(values)
-        return linear + chart.mean_log_jacobian(self.recorded)
+        total = _exact(chart, self.recorded).value(values) + chart.mean_log_jacobian(self.recorded)
+        return total if self.censoring is None else total + self.censoring.as_recorded.value(values)
 
 
-def exact_likelihood(chart: Chart, moments: PerSimplex) -> Exact:
+def _exact(chart: Chart, moments: PerSimplex) -> Exact:
     return Exact(chart.sum_at_twins(moments.sum(2)))

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from jaxj._inputs import describe_rows
 from jaxj.backend.arrays import largest_in_slots, namespace
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.likelihood.interface import Scalar, Vector
 from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.likelihood.terms import Scalar, Vector
 
 _JEFFREYS = 0.5  # rows, as in his prior for a Poisson rate
 _RIGID = 1e4  # the stiffness of a piece's smoothest shape, over the information in its rows

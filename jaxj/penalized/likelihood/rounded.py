@@ -1,7 +1,6 @@
 """The likelihood of grouped data (Heitjan 1989): each row lies somewhere in its cell."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jaxj.backend.arrays import add_up, dot, largest_in_slots, namespace, stop_g
 from jaxj.mesh.capacity import Capacity, padded, rounded_up
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.location import Location
-from jaxj.penalized.likelihood.interface import Exact, Likelihood, Scalar, Vector
+from jaxj.penalized.likelihood.terms import Product, Scalar, Term, Vector
 from jaxj.recording.cells import MAX_NODES, Cells
 
 PerNode = Float[Any, " nodes"]
@@ -23,15 +22,14 @@ _LOG_ZERO = -1e30
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Rounded(Likelihood):
-    """Σ weight · log(the mean of exp φ over the cell's part of the mesh), plus any exact rows.
+class Rounded(Term):
+    """Σ weight · log(the mean of exp φ over the cell's part of the mesh).
 
     The mean is by the cells' quadrature rule. That likelihood suits cells that tile the space.
     Where guessed cells overlap, it would be greatest with needles on their intersections
     (Turnbull 1976). So any other cell counts by the mean of φ, as if its rows filled it evenly.
     """
 
-    exact: Exact
     weights: PerCell
     is_tile: Bool[Any, " cells"]
     cell: Int[Any, " nodes"]
@@ -40,33 +38,30 @@ class Rounded(Likelihood):
     barycentric: Float[Any, "nodes corners"]
 
     @classmethod
-    def of(
-        cls, chart: Chart, cells: Cells, weights: PerCell, nodes: Location, exact: Exact
-    ) -> "Rounded":
+    def of(cls, chart: Chart, cells: Cells, weights: PerCell, nodes: Location) -> "Rounded":
         xp = namespace(chart, nodes)
         rule = cells.rule(nodes.simplex >= 0).astype(nodes.barycentric.dtype)
         log_rule = xp.where(rule > 0, xp.log(xp.where(rule > 0, rule, 1)), _LOG_ZERO)
         vertices = chart.topology.twins[chart.simplices[nodes.simplex]]
-        return cls(exact, weights, cells.is_tile, cells.cell, log_rule, vertices, nodes.barycentric)
+        return cls(weights, cells.is_tile, cells.cell, log_rule, vertices, nodes.barycentric)
 
     def value(self, values: Vector) -> Scalar:
         log_means, _ = self._within_cells(values)
-        return self.exact.value(values) + (self.weights * log_means).sum()
+        return (self.weights * log_means).sum()
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
         log_means, chances = self._within_cells(values)
-        value = self.exact.value(values) + (self.weights * log_means).sum()
-        expected = self._at_vertices(self.weights[self.cell] * chances)
-        return value, self.exact.vertex_weights + expected
+        value = (self.weights * log_means).sum()
+        return value, self._at_vertices(self.weights[self.cell] * chances, len(values))
 
-    def curvature(self, values: Vector) -> Callable[[Vector], Vector]:
+    def curvature(self, values: Vector) -> Product:
         _, chances = self._within_cells(values)
         masses = namespace(self).where(self.is_tile, self.weights, 0)[self.cell] * chances
 
         def times(vector: Vector) -> Vector:
             at_nodes = self._at_nodes(vector)
             means = add_up(chances * at_nodes, self.cell, len(self.weights))
-            return self._at_vertices(masses * (at_nodes - means[self.cell]))
+            return self._at_vertices(masses * (at_nodes - means[self.cell]), len(values))
 
         return times
 
@@ -76,7 +71,6 @@ class Rounded(Likelihood):
         cells = nodes // 2
         extra = np.resize(np.arange(len(self.weights), cells), nodes - len(self.cell))
         return Rounded(
-            self.exact.padded(capacity),
             padded(self.weights, cells),
             padded(self.is_tile, cells),
             np.concatenate([self.cell, extra]),
@@ -101,6 +95,5 @@ class Rounded(Likelihood):
     def _at_nodes(self, values: Vector) -> PerNode:
         return dot(self.barycentric, values[self.vertices])
 
-    def _at_vertices(self, amounts: PerNode) -> Vector:
-        count = len(self.exact.vertex_weights)
+    def _at_vertices(self, amounts: PerNode, count: int) -> Vector:
         return add_up(amounts[:, None] * self.barycentric, self.vertices, count)

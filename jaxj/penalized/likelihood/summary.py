@@ -21,19 +21,16 @@ from jaxj.backend.arrays import (
 from jaxj.backend.compile import always_compiled
 from jaxj.backend.devices import accelerator_of
 from jaxj.data import faults, reading
-from jaxj.data.rows import Chunk, Rows, Tally, reduce_rows
-from jaxj.data.sample import as_rows
+from jaxj.data.rows import Chunk, Rows, Tally, as_rows, reduce_rows
 from jaxj.data.weights import WeightSums
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import PaddedMesh
 from jaxj.mesh.chart import Chart, Query
 from jaxj.mesh.location import Location
 from jaxj.mesh.mesh import check_mesh, in_space, same_mesh
+from jaxj.penalized.likelihood.terms import PerSimplex
 from jaxj.space.names import places_of
 from jaxj.statistics.groups import Groups
-
-# A matrix over the vertices, as one term for each simplex.
-PerSimplex = Float[Any, "simplices corners corners"]
 
 
 class Sums(NamedTuple):

@@ -26,9 +26,12 @@ def floors(chart: Chart, data: Observations) -> PerHinge | None:
     None if there are no such cells."""
     if chart.space_dim > 1 or any(chart.topology.periodic):
         return None
-    brackets = data.brackets or _uneven_tiles(data.rounding)
-    if brackets is None:
-        return None
+    kinds = filter(None, [data.brackets, _uneven_tiles(data.rounding)])
+    each = [_floors(chart, brackets) for brackets in kinds]
+    return sum(each) if each else None
+
+
+def _floors(chart: Chart, brackets: Brackets) -> PerHinge:
     chart, (low, high, shares) = stop_gradient((chart, brackets))
     xp = namespace(chart, low, high, shares)
     stencils = chart.stencils()

@@ -12,9 +12,10 @@ from jaxj.backend.fixed import Fixed
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.likelihood.interface import Likelihood
+from jaxj.penalized.likelihood.incomplete import Incomplete
 from jaxj.penalized.likelihood.observations import Rounding
 from jaxj.penalized.penalties.interface import Penalty, PenaltySpec, Scalar, Vector, WhitenedMesh
+from jaxj.recording.cells import Cells
 
 
 @jax.tree_util.register_dataclass
@@ -29,9 +30,9 @@ class FittedPenalty(PenaltySpec):
         solution: ψ at the optimum, from which a solver can start, if the smoothing was chosen.
         rounding: The cells of the fit's likelihood. Ties cannot be read from traced rows, so a
             traced fit looks its rows up here. A row that is not found is exact.
-        censored: The likelihood of censored rows, whose information a posterior needs.
+        censored: The term of any censored rows, whose information a posterior needs.
+        log_likelihood: The one that was maximized: of exp ψ alone, with rows in their cells.
         tail: That of a default fit. A fit that is given this penalty gets it too.
-        log_likelihood: That of exp ψ alone, if there is a tail.
     """
 
     penalty: Penalty
@@ -39,9 +40,9 @@ class FittedPenalty(PenaltySpec):
     smoothing: Scalar | None
     solution: Vector | None
     rounding: Rounding | None
-    censored: Likelihood | None = None
+    censored: Incomplete | None
+    log_likelihood: Scalar
     tail: Fixed[Tail] | None = None
-    log_likelihood: Scalar | None = None
 
     @classmethod
     def of(
@@ -51,12 +52,15 @@ class FittedPenalty(PenaltySpec):
         smoothing: Scalar | None,
         solution: Vector,
         rounding: Rounding | None,
-        censored: Likelihood | None,
+        censored: Incomplete | None,
+        log_likelihood: Scalar,
     ) -> "FittedPenalty":
         if not penalty.runs_in_numpy:  # a user's own function suits any mesh
-            return cls(penalty.detached(), None, smoothing, None, rounding)
+            return cls(penalty.detached(), None, smoothing, None, rounding, None, log_likelihood)
         start = None if smoothing is None else solution
-        return cls(penalty, chart.shape.vertices, smoothing, start, rounding, censored)
+        return cls(
+            penalty, chart.shape.vertices, smoothing, start, rounding, censored, log_likelihood
+        )
 
     @property
     def runs_in_numpy(self) -> bool:
@@ -69,6 +73,14 @@ class FittedPenalty(PenaltySpec):
     @property
     def own_smoothing(self) -> Scalar | None:
         return self.smoothing
+
+    @property
+    def earlier_cells(self) -> Cells | None:
+        return self.rounding and self.rounding.cells
+
+    @property
+    def earlier_tail(self) -> Tail | None:
+        return None if self.tail is None else self.tail.content
 
     def for_mesh(self, mesh: Mesh) -> "FittedPenalty":
         if self.vertices is not None and not _are_same(self.vertices, mesh.chart.shape.vertices):

@@ -9,10 +9,12 @@ import jax
 from jaxtyping import Float, Int
 
 from jaxj.backend.arrays import ArrayLike, namespace
+from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.hinges import HingeSizes
-from jaxj.penalized.likelihood.interface import Scalar, Vector
+from jaxj.penalized.likelihood.terms import Scalar, Vector
+from jaxj.recording.cells import Cells
 from jaxj.statistics.ellipsoid import Ellipsoid
 
 
@@ -79,6 +81,20 @@ class PenaltySpec(abc.ABC):
         """The smoothing that was chosen for it, if one was."""
         return None
 
+    @property
+    def is_named(self) -> bool:
+        """Whether it is built anew for any mesh, and has no arrays of its own."""
+        return False
+
+    @property
+    def earlier_cells(self) -> Cells | None:
+        """Those of the fit that it comes from, as is the tail."""
+        return None
+
+    @property
+    def earlier_tail(self) -> Tail | None:
+        return None
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +104,10 @@ class Named(PenaltySpec):
     make: Callable[[WhitenedMesh], "Penalty"] = dataclasses.field(metadata={"static": True})
     newton_steps: int = dataclasses.field(default=200, metadata={"static": True})
     is_adaptable: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    @property
+    def is_named(self) -> bool:
+        return True
 
     def build(self, whitened: WhitenedMesh) -> "Penalty":
         return self.make(whitened)
@@ -153,7 +173,7 @@ class Penalty(PenaltySpec):
     def first_softness(self, last: Scalar) -> Scalar:
         return last
 
-    def softened(self, softness: Scalar) -> "Penalty":
+    def softened(self, softness: Scalar) -> Self:
         return self
 
     def bias(self) -> Scalar | float:

@@ -1,8 +1,6 @@
 """Adapting the curvature penalty to a sample: its metric, its local weights and its prior mean."""
 
-from typing import Any, NamedTuple
-
-from jaxtyping import Float
+from typing import NamedTuple
 
 from jaxj.backend import loops
 from jaxj.backend.arrays import columns_of, matmul, namespace, share_out
@@ -16,7 +14,7 @@ from jaxj.penalized.penalties.log_scale import LogCurvature, LogScale
 from jaxj.penalized.penalties.reference import Bends, Reference, at_hinges, is_normal
 from jaxj.penalized.selection import prior_mean
 from jaxj.penalized.selection.local_weights import Field
-from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.hessian import Hessian, Inverse
 from jaxj.penalized.solver.problem import Problem
 
 # The prior's deviation for a bend is at most this. Across a wide gap in the data, ψ would dive so
@@ -98,7 +96,7 @@ class Adaptation(NamedTuple):
         self,
         parameters: Parameters,
         hessian: Hessian,
-        covariances: Float[Any, "simplices corners corners"],
+        inverse: Inverse,
         degrees_of_freedom: Scalar,
         size: Scalar,
         damping: Scalar,
@@ -113,7 +111,7 @@ class Adaptation(NamedTuple):
         energies: PerHinge = size * problem.smoothing * penalty.weights * residuals**2
 
         def move() -> tuple[Vector, Scalar]:
-            leverages = hessian.leverages(covariances)
+            leverages = hessian.leverages(inverse)
             at_vertices = share_out(energies, penalty.couplings(), len(values))
             return self.field.scoring_step(
                 parameters.log_weights, problem, leverages, at_vertices, degrees_of_freedom

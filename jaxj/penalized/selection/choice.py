@@ -75,7 +75,7 @@ def choose(
 
 def _has_a_log_scale(chart: Chart, problem: Problem) -> bool:
     """Censored rows on a line do."""
-    return chart.dim == 1 and not problem.likelihood.is_local
+    return chart.dim == 1 and problem.likelihood.landmarks() is not None
 
 
 def _prepared(

@@ -19,7 +19,7 @@ from jaxj.penalized.penalties.tension import Slopes, Tension
 from jaxj.penalized.selection import evidence
 from jaxj.penalized.selection.adaptation import Parameters, Step, with_least_weight
 from jaxj.penalized.selection.local_weights import MAX_LOG_STEP, Field, PerSimplex
-from jaxj.penalized.solver.hessian import Hessian
+from jaxj.penalized.solver.hessian import Hessian, Inverse
 
 # Times √n and the weight. A search from a far stiffer tension ends before it has slackened.
 FIRST_TENSION = 0.1
@@ -70,7 +70,7 @@ class IntrinsicAdaptation(NamedTuple):
         self,
         parameters: Parameters,
         hessian: Hessian,
-        covariances: Float[Any, "simplices corners corners"],
+        inverse: Inverse,
         degrees_of_freedom: Scalar,
         size: Scalar,
         damping: Scalar,
@@ -85,7 +85,7 @@ class IntrinsicAdaptation(NamedTuple):
         energies = share_out(bending, penalty.couplings(), len(values))
         energies += share_out(stretching, problem.simplices, len(values))
 
-        leverages = hessian.leverages(covariances)
+        leverages = hessian.leverages(inverse)
         energy = energies.sum() + _drift(hessian, leverages)
         energy = xp.clip(energy, energies.sum() / 2, 2 * energies.sum())
 
@@ -94,7 +94,7 @@ class IntrinsicAdaptation(NamedTuple):
             rise, length = self.field.scoring_step(
                 parameters.log_weights, problem, penalized, energies, degrees_of_freedom
             )
-            share = _tension_share(hessian, covariances, degrees_of_freedom, size)
+            share = _tension_share(hessian, inverse.on_simplices, degrees_of_freedom, size)
             shifts = _rebalancing(share, stretching.sum() / energies.sum(), degrees_of_freedom)
             return Parameters(rise, shifts), length
 
@@ -133,7 +133,7 @@ def _tension_share(
     penalty = problem.penalty
     assert isinstance(penalty, Tension)
     prior = evidence.prior_precision(hessian, size)
-    before = prior.inverse_on_simplices() * prior.problem.smoothing
+    before = prior.inverse().on_simplices * prior.problem.smoothing
     after = covariances * problem.smoothing
     terms = penalty.slopes.terms(penalty.tensions)
     degrees = problem.xp.where(terms != 0, terms * (before - after), 0).sum()

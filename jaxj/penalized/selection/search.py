@@ -162,7 +162,7 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
     problem = hessian.problem
     xp = problem.xp
     values = search.solution.values
-    inverse = None if task.adaptation is None else hessian.inverse_on_simplices()
+    inverse = None if task.adaptation is None else hessian.inverse()
     leverages = hessian.leverages(inverse)
     penalized = xp.maximum(leverages.sum() - task.nullity, 1e-3)
     rounds = search.rounds.astype(values.dtype)

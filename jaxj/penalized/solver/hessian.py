@@ -4,19 +4,18 @@ Solves are by conjugate gradients. A Cholesky factor makes them take a step or t
 its rounding. Where a traced problem's band is too wide, the diagonal stands in for it.
 """
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxj.backend import loops
-from jaxj.backend.arrays import dot, matmul
+from jaxj.backend.arrays import add_up, dot
 from jaxj.linalg import conjugate_gradients, ridge
 from jaxj.linalg.ridge import Factor
-from jaxj.penalized.likelihood.interface import Exact, Information
 from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.likelihood.terms import Information
 from jaxj.penalized.penalties.interface import Stiffness, Vector
 from jaxj.penalized.solver.layout import Layout
 from jaxj.penalized.solver.problem import Problem
@@ -27,12 +26,19 @@ _MAX_STEPS_WITH_FACTOR = 100
 _MAX_STEPS_WITH_DIAGONAL = 5000
 
 
+class Inverse(NamedTuple):
+    """The entries of H⁻¹ between the corners of each simplex, and between any landmarks."""
+
+    on_simplices: PerSimplex
+    on_landmarks: Any
+
+
 class Hessian(NamedTuple):
     """The Hessian at `values`. It is the identity on unused vertices.
 
     The factor is that of H = M + λS, the Hessian for exact rows, where M is the integral's and S
     is the penalty's. Rounding takes some information away, which only `solve` allows for.
-    Censoring can take nearly all, so there the empirical `information` stands in M's place.
+    Censoring can take nearly all, so there the rows' own `information` stands in M's place.
     """
 
     problem: Problem
@@ -50,7 +56,9 @@ class Hessian(NamedTuple):
     def of(
         cls, problem: Problem, values: Vector, masses: PerSimplex, duals: Any = None
     ) -> "Hessian":
-        hessian = cls(problem, values, duals, masses, None, problem.likelihood.information(values))
+        hessian = cls(
+            problem, values, duals, masses, None, problem.likelihood.information(values, masses)
+        )
         if problem.layout is None:
             return hessian
         return hessian._replace(factor=hessian._factorize(problem.layout))
@@ -58,15 +66,11 @@ class Hessian(NamedTuple):
     def solve(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
         """The solution, and whether the residual's energy fell by the factor `accuracy`."""
         problem = self.problem
-        is_exact = isinstance(problem.likelihood, Exact)
+        is_exact = problem.likelihood.is_linear
         if problem.xp is np and problem.is_rough and is_exact and self.factor is not None:
             return self.factor.solve(target), np.True_  # a rough step needs no mending
         stiffness = self._stiffness()
-        missing: Callable[[Vector], Vector]
-        if self.information is None:
-            missing = problem.likelihood.curvature(self.values)
-        else:
-            missing = functools.partial(matmul, self.information.missing)
+        missing = problem.likelihood.curvature(self.values)
         pinned = problem.unused.astype(target.dtype)
 
         def times(vector: Vector) -> Vector:
@@ -81,26 +85,25 @@ class Hessian(NamedTuple):
             precondition, limit = self.factor.solve, _MAX_STEPS_WITH_FACTOR
         return conjugate_gradients.solve(problem.xp, times, precondition, target, accuracy, limit)
 
-    def inverse_on_simplices(self) -> PerSimplex:
-        """The entries of H⁻¹ between the corners of each simplex. It needs the factor."""
-        layout = self.problem.layout
-        assert self.factor is not None and layout is not None
-        inverse: Any = self.factor.selected_inverse()
-        return layout.storage.read(inverse, layout.simplices)
+    def inverse(self) -> Inverse:
+        """It needs the factor."""
+        assert self.factor is not None and self.problem.layout is not None
+        storage, simplices, _, pairs = self.problem.layout
+        entries: Any = self.factor.selected_inverse()
+        on_landmarks = None if pairs is None else storage.read(entries, pairs)[0]
+        return Inverse(storage.read(entries, simplices), on_landmarks)
 
-    def leverages(self, inverse: PerSimplex | None = None) -> Float[Any, " simplices"]:
-        """Each simplex's part of the degrees of freedom, tr(H⁻¹ M). `inverse` is
-        `inverse_on_simplices`, if that is at hand.
+    def leverages(self, inverse: Inverse | None = None) -> Float[Any, " simplices"]:
+        """Each simplex's part of the degrees of freedom, tr(H⁻¹ M), from any `inverse` at hand.
 
         Without a factor, they are Hutchinson's (1989) estimates, of which only the sum is good.
         """
         xp = self.problem.xp
-        if self.factor is not None and self.information is not None:
-            return self._shared_leverages(self.factor, self.information)
         if self.factor is not None:
-            inverse = self.inverse_on_simplices() if inverse is None else inverse
-            products = xp.where(self.masses != 0, inverse * self.masses, 0)
-            return products.sum((1, 2)).clip(0)
+            inverse = inverse or self.inverse()
+            local = self.masses if self.information is None else self.information.local
+            parts = xp.where(local != 0, inverse.on_simplices * local, 0).sum((1, 2)).clip(0)
+            return parts if self.information is None else parts + self._of_landmarks(inverse)
         scale = self.diagonal() ** 0.5
         simplices = self.problem.simplices
 
@@ -114,19 +117,15 @@ class Hessian(NamedTuple):
         (estimates,) = loops.scan(xp, estimate, None, (probes.astype(scale.dtype),))
         return xp.asarray(estimates).mean(0)
 
-    def _shared_leverages(
-        self, factor: Factor, information: Information
-    ) -> Float[Any, " simplices"]:
-        """Each vertex's part of tr(H⁻¹ I), shared among its simplices. A part can be negative."""
-        problem = self.problem
-        xp = problem.xp
-        assert problem.layout is not None and problem.layout.pairs is not None
-        entries: Any = factor.selected_inverse()
-        (inverse,) = problem.layout.storage.read(entries, problem.layout.pairs)
-        parts = (inverse * information.empirical).sum(1)
-        degrees = problem.sum_at_vertices(xp.ones(problem.simplices.shape, parts.dtype))
-        shares = (parts / xp.maximum(degrees, 1))[problem.simplices].sum(1).clip(0)
-        return shares * (parts.sum() / shares.sum())
+    def _of_landmarks(self, inverse: Inverse) -> Float[Any, " simplices"]:
+        """Each one's leverage, shared among the simplices near it. One can be negative."""
+        xp, landmarks = self.problem.xp, self.problem.likelihood.landmarks()
+        assert landmarks is not None and self.information is not None
+        parts = (inverse.on_landmarks * self.information.dense).sum(1)
+        nearest = landmarks.nearest[self.problem.simplices]
+        corners = add_up(xp.ones(nearest.shape, parts.dtype), nearest, len(parts))
+        shares = (parts / xp.maximum(corners, 1))[nearest].sum(1).clip(0)
+        return shares * (parts.sum() / xp.where(shares.any(), shares.sum(), 1))
 
     def diagonal(self) -> Vector:
         mass = self.problem.sum_at_vertices(self.masses.diagonal(axis1=1, axis2=2))
@@ -147,7 +146,9 @@ class Hessian(NamedTuple):
         if self.information is None:
             matrix = layout.matrix(self.masses, problem.smoothing, self._stiffness())
         else:
-            matrix = layout.matrix(_LEAST_SEEN * self.masses, problem.smoothing, self._stiffness())
-            matrix += layout.stored(self.information.empirical)
+            local, dense = self.information
+            local = local + _LEAST_SEEN * self.masses
+            matrix = layout.matrix(local, problem.smoothing, self._stiffness())
+            matrix += layout.storage.assemble(dense[None], cast(Any, layout.pairs))
         pinned = problem.unused.astype(info.dtype) + float(info.tiny) ** 0.5
         return ridge.factorize(layout.storage, matrix, pinned)

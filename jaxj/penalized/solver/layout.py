@@ -9,17 +9,15 @@ from jaxj.backend import memory
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.likelihood.interface import Matrix
 from jaxj.penalized.likelihood.summary import PerSimplex
-from jaxj.penalized.penalties.hinges import HingePenalty
-from jaxj.penalized.penalties.interface import Penalty, Scalar, Stiffness
+from jaxj.penalized.likelihood.terms import Landmarks
+from jaxj.penalized.penalties.interface import Scalar, Stiffness
 
 MAX_BLOCK = 3200
 _MAX_BAND_ENTRIES = 2**25
 
 # What a fit and its band hold at their peak, as `benchmarks.detail` measures it.
 _BYTES_PER_PAIR = 260  # of corners of a simplex, in all the arrays that grow with the mesh
-_BYTES_PER_DENSE_ENTRY = 200  # for censored rows, which tie every pair of vertices together
 _FACTORS = 3  # the last step's, the next one's, and that of the local weights or the prior
 _FRONTS = 4  # of the largest size
 
@@ -27,27 +25,26 @@ _FRONTS = 4  # of the largest size
 class Layout(NamedTuple):
     """A penalty's place is its terms' positions in a band, or else the sparse map to its matrix.
 
-    For a likelihood that is not local every pair of vertices is stored, at the positions `pairs`.
+    Every pair of any landmarks is stored too, at the positions `pairs`.
     """
 
     storage: Band | Pattern
     simplices: Int[Any, "simplices corners corners"]
     penalty: Any
-    pairs: Int[Any, "1 vertices vertices"] | None
+    pairs: Int[Any, "1 landmarks landmarks"] | None
 
     @classmethod
     def of(
         cls,
         storage: Band | Pattern,
         simplices: Int[Any, "simplices corners"],
-        penalty: Penalty,
-        is_local: bool,
+        penalty: Any,
+        landmarks: Landmarks | None,
     ) -> "Layout":
         positions = storage.positions(simplices)
-        pairs = None if is_local else storage.positions(np.arange(len(storage.rank))[None])
+        pairs = landmarks and storage.positions(landmarks.vertices[None])
         if isinstance(storage, Band):
             return cls(storage, positions, storage.positions(penalty.couplings()), pairs)
-        assert isinstance(penalty, HingePenalty)
         return cls(storage, positions, storage.squares(*penalty.stencils), pairs)
 
     def matrix(
@@ -61,14 +58,6 @@ class Layout(NamedTuple):
             masses = masses + smoothing * stiffness.on_simplices
         return self.storage.assemble(masses, self.simplices) + smoothing * penalty
 
-    def stored(self, dense: Matrix) -> Float[Any, " entries"]:
-        assert self.pairs is not None
-        if isinstance(self.storage, Band):
-            return self.storage.assemble(dense[None], self.pairs)
-        entries = np.empty(self.storage.entries)
-        entries[self.pairs[0]] = dense
-        return entries
-
 
 def band_for(rank: Int[Any, " vertices"], bandwidth: int) -> Band | None:
     """None if it is too wide to factor."""
@@ -77,24 +66,17 @@ def band_for(rank: Int[Any, " vertices"], bandwidth: int) -> Band | None:
 
 
 def pattern_for(
-    chart: Chart, is_local: bool = True, rank: Int[np.ndarray, " vertices"] | None = None
+    chart: Chart, landmarks: Landmarks | None, rank: Int[np.ndarray, " vertices"] | None = None
 ) -> Pattern:
-    """For any penalty on the hinges of a concrete mesh. Raises an error if memory is too short.
-
-    It is dense unless the likelihood `is_local`.
-    """
+    """For any penalty on the hinges of a concrete mesh. Raises an error if it is too large."""
     topology = chart.topology
     work = f"A fit on this mesh of {len(topology.rank):,} vertices"
     remedy = "Use a coarser mesh, or let fit build one that is fine only where the data need it."
     arrays = _BYTES_PER_PAIR * chart.simplices.size * (chart.dim + 1)
     memory.require(arrays, work, remedy)
-    if not is_local:
-        count = len(topology.rank)
-        memory.require(arrays + _BYTES_PER_DENSE_ENTRY * count**2, work, remedy)
-        return Pattern([np.arange(count)[None]], chart.local(), topology.rank)
     simplices = topology.twins[chart.simplices]
     apexes = simplices.ravel()[topology.hinges]  # a hinge's only pair that shares no simplex
-    pattern = Pattern([simplices, apexes], chart.local(), rank)
+    pattern = Pattern([simplices, apexes], chart.local(), rank, landmarks and landmarks.vertices)
     factors = _FACTORS * pattern.factor_entries + _FRONTS * pattern.largest_front
     memory.require(arrays + 8 * factors, work, remedy)
     return pattern

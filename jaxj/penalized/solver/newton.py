@@ -14,8 +14,8 @@ from jaxj.backend import loops
 from jaxj.backend.arrays import Flag, matmul
 from jaxj.linalg.banded import Band
 from jaxj.linalg.ridge import Factor
-from jaxj.penalized.likelihood.interface import Information
 from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.likelihood.terms import Information
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.problem import Problem
@@ -43,8 +43,8 @@ class NewtonState(NamedTuple):
         if problem.layout is not None and isinstance(problem.layout.storage, Band):
             factor = problem.layout.storage.failed_factor(values.dtype)
         information = None
-        if not problem.likelihood.is_local:
-            information = Information(*xp.zeros((2, len(values), len(values)), values.dtype))
+        if (landmarks := problem.likelihood.landmarks()) is not None:
+            information = Information(masses, xp.zeros(2 * landmarks.vertices.shape, values.dtype))
         duals = problem.penalty.initial_duals(values)
         unknown = xp.asarray(np.finfo(values.dtype).max)
         return cls(unknown, xp.bool_(False), duals, masses, factor, information, xp.int32(0))

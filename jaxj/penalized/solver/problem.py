@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from types import ModuleType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -15,8 +15,8 @@ from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.topology import Topology
-from jaxj.penalized.likelihood.interface import Likelihood
 from jaxj.penalized.likelihood.summary import PerSimplex
+from jaxj.penalized.likelihood.terms import Likelihood
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.layout import Layout, band_for
 from jaxj.special.integrals import (
@@ -26,23 +26,26 @@ from jaxj.special.integrals import (
     second_derivatives,
 )
 
+Kind = TypeVar("Kind", bound=Penalty)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Problem:
+class Problem(Generic[Kind]):
     """Minimize ∫ exp φ − likelihood(φ) + λ R(φ), where φ is the log-density of whitened data.
 
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
     the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
-    of the integral is a cheaper stand-in. A mesh in pieces has `max_stiffness` on λ times each weight.
+    of the integral is a cheaper stand-in. On a mesh in pieces, λ times each weight is at most
+    `max_stiffness`.
     """
 
     simplices: Int[Any, "simplices corners"]
     sizes: Float[Any, " simplices"]  # |D_j|, whitened
     unused: Bool[Any, " vertices"]
     likelihood: Likelihood
-    penalty: Penalty
+    penalty: Kind
     smoothing: Scalar
     layout: Layout | None = None
     is_rough: Bool[Any, ""] | None = None
@@ -54,7 +57,7 @@ class Problem:
         chart: Chart,
         shift: Scalar,
         likelihood: Likelihood,
-        penalty: Penalty,
+        penalty: Kind,
         smoothing: Scalar,
         pattern: Pattern | None,
     ) -> "Problem":
@@ -68,7 +71,7 @@ class Problem:
 
     def banded(self, topology: Topology) -> "Problem":
         """Laid out for JAX."""
-        width = topology.bandwidth if self.likelihood.is_local else len(self.unused)
+        width = topology.bandwidth if self.likelihood.landmarks() is None else len(self.unused)
         return self.stored_in(band_for(topology.rank, self.penalty.bandwidth(width)))
 
     def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
@@ -91,7 +94,7 @@ class Problem:
     def stored_in(self, storage: Band | Pattern | None) -> "Problem":
         if storage is None:
             return dataclasses.replace(self, layout=None)
-        layout = Layout.of(storage, self.simplices, self.penalty, self.likelihood.is_local)
+        layout = Layout.of(storage, self.simplices, self.penalty, self.likelihood.landmarks())
         return dataclasses.replace(self, layout=layout)
 
     def as_rough(self, is_rough: Bool[Any, ""]) -> "Problem":
@@ -144,7 +147,9 @@ class Problem:
         return loss, masses - weights + self.smoothing * self.penalty.gradient(values), pairs
 
     def _pairs_for_a_step(self, values: Vector) -> PerSimplex:
-        if not self.likelihood.is_local:  # its missing information would cancel the true ones
+        if (
+            self.likelihood.landmarks() is not None
+        ):  # its missing information would cancel the true ones
             return self.pair_masses(values)
         if self.xp is np and self.is_rough:
             return rough_second_derivatives(self._corner_masses(values))
@@ -157,7 +162,7 @@ class Problem:
     def _corner_masses(self, values: Vector) -> Float[Any, "simplices corners"]:
         return self.sizes[:, None] * first_derivatives(values[self.simplices])
 
-    def with_penalty(self, penalty: Penalty) -> "Problem":
+    def with_penalty(self, penalty: Kind) -> "Problem":
         """One with the same couplings, and other stencils."""
         storage = None if self.layout is None else self.layout.storage
         return dataclasses.replace(self, penalty=penalty).stored_in(storage)
