@@ -77,7 +77,7 @@ def draw_row(figure, entry):
     seaborn.kdeplot(table[first], ax=axes[1, 2], log_scale=True)
     plot_density(jaxj.fit(table[[first, second]]), axes[0, 3])
     seaborn.kdeplot(table, x=first, y=second, ax=axes[1, 3], fill=True)
-    plot_corner(table, middle, progress=False)
+    plot_corner(table, middle)
     peer = plots.get_subplot_plotter(subplot_size=1.4)
     peer.triangle_plot(MCSamples(samples=table.to_numpy(float), names=[*"abc"]), filled=True)
     peer.fig.canvas.draw()

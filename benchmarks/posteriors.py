@@ -31,7 +31,7 @@ TARGET_SECONDS = 30
 def ours(posterior, draws, weights, points):
     """Whether each point is in each region: the pair's, and then each column's, as drawn."""
     variables = {name: (("chain", "draw"), draws[..., axis]) for axis, name in enumerate("ab")}
-    options = {"weights": weights, "bounds": posterior.bounds, "progress": False}
+    options = {"weights": weights, "bounds": posterior.bounds}
     axes = plot_corner(xarray.Dataset(variables), **options)
     outer, inner = (holds(path, points) for path in axes[1, 0].collections[0].get_paths())
     regions = [[inner, inner | outer]]
@@ -110,7 +110,7 @@ def time_ten_parameters(is_ours, workers):
 
     def draw():
         if is_ours:
-            plot_corner(x, bounds={4: (0, None)}, workers=workers, progress=False)
+            plot_corner(x, bounds={4: (0, None)}, workers=workers)
         else:
             samples = MCSamples(samples=x, names=list("abcdefghij"), ranges={"e": (0, None)})
             plots.get_subplot_plotter().triangle_plot(samples, filled=True)

@@ -24,5 +24,5 @@ def posterior(rows, count=4000):
     return {"intercept": intercept, "slope": slope, "sigma": sigma}
 
 
-axes = plot_corner(posterior(cars[::3]), label="17 cars", progress=False)
-plot_corner(posterior(cars), axes[0, 0].figure, label="50 cars", progress=False)
+axes = plot_corner(posterior(cars[::3]), label="17 cars")
+plot_corner(posterior(cars), axes[0, 0].figure, label="50 cars")

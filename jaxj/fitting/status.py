@@ -19,7 +19,7 @@ class Status(eqx.Enumeration):
     - `invalid_data`: under a transformation, the data or an argument would have raised an error.
     - `not_finite`: the optimizer diverged.
     - `max_steps_reached`: it ran out of steps.
-    - `stalled`: rounding stopped it short of the optimum.
+    - `stalled`: rounding, or a round of EM that failed, stopped it short of the optimum.
     - `smoothing_unsettled`: the search for the smoothing ran out of rounds.
     - `unread_ties`: a summary or traced rows have ties, whose cells could not be read.
     - `low_precision`: the dtype blurs some of the data.
@@ -41,12 +41,12 @@ class Status(eqx.Enumeration):
         "learning rate, and check that your own penalty is finite."
     )
     max_steps_reached = (
-        "The fit did not converge within max_steps. Raise max_steps, or loosen tol. If columns "
-        "span many orders of magnitude, take their logarithms."
+        "The fit did not converge within max_steps. Raise that, or a mixture's max_rounds, or "
+        "loosen tol. If columns span many orders of magnitude, take their logarithms."
     )
     stalled = (
-        "The fit did not converge: rounding stalled it short of the optimum. Use a less extreme "
-        "smoothing, or a coarser mesh."
+        "The fit did not converge: it stalled short of the optimum. Use a less extreme smoothing "
+        "or a coarser mesh, or for a mixture fewer components or another init."
     )
     smoothing_unsettled = (
         "The search for the smoothing did not settle, so the fit may be too rough or too smooth. "

@@ -1,7 +1,7 @@
 """Mixtures of log-concave densities, by EM."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxj.density import Mixture
 from jaxj.density.mesh_law import renamed
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import brief, warn_unless
+from jaxj.fitting.status import Status, first_of
 from jaxj.log_concave import estimator, seeding
 from jaxj.log_concave.envelope import Envelope
 from jaxj.log_concave.solver.cloud import Cloud, Estimate, checked_sample
@@ -36,12 +37,24 @@ class MixtureFit:
         converged: Whether the tolerance was met.
         history: The weighted mean log-likelihood after each round. It never falls.
         responsibilities: For each row, the probability that each component drew it.
+        status: A `Status`. It is `stalled` if a round was discarded or a component collapsed.
     """
 
     density: Mixture
     converged: Bool[Array, ""]
     history: Float[Array, " rounds"]
     responsibilities: Float[Array, "n components"]
+    status: Any = None
+
+    @property
+    def steps(self) -> int:
+        """The rounds of EM."""
+        return len(self.history)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The columns' names, if the data had any."""
+        return self.density.names
 
     @property
     def log_likelihood(self) -> Float[Array, ""]:
@@ -54,7 +67,7 @@ class MixtureFit:
         return self.responsibilities.argmax(-1)
 
     def __repr__(self) -> str:
-        figures = f"rounds={len(self.history)}, log_likelihood={brief(self.log_likelihood)}"
+        figures = f"rounds={self.steps}, log_likelihood={brief(self.log_likelihood)}"
         return f"MixtureFit({self.density!r}, converged={brief(self.converged)}, {figures})"
 
 
@@ -156,7 +169,9 @@ def fit_log_concave_mixture(
     warn_unless(converged, f"EM did not converge. {advice}")
     densities = [renamed(each.cloud.density(each.estimate), space) for each in kept]
     mixture = Mixture(densities, proportions)
-    figures = np.asarray(converged), np.array(history), shares
+    ran_out = len(history) == max_rounds, Status.max_steps_reached
+    status = first_of((converged, Status.converged), ran_out, otherwise=Status.stalled)
+    figures = np.asarray(converged), np.array(history), shares, status
     return MixtureFit(mixture, *to_device(figures, kept[0].cloud.dtype))
 
 

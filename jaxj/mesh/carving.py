@@ -70,7 +70,7 @@ def _points(chart: Chart, lower: Corners, upper: Corners) -> Pieces:
     xp = namespace(chart, lower, upper)
     is_point = (lower == upper).all(1)
     region = np.flatnonzero(is_point) if xp is np else xp.arange(len(lower))
-    middles = xp.where(is_point[:, None], lower / 2 + upper / 2, 0)
+    middles: Any = sum(xp.where(is_point[:, None], end / 2, 0) for end in (lower, upper))
     simplex, barycentric = chart.locate(chart.query(middles[region]))
     ones = xp.ones(len(region), chart.local().dtype)
     points = Pieces(region, simplex.clip(0), barycentric[:, None].astype(ones.dtype), ones)

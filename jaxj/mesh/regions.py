@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxj.backend.arrays import add_up, combine, dot, matmul, namespace
 from jaxj.linalg.range_sums import range_spread, range_sums
-from jaxj.special.integrals import first_derivatives, second_derivatives
+from jaxj.special.integrals import J, first_derivatives, second_derivatives
 
 _SLIVER = 1e-6
 
@@ -113,12 +113,22 @@ class Regions(NamedTuple):
             is_reached[parent[is_counted[region] & (sizes > _SLIVER * self.sizes[parent])]] = True
         return is_reached
 
+    def masses(self, values: Vector) -> PerRegion:
+        """∫ exp ψ over each."""
+        count = len(self.extents)
+        at_corners = values[self.simplices]
+        total = self.whole.by_region(self.sizes * J(at_corners), count)
+        for region, parent, corners, sizes in self.pieces:
+            heights = dot(corners, at_corners.take(parent, 0)[:, None])
+            total = total + add_up(sizes * J(heights), region, count)
+        return total
+
     def integrals(self, values: Vector) -> "Integrals":
-        """Of exp ψ."""
+        """The same, with what their derivatives need."""
         at_corners = values[self.simplices]
         of_pieces = []
         for _, parent, corners, sizes in self.pieces:
-            heights = dot(corners, at_corners[parent][:, None])
+            heights = dot(corners, at_corners.take(parent, 0)[:, None])
             of_pieces.append(combine(sizes[:, None] * first_derivatives(heights), corners))
         of_simplices = self.sizes[:, None] * first_derivatives(at_corners)
         return Integrals(self, values, of_simplices, tuple(of_pieces))
@@ -131,9 +141,6 @@ class Integrals(NamedTuple):
     values: Vector
     of_simplices: PerCorner
     of_pieces: tuple[Float[Any, "_ k"], ...]
-
-    def masses(self) -> PerRegion:
-        return self.along(namespace(self.values).ones_like(self.values))
 
     def along(self, change: Vector) -> PerRegion:
         """The masses' derivatives in this direction."""

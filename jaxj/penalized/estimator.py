@@ -115,16 +115,17 @@ def fit(
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
+    findings: list[report.Finding] = []
     if isinstance(x, Summary):
         mesh, space = x.mesh, x.mesh.space
         data = unread.of_summary(x, effective_size, as_resolution(resolution, space, mesh.dim))
-        result, findings = _fit_as_it_is(mesh, data, None, options, accelerator_of(x.sums)), []
+        result = _fit_as_it_is(mesh, data, None, options, accelerator_of(x.sums))
     else:
         x, space = reading.read(x, mesh, domain)
         table = Table.of(x, weights, mesh)
         widths = as_resolution(resolution, space, table.points.x.shape[1])
         if mesh is not None and is_traced(table, widths, table.boxes and mesh):
-            result, findings = _fit_traced(table, mesh, effective_size, widths, options), []
+            result = _fit_traced(table, mesh, effective_size, widths, options)
         else:
             if mesh is None:
                 support = Support.of(table, space, domain, bounds, periodic, max_vertices)

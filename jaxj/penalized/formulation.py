@@ -33,6 +33,7 @@ class Formulation(NamedTuple):
         problem: The problem.
         groups: The data in each simplex, in local coordinates.
         completed: Their moments, before any rows are imagined or spread over their cells.
+        censored_share: That of the rows that are not points.
         start: Values to start from, which are NaN if there is no solution.
         shift: φ − ψ.
         tie_gap: The distance between ties that nobody has read, in deviations, or zero.
@@ -47,6 +48,7 @@ class Formulation(NamedTuple):
     problem: Problem
     groups: Groups
     completed: PerSimplex
+    censored_share: Scalar
     start: Vector
     shift: Scalar
     tie_gap: Scalar
@@ -134,6 +136,7 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
         problem,
         groups,
         completed,
+        imputed.sum(),
         start,
         shift,
         gap,

@@ -65,7 +65,7 @@ def on_the_signs(ends_at_zero: tuple[bool, ...], sample: Sample) -> list[Finding
 
 def on_the_windows(boxes: Boxes | None, result: Fit) -> list[Finding]:
     window = boxes and boxes.counted().window
-    if window is None or is_traced(result) or np.isinf(window).all(0).all(1).any():
+    if window is None or is_traced(result) or np.isinf(np.hstack(window)).all(1).any():
         return []
     term, values = to_host((result.penalty.censored, result.density.values))
     unseen = (

@@ -53,7 +53,7 @@ def _gain_in_boxes(result: Fit, tail: Tail, censoring: Censoring) -> float:
     chart, values = result.density.mesh.chart, to_host(result.density.values)
     product, boxes, rows = tail.on(chart), censoring.boxes, censoring.as_recorded.rows
     with np.errstate(all="ignore"):
-        of_body = np.log(rows.at(values)[2])
+        of_body = np.log(rows.regions.masses(values))
 
         def gain(logs: Any, low: Any, high: Any) -> float:
             return rows.shares @ (

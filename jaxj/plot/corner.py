@@ -40,7 +40,7 @@ def plot_corner(
     effective_size: ArrayLike | Mapping[Any, float] | None = None,
     label: str | None = None,
     color: Any = None,
-    progress: bool = True,
+    progress: bool = False,
     workers: int | None = None,
 ) -> np.ndarray:
     """Draw each coordinate's marginal on the diagonal, and each pair's contours below it.

@@ -52,17 +52,26 @@ def draw_curves(
                 span = seen.min(), seen.max()
             else:
                 line.sticky_edges.y.append(0)
-                span = 0, _top_of_hazard(law, t, curve, band) if kind == "hazard" else 1
+                drawn = np.append(curve, band)
+                drawn = drawn[np.isfinite(drawn)]
+                is_hazard = kind == "hazard"
+                span = _hazard_span(law, t, curve, drawn) if is_hazard else _span(drawn, kind)
             wanted.append(np.column_stack([scale.placed(ends), span]))
     add_legend(ax, subject, style)
     ax.set_ylabel(("log " if log else "") + _LABELS[kind])
 
 
-def _top_of_hazard(law: RealLaw, t: Curve, curve: Curve, band: Float[np.ndarray, "..."]) -> float:
+def _span(drawn: Curve, kind: str) -> tuple[float, float]:
+    """From 0 to 1, unless events are so rare that the curve would fill under half of that."""
+    least, most = (drawn.min(), 1) if kind == "sf" else (0, drawn.max())
+    return (least, most) if 0 < most - least < 0.5 else (0, 1)
+
+
+def _hazard_span(law: RealLaw, t: Curve, curve: Curve, drawn: Curve) -> tuple[float, float]:
     """A pole at the start, and the wider parts of the band, may leave the view."""
-    is_in_the_body = np.isfinite(curve) & (np.asarray(law.cdf(t)) > _SURVIVORS)
-    drawn = np.append(curve, band)
-    return float(min(drawn[np.isfinite(drawn)].max(), 1.5 * curve[is_in_the_body].max(initial=0)))
+    events = np.asarray(law.cdf(t))
+    is_in_the_body = np.isfinite(curve) & (events > _SURVIVORS * events.max())
+    return 0, min(drawn.max(), 1.5 * curve[is_in_the_body].max(initial=0))
 
 
 def _curve(law: RealLaw, t: Curve, kind: str, cured: float) -> Curve:

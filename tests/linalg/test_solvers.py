@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 from jaxj import Mesh
 from jaxj.linalg import conjugate_gradients
+from jaxj.linalg.range_sums import range_spread
 from jaxj.linalg.systems import _RIDGE, FrontalSystem, PlanarSystem
 
 
@@ -41,3 +42,12 @@ def test_a_matrix_that_turns_singular_is_detected(kind):
     off_diagonal = 1 + _RIDGE  # as large as the diagonal, once that has its ridge
     with pytest.raises(np.linalg.LinAlgError):
         system.factorize(np.array([[[1, off_diagonal], [off_diagonal, 1]]]), np.zeros(1))
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64, 65])
+def test_amounts_are_spread_over_their_ranges(count, rng):
+    start, stop = rng.integers(count + 1, size=(2, 3, 50))
+    amounts = np.exp(rng.normal(0, 30, (3, 50)))  # which no difference of sums could keep
+    holds = (start[..., None] <= np.arange(count)) & (np.arange(count) < stop[..., None])
+    expected = (amounts[..., None] * holds).sum((0, 1))
+    assert_allclose(range_spread(amounts, start, stop, count), expected, rtol=1e-13)

@@ -6,7 +6,7 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.mixture import GaussianMixture
 
 import jaxj
-from jaxj import fit_log_concave_mixture
+from jaxj import ConvergenceWarning, Status, fit_log_concave_mixture
 from tests.meshes import table
 
 
@@ -71,3 +71,11 @@ def test_errors_name_the_cause(x):
         fit_log_concave_mixture(x, 2, init=np.full(len(x), 2))
     with pytest.raises(ValueError, match="fewer components"):
         fit_log_concave_mixture([0, 1, 50], 3)
+
+
+def test_has_a_status_as_a_fit_does():
+    x = np.append(np.linspace(0, 1, 30) ** 2, np.linspace(0.8, 3, 30))
+    assert fit_log_concave_mixture(x, 2).status == Status.converged
+    with pytest.warns(ConvergenceWarning):
+        result = fit_log_concave_mixture(x, 2, max_rounds=1)
+    assert (result.status == Status.max_steps_reached) and result.steps == 1

@@ -255,15 +255,58 @@ def test_a_stated_resolution_gives_the_same_fit_under_jit(x64, rng):
     assert_allclose(jax.jit(values)(data, mesh), values(data, mesh), atol=1e-6)
 
 
-def test_a_limit_that_splits_a_coarse_cell_gets_a_warning_whose_remedy_works(rng):
-    x, limit = rng.gamma(2, size=1000), rng.choice([1.0, 2.0], 1000)
-    is_detected, value = x > limit, x.round()
-    with pytest.warns(RuntimeWarning, match="peak just below the limit 1"):
-        fit(Censored.left(np.where(is_detected, value, limit), is_detected), bounds=(0, None))
-    low = np.where(is_detected, np.maximum(limit, value - 0.5), 0)
-    density = fit(Censored(low, np.where(is_detected, value + 0.5, limit))).density
-    t = np.linspace(1, 5, 41)
-    assert_allclose(density.prob(t), stats.gamma(2).pdf(t), atol=0.05)
+@pytest.mark.parametrize("law", [stats.lognorm(0.7, scale=np.e), stats.gamma(2)])
+def test_limits_among_rounded_values_make_no_false_peak(rng, law):
+    x, limit = law.rvs(2000, random_state=rng), rng.choice([1.0, 2.0, 3.0], 2000)
+    data = Censored.left(np.where(x > limit, x.round(), limit), x > limit)
+    t = np.linspace(1.25, 5, 31)
+    assert_allclose(fit(data, bounds=(0, None)).density.prob(t), law.pdf(t), atol=0.045)
+
+
+@pytest.mark.parametrize("later", [0, 5])
+def test_events_on_the_last_day_come_before_its_survivors(later):
+    """As Kaplan and Meier have them, though a few rows may be followed for longer."""
+    data = Censored.right([5, 12, 13, 40, 40, 90], [1, 1, 1, 1, 0, 0])
+    result = fit(data, weights=[20, 70, 60, 150, 700 - later, later], bounds=(0, None))
+    lower, upper = result.band(40.0, kind="sf")
+    assert_allclose(result.density.sf([8, 25, 40]), [0.98, 0.85, 0.7], atol=0.005)
+    assert 0.66 < lower < 0.7 < upper < 0.74
+
+
+@pytest.mark.parametrize("bounds", [(0, None), None])
+def test_fifty_failures_among_a_hundred_thousand(rng, bounds):
+    data = Censored.right(np.append(rng.uniform(0, 365, 50), 365), np.arange(51) < 50)
+    result = fit(data, weights=np.append(np.ones(50), 99_950), bounds=bounds)
+    t = np.array([60, 180, 300])
+    lower, upper = result.band(t, kind="hazard")
+    assert_allclose(result.density.hazard(t), 1.37e-6, rtol=0.1)
+    assert_allclose(np.log(upper / lower), 2 * 1.96 / 50**0.5, rtol=0.25)  # Poisson's
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_values_under_a_limit_keep_their_sign(rng, sign):
+    x = rng.lognormal(0, 1.5, 300)
+    data = Censored(*(sign * np.array([np.where(x > 1, x, -INF), x.clip(1)]))[::sign])
+    result = fit(data)
+    assert result.density.cdf(0.0) == (sign < 0)
+    assert "taken to end there" in result.notes[0]
+    assert 0.05 < fit(data, bounds=(None, None)).density.cdf(0.0) < 0.95
+
+
+def test_one_negative_value_lets_the_law_pass_zero(rng):
+    x = np.append(rng.lognormal(0, 1.5, 300), -0.1)
+    is_detected = (x > 1) | (x < 0)
+    assert fit(Censored.left(np.where(is_detected, x, 1), is_detected)).density.cdf(0.0) > 0
+
+
+@pytest.mark.parametrize(("digits", "gap"), [(9, 1e-3), (1, 0.03)])
+def test_mirrored_rows_get_the_mirrored_fit(rng, digits, gap):
+    """The nodes that fill rounded values' cells are not mirrored."""
+    life, end = rng.weibull(1.5, 400), rng.uniform(0, 2.5, 400)
+    low = np.minimum(life, end).round(digits)
+    high, t = np.where(life < end, low, INF), np.linspace(0.1, 2, 20)
+    mirrored = fit(Censored(7 - high, 7 - low)).density
+    assert_allclose(mirrored.prob(7 - t), fit(Censored(low, high)).density.prob(t), rtol=gap)
 
 
 @pytest.mark.parametrize("side", [1, -1])
@@ -493,8 +536,7 @@ def test_lowers_for_cuda_with_no_host_call(rng):
         (lambda x: fit(x, bounds=(2.5, None)), "outside bounds in 2 of 3 rows, first at index 0"),
         (lambda x: fit(x, line([0, 1, 2.5])), "outside the mesh in 1 of 3 rows, first at index 2"),
         (lambda x: fit(x, Mesh.grid([0, 0], [9, 9], 3)), "1 columns"),
-        (lambda x: fit(x, bounds=(0, 24), periodic=True), "no periodic axis"),
-        (lambda x: fit(x, domain="sphere"), "flat mesh"),
+        (lambda x: fit(x, domain="sphere"), "two columns"),
         (lambda x: fit(x, weights=[1, 1]), "one entry per row"),
         (lambda x: fit(x, weights=[1, -1, 1]), "negative"),
         (lambda x: summarize(x, line()), "not points"),

@@ -123,7 +123,7 @@ def test_bad_draws_are_refused_before_anything_is_drawn(source, options, message
 def test_draws_without_a_density_are_shown_as_they_are(rng):
     z = rng.normal(size=100)
     with pytest.warns(RuntimeWarning, match="shown as they are") as caught:
-        axes = plot_corner({"z": z, "twice": 2 * z, "one": np.ones(100)}, progress=False)
+        axes = plot_corner({"z": z, "twice": 2 * z, "one": np.ones(100)})
     titles = [str(each.message).partition(":")[0] for each in caught]
     assert titles == ["In the panel of 'z' and 'twice'", "In the panel of 'one'"]
     assert_allclose(axes[1, 0].collections[0].get_offsets(), np.c_[z, 2 * z])
@@ -133,7 +133,7 @@ def test_draws_without_a_density_are_shown_as_they_are(rng):
 def test_a_second_plot_finds_its_panels_by_name(rng):
     wide = pd.DataFrame(rng.normal(5, 2, (200, 2)), columns=["a", "b"])
     narrow = pd.DataFrame(rng.normal([-9, 20], 0.3, (200, 2)), columns=["b", "a"])
-    axes = plot_corner(wide, label="wide", progress=False)
+    axes = plot_corner(wide, label="wide")
     figure = axes[0, 0].figure
     assert (plot_corner(fit(narrow), figure, label="narrow") == axes).all() and len(
         figure.axes

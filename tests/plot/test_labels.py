@@ -24,7 +24,7 @@ def plain_texts(figure):
 def test_names_are_not_mathematics(dim, rng):
     frame = pd.DataFrame(rng.normal(size=(40, dim)), columns=NAMES[:dim])
     assert set(frame) <= plain_texts(plot_density(fit(frame).density).figure)
-    axes = plot_corner(frame[NAMES[: min(dim, 2)]], label="from $1_$ up", progress=False)
+    axes = plot_corner(frame[NAMES[: min(dim, 2)]], label="from $1_$ up")
     assert {*NAMES[: min(dim, 2)], "from $1_$ up"} <= plain_texts(axes[0, 0].figure)
 
 
@@ -56,14 +56,14 @@ def test_a_contour_goes_on_past_the_mesh(rng):
 def test_a_few_stray_draws_do_not_squeeze_the_view(rng):
     x = rng.normal(size=(10_000, 2))
     x[:30] += [[-300, 200]]
-    ax = plot_corner(x, progress=False)[1, 0]
+    ax = plot_corner(x)[1, 0]
     assert_allclose([ax.get_xlim(), ax.get_ylim()], [[-4, 4]] * 2, atol=0.7)
 
 
 def test_weights_that_are_worth_two_draws_get_a_warning(rng):
     weights = np.append([1, 1], np.full(998, 1e-6))
     with pytest.warns(RuntimeWarning, match="effective sample size of 2, of 1000"):
-        plot_corner(rng.normal(size=(1000, 1)), weights=weights, progress=False)
+        plot_corner(rng.normal(size=(1000, 1)), weights=weights)
 
 
 def test_an_overlay_with_its_own_masses_says_so():

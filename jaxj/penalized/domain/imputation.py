@@ -1,6 +1,6 @@
 """Points that stand for censored rows while a mesh is made, and how far that mesh must reach."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -34,7 +34,7 @@ def within_windows(bounds: Bounds, boxes: Boxes) -> Bounds:
 
 
 def ending_at_zero(bounds: Bounds, boxes: Boxes) -> Bounds:
-    """Where rows are open toward zero and none is past it, the quantity is taken to keep its sign."""
+    """Where rows are open toward zero and none is past it, the law is taken to end there."""
     signs = np.array([[1], [-1]])
     is_open = boxes.is_half_open()
     is_clear = signs[..., None] * np.stack([boxes.high, boxes.low]) > 0
@@ -121,7 +121,7 @@ def _filled(
             deviation = weights[axis] ** -0.5
             middle = z[:, axis] - (z - mean) @ weights / weights[axis]
             ends = (low[:, axis] - middle) / deviation, (high[:, axis] - middle) / deviation
-            levels = even if dim == 1 else rng.random(count)
+            levels: Any = even if dim == 1 else rng.random(count)
             z[:, axis] = middle + deviation * _normal_quantiles(*ends, levels)
         every = np.vstack([others.means, z])
         mean = shares @ every

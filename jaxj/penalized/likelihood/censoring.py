@@ -45,11 +45,13 @@ class Censoring(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh, boxes: Boxes, others: Boxes, cells: Boxes | None) -> "Censoring":
-        """For the `others` among some boxes. Raises an error for concrete rows that miss the mesh."""
+        """For the `others` among some boxes. Concrete rows that miss the mesh raise an error."""
         chart = mesh.chart
         total = boxes.weights.sum()
         marks = landmarks_of(chart)
-        observed = boxes.opened_at(chart.vertices()).observed_range()
+        observed = (
+            boxes if chart.is_intrinsic else boxes.opened_at(chart.vertices())
+        ).observed_range()
         is_bounded = np.array(mesh.periodic) | chart.is_embedded
         observed = namespace(observed).where(is_bounded[None], EVERYWHERE, observed)
 

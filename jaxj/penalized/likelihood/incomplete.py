@@ -19,6 +19,7 @@ from jaxj.mesh.regions import Integrals, PerRegion, Regions
 from jaxj.penalized.likelihood.terms import (
     Information,
     Landmarks,
+    Linearized,
     PerSimplex,
     Product,
     Scalar,
@@ -74,12 +75,24 @@ class CutRows(NamedTuple):
         of_windows = -add_up(windowed, self.window, count)[len(shares) : -1]
         return xp.concatenate([shares, of_windows, windowed.sum(keepdims=True)])
 
-    def at(self, values: Vector) -> tuple[Integrals, PerRegion, PerRegion]:
-        """Their integrals, coefficients and masses. One that counts for nothing may be empty."""
-        integrals, coefficients = self.regions.integrals(values), self.by_region(self.shares)
-        masses = integrals.masses()
-        masses = namespace(masses).where((coefficients != 0) | (masses > 0), masses, 1)
-        return integrals, coefficients, masses
+    def at(self, values: Vector) -> tuple[Integrals, PerRegion]:
+        """The regions' integrals and masses."""
+        integrals = self.regions.integrals(values)
+        return integrals, self._never_empty(integrals.along(namespace(values).ones_like(values)))
+
+    def log_likelihood(self, masses: PerRegion) -> Scalar:
+        logs = namespace(self, masses).log(self._never_empty(masses))
+        return matmul(self.by_region(self.shares), logs)
+
+    def value_and_gradient(self, integrals: Integrals, masses: PerRegion) -> tuple[Scalar, Vector]:
+        at_corners = integrals.gradient(self.by_region(self.shares) / masses)
+        gradient = add_up(at_corners, self.regions.simplices, len(integrals.values))
+        return self.log_likelihood(masses), gradient
+
+    def _never_empty(self, masses: PerRegion) -> PerRegion:
+        """A region that counts for nothing may have no mass."""
+        is_kept = (self.by_region(self.shares) != 0) | (masses > 0)
+        return namespace(self, masses).where(is_kept, masses, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -102,20 +115,22 @@ class Incomplete(Term):
     observed: Float[Any, "2 d"]
 
     def value(self, values: Vector) -> Scalar:
-        _, coefficients, masses = self.rows.at(values)
-        return matmul(coefficients, namespace(masses).log(masses))
+        return self.rows.log_likelihood(self.rows.regions.masses(values))
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
-        integrals, coefficients, masses = self.rows.at(values)
-        at_corners = integrals.gradient(coefficients / masses)
-        gradient = add_up(at_corners, self.rows.regions.simplices, len(values))
-        return matmul(coefficients, namespace(masses).log(masses)), gradient
+        return self.rows.value_and_gradient(*self.rows.at(values))
+
+    def linearized(self, values: Vector, masses: PerSimplex) -> Linearized:
+        exactly = self.rows.at(values)
+        roughly = exactly if self.sketch is None else self.sketch.at(values)
+        return *self.rows.value_and_gradient(*exactly), self._information(*roughly, masses)
 
     def curvature(self, values: Vector) -> Product:
         """A sum of covariances, each within a region."""
-        integrals, coefficients, masses = self.roughly().rows.at(values)
-        simplices = integrals.regions.simplices
-        factors = coefficients / masses
+        rows = self.sketch or self.rows
+        integrals, masses = rows.at(values)
+        simplices = rows.regions.simplices
+        factors = rows.by_region(rows.shares) / masses
         moments = integrals.hessian(factors)
 
         def times(vector: Vector) -> Vector:
@@ -128,12 +143,13 @@ class Incomplete(Term):
     def landmarks(self) -> Landmarks:
         return self.marks
 
-    def information(self, values: Vector, masses: PerSimplex) -> Information:
+    def _information(
+        self, integrals: Integrals, totals: PerRegion, masses: PerSimplex
+    ) -> Information:
         """The mean square of the wide rows' scores (Meilijson 1989), and the part of `masses` that
         those rows leave for the others."""
-        xp = namespace(self, values)
-        rows = self.roughly().rows
-        integrals, _, totals = rows.at(values)
+        xp = namespace(totals)
+        rows = self.sketch or self.rows
         wide = rows.shares * self._wideness(rows)
         means = integrals.jacobian(self.marks.nearest, len(self.marks.vertices)) / totals[:, None]
         scores = means[: len(wide)]
@@ -166,8 +182,8 @@ class Incomplete(Term):
 
     def expected_moments(self, values: Vector) -> PerSimplex:
         """Of the rows, each spread over its box as exp φ is."""
-        rows = self.roughly().rows
-        integrals, _, masses = rows.at(values)
+        rows = self.sketch or self.rows
+        integrals, masses = rows.at(values)
         shares = namespace(rows).pad(rows.shares, (0, len(masses) - len(rows.shares)))
         return integrals.hessian(shares / masses)
 

@@ -32,6 +32,9 @@ class Information(NamedTuple):
     dense: Float[Any, "landmarks landmarks"]
 
 
+Linearized = tuple[Scalar, Vector, Information | None]
+
+
 class Term(abc.ABC):
     """Some rows' part of the mean log-likelihood of an unnormalized log-density φ.
 
@@ -56,9 +59,10 @@ class Term(abc.ABC):
         """Those on which it has dense information, if its rows may span many simplices."""
         return None
 
-    def information(self, values: Vector, masses: PerSimplex) -> Information | None:
-        """The whole sample's, if it has landmarks. `masses` is what exact rows would hold."""
-        return None
+    def linearized(self, values: Vector, masses: PerSimplex) -> Linearized:
+        """The value, the gradient and, if it has landmarks, the whole sample's information.
+        `masses` is the information that exact rows would hold."""
+        return *self.value_and_gradient(values), None
 
     def roughly(self) -> Self:
         """A cheaper one, for fits that only steer a search."""
@@ -116,8 +120,10 @@ class Likelihood(NamedTuple):
     def landmarks(self) -> Landmarks | None:
         return next(filter(None, (term.landmarks() for term in self.terms)), None)
 
-    def information(self, values: Vector, masses: PerSimplex) -> Information | None:
-        return next(filter(None, (term.information(values, masses) for term in self.terms)), None)
+    def linearized(self, values: Vector, masses: PerSimplex) -> Linearized:
+        each = (term.linearized(values, masses) for term in self.terms)
+        parts, gradients, informations = zip(*each, strict=True)
+        return sum(parts), sum(gradients), next(filter(None, informations), None)
 
     def roughly(self) -> "Likelihood":
         return Likelihood(tuple(term.roughly() for term in self.terms))

@@ -1,7 +1,7 @@
 """The curvature penalty."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -46,9 +46,6 @@ class Curvature(HingePenalty):
 
     def energy(self, values: Vector) -> Scalar:
         return 2 * self.value(values)
-
-    def scaled(self, factor: Scalar) -> Self:
-        return dataclasses.replace(self, weights=factor * self.weights)
 
     def widened(self, smoothing: Scalar) -> "Curvature":
         """The prior that a posterior must use, which is wider if its weights were estimated."""

@@ -23,10 +23,14 @@ MAX_WEIGHT = 1e3
 class HingePenalty(Penalty):
     """A weighted sum of one convex function of each bend."""
 
-    frees_affine_functions: ClassVar[bool] = True
+    frees_constants: ClassVar[bool] = True
 
     stencils: Stencils
     weights: PerHinge
+
+    @property
+    def frees_affine_functions(self) -> bool:
+        return True
 
     def build(self, whitened: WhitenedMesh) -> Penalty:
         return self

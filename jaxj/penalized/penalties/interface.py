@@ -116,9 +116,13 @@ class Named(PenaltySpec):
 class Penalty(PenaltySpec):
     """A convex function R(φ) on one mesh. The defaults suit one that is smooth."""
 
-    frees_affine_functions: ClassVar[bool] = False
+    frees_constants: ClassVar[bool] = False
     is_quadratic: ClassVar[bool] = False
     why_no_posterior: ClassVar[str | None] = None
+
+    @property
+    def frees_affine_functions(self) -> bool:
+        return False
 
     @abc.abstractmethod
     def value(self, values: Vector) -> Scalar: ...

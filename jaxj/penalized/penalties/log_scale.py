@@ -1,24 +1,20 @@
-"""The curvature penalty in u = log(x − origin), for censored rows on a line.
+"""A log scale for the curvature penalty, for censored rows on a line.
 
 Censored rows hold too little to teach a penalty how its weight should vary. Times and
-concentrations are smooth on a log scale, so the weights start from that. Powers of x − origin are
-then free, and the prior mean combines a lognormal law and a normal one.
+concentrations are smooth in u = log |x − origin|, so the weights start from that, and powers of the
+distance are free. As fewer rows are censored the origin recedes, and u becomes x itself.
 """
 
-import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxj.backend.arrays import by_columns, log_sum_exp, matmul, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.penalties.adapted import AdaptedCurvature
-from jaxj.penalized.penalties.curvature import Curvature
+from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.interface import Scalar, Vector
-from jaxj.penalized.penalties.reference import Bends
 from jaxj.statistics.groups import Groups, weighted_quantiles
 
 # The least and the most by which a log scale's origin lies below the mesh, over the median's
@@ -26,81 +22,62 @@ from jaxj.statistics.groups import Groups, weighted_quantiles
 SHIFTS = 0.01, 0.3
 # The most rows that the choice of that origin takes the imputed ones to be worth.
 SHIFT_ROWS = 100
+# The share of censored rows at which the scale has its full strength. With a few, the fit is to be
+# that of exact rows, and a trial with a quarter censored already gains from it.
+FULLY_CENSORED = 0.25
 
 _TRIALS = 16  # of the origin, evenly on a log scale
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class LogCurvature(AdaptedCurvature):
-    """Its bends are measured in u, so a slope in x has a cost."""
-
-    frees_affine_functions: ClassVar[bool] = False
-
-
 class LogScale(NamedTuple):
-    """Standard scores at the vertices, by the data's mean and deviation on each scale.
+    """The standard score of u at the vertices, and from 0 to 1 how far it stands in for x."""
 
-    Attributes:
-        linear: Those of x.
-        logarithmic: Those of u.
-        deviation: That of u.
-    """
-
-    linear: Vector
-    logarithmic: Vector
-    deviation: Scalar
+    scores: Vector
+    strength: Scalar
 
     @classmethod
-    def of(cls, chart: Chart, groups: Groups, size: Scalar) -> "LogScale":
-        """The origin lies below the mesh, where it makes u about normal (Box and Cox 1964)."""
+    def of(cls, chart: Chart, groups: Groups, size: Scalar, censored: Scalar) -> "LogScale":
+        """For this share of `censored` rows. The origin lies past the end of the mesh that is
+        nearer to the median. At full strength it makes u about normal (Box and Cox 1964)."""
         xp = namespace(chart, groups)
         places = chart.local()[:, 0]
         spreads = groups.variances_along(xp.ones((1, 1), places.dtype))[:, 0] ** 0.5
         points = xp.concatenate([groups.means[:, 0] - spreads, groups.means[:, 0] + spreads])
         shares = xp.tile(groups.shares, 2) / (2 * groups.shares.sum())
-        depths = (points - places.min()).clip(0)
-        order = xp.argsort(depths)
-        (median,) = weighted_quantiles(depths[order], shares[order], xp.asarray([0.5]))
+        order = xp.argsort(points)
+        (median,) = weighted_quantiles(points[order], shares[order], xp.asarray([0.5]))
+        end = xp.where(2 * median < places.min() + places.max(), places.min(), places.max())
+        depths, at_vertices = (((x - end) / (median - end)).clip(0) for x in (points, places))
 
-        def moments(x: Float[Any, "... n"]) -> tuple[Any, Any]:
-            mean = matmul(x, shares)
-            return mean, matmul((x - mean[..., None]) ** 2, shares) ** 0.5
+        def moments(u: Float[Any, "... n"]) -> tuple[Any, Any]:
+            mean = matmul(u, shares)
+            return mean, matmul((u - mean[..., None]) ** 2, shares) ** 0.5
 
         log_shifts = np.log(np.geomspace(*SHIFTS, _TRIALS))
-        means, deviations = moments(xp.log(depths[None] / median + np.exp(log_shifts)[:, None]))
+        means, deviations = moments(xp.log(depths[None] + np.exp(log_shifts)[:, None]))
         fits = -xp.minimum(size, SHIFT_ROWS) * (means + xp.log(deviations))
-        shift = median * xp.exp(matmul(xp.exp(fits - log_sum_exp(fits)), log_shifts))
+        strength = xp.clip(censored / FULLY_CENSORED, 1e-9, 1)
+        shift = xp.exp(matmul(xp.exp(fits - log_sum_exp(fits)), log_shifts)) / strength**2
+        mean, deviation = moments(xp.log1p(depths / shift))
+        return cls((xp.log1p(at_vertices / shift) - mean) / deviation, strength)
 
-        mean, deviation = moments(depths)
-        log_mean, log_deviation = moments(xp.log(depths + shift))
-        at_vertices = places - places.min()
-        logarithmic = (xp.log(at_vertices + shift) - log_mean) / log_deviation
-        return cls((at_vertices - mean) / deviation, logarithmic, log_deviation)
-
-    def plain(self, stencils: Stencils) -> Curvature:
-        """¼ ∫ ψ″² over the standard score of u, on the hinges of these stencils."""
+    def plain(self, stencils: Stencils) -> tuple[Stencils, PerHinge]:
+        """The stencils and weights of ¼ ∫ ψ″² over the score, on the hinges of these stencils."""
         xp = namespace(self)
-        first, second, apex = self.logarithmic[stencils.vertices].T
+        first, second, apex = self.scores[stencils.vertices].T
         # The vertex that a hinge's two segments share is the nearer to the apex.
         reach = xp.minimum(abs(apex - first), abs(apex - second))
         span = xp.maximum(abs(apex - first), abs(apex - second))
         along = (apex - first) / (second - first)
         weights = xp.column_stack([along - 1, -along, xp.ones_like(along)])
-        return Curvature(Stencils(stencils.vertices, by_columns(weights)), 1 / (reach**2 * span))
+        return Stencils(stencils.vertices, by_columns(weights)), 1 / (reach**2 * span)
 
-    def shapes(self, stencils: Stencils) -> Bends:
-        """The bends of the lognormal law and of the normal one."""
-        scores = namespace(self).stack([self.logarithmic, self.linear])
-        return stencils.bends_of_each(-(scores**2) / 2)
+    def shape_and_skew(self, stencils: Stencils) -> Float[Any, "2 hinges"]:
+        """The bends of the lognormal law, and of a skew in u."""
+        functions = namespace(self).stack([-(self.scores**2) / 2, skew(self.scores)])
+        return stencils.bends_of_each(functions)
 
-    def start(self) -> Vector:
-        """Student's t in u."""
-        u = self.logarithmic
-        return -3 * namespace(u).log1p(u**2 / 5) - self.deviation * u
 
-    def alternatives(self, chart: Chart, stencils: Stencils, coefficients: Any) -> Bends:
-        """As `Reference.alternatives`: the shapes themselves, and a skew."""
-        xp = namespace(self)
-        skew = (2 * xp.arcsinh(self.logarithmic / 2)) ** 3 / 6
-        return xp.vstack([self.shapes(stencils), stencils.bends(skew)[None]])
+def skew(scores: Vector) -> Vector:
+    """A cubic that is flatter in the tails."""
+    return (2 * namespace(scores).arcsinh(scores / 2)) ** 3 / 6

@@ -6,6 +6,9 @@ positive quantities. Their curvature has no bound at the end, so parabolas alone
 
 A column that is uniform across the mesh has no powers, and its own margin is taken out of each
 normal law. Otherwise the other columns' curvature would bend it too.
+
+A polygon has only the first, since its clusters may lie across walls and its columns have no ends.
+Censored rows on a line trade the clusters and the powers for a lognormal law.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +20,7 @@ from jaxj.backend.arrays import matmul, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.projection import corrections, simplex_means
+from jaxj.penalized.penalties.log_scale import LogScale, skew
 from jaxj.statistics import gaussian_mixture
 from jaxj.statistics.ellipsoid import Ellipsoid
 from jaxj.statistics.gaussian_mixture import MAX_COMPONENTS, PILOT_GROUPS, GaussianMixture
@@ -47,6 +51,7 @@ class Reference(NamedTuple):
         ends: The first and the last observation along each column, in standard scores.
         tails: From each end to a few observations in.
         is_uniform: Whether each column is uniform across the mesh.
+        log_scale: That of censored rows on a line, or None.
     """
 
     ellipsoid: Ellipsoid
@@ -55,20 +60,37 @@ class Reference(NamedTuple):
     ends: Float[Any, "2 d"]
     tails: Float[Any, "2 d"]
     is_uniform: Bool[Any, " d"]
+    log_scale: LogScale | None
 
     @classmethod
-    def of(cls, chart: Chart, ellipsoid: Ellipsoid, groups: Groups, size: Any) -> "Reference":
+    def of(
+        cls, chart: Chart, ellipsoid: Ellipsoid, groups: Groups, size: Any, scale: LogScale | None
+    ) -> "Reference":
         """The groups are in local coordinates."""
         white = ellipsoid.whiten_groups(groups)
         unit = Ellipsoid.unit(white.means)
         overall = unit.refined(unit.moments(white))
         to_scores = chart.to_scores(ellipsoid)
         points, shares = _by_column(white, to_scores)
+        ends = _ends(points, shares, size)
+        if chart.is_intrinsic:
+            covariance = matmul(overall.colouring.T, overall.colouring)
+            one = GaussianMixture.of(
+                shares.sum(keepdims=True), overall.centre[None], covariance[None]
+            )
+            return cls(ellipsoid, overall, one, *ends, np.zeros(chart.dim, bool), scale)
         mixture = gaussian_mixture.pilot(white, size, PILOT_GROUPS[1])
         vertices = matmul(ellipsoid.whiten(chart.local()), to_scores).T
         lower, upper = vertices.min(1, keepdims=True), vertices.max(1, keepdims=True)
         is_flat = is_uniform((2 * points - lower - upper) / (upper - lower), shares, size)
-        return cls(ellipsoid, overall, mixture, *_ends(points, shares, size), is_flat)
+        if scale is not None:
+            is_flat &= scale.strength < 0.5
+        return cls(ellipsoid, overall, mixture, *ends, is_flat, scale)
+
+    @property
+    def detail(self) -> Any:
+        """How far the rows can be trusted to show clusters and ends, from 0 to 1."""
+        return 1.0 if self.log_scale is None else 1 - self.log_scale.strength
 
     def vertices(self, chart: Chart) -> Float[Any, "vertices d"]:
         """In whitened coordinates."""
@@ -82,9 +104,14 @@ class Reference(NamedTuple):
         """The bends of each reference log-density."""
         xp = namespace(self)
         normals = self._normal_shapes(chart, stencils, responsibilities)
+        if chart.is_intrinsic:
+            return normals[:1]
         normals *= float(not any(chart.topology.periodic))  # no normal law wraps
         powers = stencils.bends_of_each(self._powers(chart))
-        return xp.hstack([normals.T, powers.T]).T  # in the layout that sparse products take
+        if (scale := self.log_scale) is not None:
+            lognormal, _ = scale.shape_and_skew(stencils)
+            normals = xp.stack([normals[0], normals[1] + scale.strength * (lognormal - normals[1])])
+        return xp.hstack([normals.T, self.detail * powers.T]).T  # as sparse products take it
 
     def _normal_shapes(self, chart: Chart, stencils: Stencils, responsibilities: Shares) -> Bends:
         """Of each law as the mesh can best represent it.
@@ -112,15 +139,20 @@ class Reference(NamedTuple):
         """
         xp = namespace(self)
         z = self.vertices(chart)
+        skews = stencils.bends_of_each(self._skews_and_harmonics(chart))
+        quadratics = stencils.bends_of_each(_quadratics(self.overall.whiten(z).T))
+        if chart.is_intrinsic:
+            return xp.where(coefficients[0] > 0, xp.vstack([skews, quadratics]), 0)
         responsibilities = self.responsibilities(chart)
         shapes = self.shapes(chart, stencils, responsibilities)
         is_power = np.arange(len(shapes)) >= NORMAL_SHAPES
         uses_powers = (xp.where(is_power, coefficients, 0) > 0).any()
-        parts = [shapes * uses_powers.astype(shapes.dtype)]
-        parts.append(stencils.bends_of_each(self._skews_and_harmonics(chart)))
+        parts = [xp.where(uses_powers, self.detail * shapes, 0), self.detail * skews]
+        if (scale := self.log_scale) is not None:
+            parts.append(scale.strength * scale.shape_and_skew(stencils))
         if not any(chart.topology.periodic):
-            parts.append(stencils.bends_of_each(_quadratics(self.overall.whiten(z).T)))
-            shares = at_hinges(chart, responsibilities)
+            parts.append(quadratics)
+            shares = self.detail * at_hinges(chart, responsibilities)
             for share, own in zip(shares, self.mixture.whiten(z), strict=True):
                 parts.append(
                     coefficients[1] * share[None] * stencils.bends_of_each(_quadratics(own))
@@ -166,7 +198,7 @@ class Reference(NamedTuple):
                 angles = 2 * np.pi * scores / xp.ptp(scores)
                 functions += [xp.cos(angles), xp.sin(angles)]
             else:
-                functions.append((2 * xp.arcsinh(scores / 2)) ** 3 / 6)  # flatter in the tails
+                functions.append(skew(scores))
         return xp.stack(functions)
 
 
@@ -183,7 +215,7 @@ def is_normal(count: int) -> Bool[np.ndarray, " shapes"]:
 def most_alternatives(dim: int) -> int:
     """A bound on the length of `Reference.alternatives`."""
     quadratics = (MAX_COMPONENTS + 1) * dim * (dim + 1) // 2
-    return NORMAL_SHAPES + 2 * dim * (len(END_MARGINS) + 1) + quadratics
+    return 2 * NORMAL_SHAPES + 2 * dim * (len(END_MARGINS) + 1) + quadratics
 
 
 def _by_column(

@@ -10,7 +10,7 @@ VAGUENESS = 1e-3  # observations' worth of information in the prior, beside the 
 def prior_precision(posterior: Hessian, size: Scalar) -> Hessian:
     """Over `VAGUENESS`, for the prior of `log_evidence`."""
     problem = posterior.problem.with_smoothing(size * posterior.problem.smoothing / VAGUENESS)
-    return Hessian.of(problem, posterior.values, posterior.masses)
+    return Hessian.of(problem, posterior.values, posterior.masses, posterior.information)
 
 
 def log_evidence(posterior: Hessian, log_likelihood: Scalar, size: Scalar) -> Scalar:

@@ -19,7 +19,7 @@ _STEPS = 20
 _TINY = 1e-300
 
 
-def estimate(plain: Problem, values: Vector, size: Scalar) -> Scalar:
+def estimate(plain: Problem[Curvature], values: Vector, size: Scalar) -> Scalar:
     """Where the plain penalty's energy equals its degrees of freedom.
 
     Weyl's law counts those with no factorization: where the density is f, a fit resolves
@@ -27,7 +27,6 @@ def estimate(plain: Problem, values: Vector, size: Scalar) -> Scalar:
     """
     xp = plain.xp
     penalty = plain.penalty
-    assert isinstance(penalty, Curvature)
     dim = plain.simplices.shape[1] - 1
     volumes = share_out(plain.volumes, plain.simplices, len(values))
     by_hinge = size * penalty.weights * penalty.residuals(values) ** 2

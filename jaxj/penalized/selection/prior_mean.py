@@ -17,6 +17,9 @@ from jaxj.penalized.solver.hessian import Hessian
 
 # In log evidence, of each such power that is used, as in AIC.
 POWER_PRICE = 1.0
+# The same for a normal law in a polygon, where the default is a level one. With no price, a small
+# pattern gets a trend that it does not have.
+NORMAL_PRICE = 2.0
 
 Coefficients = Float[Any, " shapes"]
 
@@ -29,8 +32,8 @@ class Sensitivity(NamedTuple):
 
     @classmethod
     def of(cls, changes: Bends, hessian: Hessian, size: Scalar) -> "Sensitivity":
-        penalty = hessian.problem.penalty
-        assert isinstance(penalty, Curvature) and hessian.factor is not None
+        penalty: Curvature = hessian.problem.penalty
+        assert hessian.factor is not None
         weighted = changes * (hessian.problem.smoothing * penalty.weights)[None]
         forces = penalty.stencils.spread_each(weighted, len(hessian.values))
         responses = hessian.factor.solve(forces)
@@ -52,14 +55,17 @@ def estimate(shapes: Bends, hessian: Hessian, size: Scalar) -> tuple[Coefficient
     covariance that best predicts a new point (Murray 1977).
     """
     problem, values = hessian.problem, hessian.values
-    xp, penalty, smoothing = problem.xp, problem.penalty, problem.smoothing
-    assert isinstance(penalty, AdaptedCurvature)
+    xp, smoothing = problem.xp, problem.smoothing
+    penalty: AdaptedCurvature = problem.penalty
+    if len(shapes) == 0:
+        return penalty.coefficients, values
     normal = is_normal(len(shapes))
     responses, information = Sensitivity.of(shapes, hessian, size)
     forces: PerHinge = size * smoothing * penalty.weights * penalty.residuals(values)
     score = matmul(shapes, forces) + matmul(information, penalty.coefficients)
     precision = information + np.eye(len(shapes))
-    least_t = np.where(normal, 0, (2 * POWER_PRICE) ** 0.5)
+    price = 0 if penalty.tension is None else NORMAL_PRICE
+    least_t = (2 * np.where(normal, price, POWER_PRICE)) ** 0.5
     best = _stepwise(
         precision, score, least_t, (penalty.coefficients > 0) | ~penalty.coefficients.any()
     )

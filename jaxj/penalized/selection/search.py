@@ -20,7 +20,6 @@ from jaxj.backend.compile import always_compiled
 from jaxj.fitting.result import SmoothingPath
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import SETTLED, Adaptation, Parameters, Step
-from jaxj.penalized.selection.intrinsic import IntrinsicAdaptation
 from jaxj.penalized.selection.local_weights import MAX_LOG_STEP
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
@@ -55,17 +54,15 @@ class Task(NamedTuple):
         nullity: How many independent functions the penalty leaves free.
         smoothings: Where to start, and how far to go.
         stopping: For the last fit.
-        freedom_share: Of the degrees of freedom, which the energy is to equal.
         floors: The least product of the smoothing and each adapted weight, if they have one.
     """
 
     problem: Problem
-    adaptation: Adaptation | IntrinsicAdaptation | None
+    adaptation: Adaptation | None
     size: Scalar
     nullity: Scalar
     smoothings: Smoothings
     stopping: Stopping
-    freedom_share: float = 1.0
     floors: Float[Any, " hinges"] | None = None
 
     def posed(self, search: "Search") -> Problem:
@@ -118,7 +115,9 @@ def _begin(task: Task, start: Vector) -> Search:
     no = xp.bool_(False)
     return Search(
         log_weight=log_weight,
-        parameters=None if task.adaptation is None else task.adaptation.first(len(start)),
+        parameters=None
+        if task.adaptation is None
+        else task.adaptation.first_parameters(len(start)),
         previous=(log_weight, xp.zeros_like(log_weight)),
         solution=Solution.at(start),
         path=SmoothingPath(blank, blank, blank),
@@ -173,13 +172,13 @@ def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]
         energy = task.size * problem.smoothing * problem.penalty.energy(values)
         step = Step(None, values, energy, xp.zeros_like(energy))
     else:
-        assert search.parameters is not None
+        assert search.parameters is not None and inverse is not None
         # Until the overall weight is about right, local ones would only chase it.
         local_damping = xp.where(rounds > 0, damping, 0)
         step = task.adaptation.step(
-            search.parameters, hessian, inverse, penalized, task.size, local_damping
+            search.parameters, hessian, inverse, leverages, penalized, task.size, local_damping
         )
-    freedom = task.freedom_share * penalized
+    freedom = penalized * (1 if task.adaptation is None else task.adaptation.freedom_share)
     excess = xp.log(freedom / (step.energy + float(np.finfo(values.dtype).tiny)))
     rise = damping * _secant_step(search, excess)
     # Below its floor, a lighter weight would change nothing.

@@ -50,15 +50,19 @@ class Hessian(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, values: Vector) -> "Hessian":
-        return cls.of(problem, values, problem.pair_masses(values))
+        masses = problem.pair_masses(values)
+        return cls.of(problem, values, masses, problem.likelihood.linearized(values, masses)[2])
 
     @classmethod
     def of(
-        cls, problem: Problem, values: Vector, masses: PerSimplex, duals: Any = None
+        cls,
+        problem: Problem,
+        values: Vector,
+        masses: PerSimplex,
+        information: Information | None,
+        duals: Any = None,
     ) -> "Hessian":
-        hessian = cls(
-            problem, values, duals, masses, None, problem.likelihood.information(values, masses)
-        )
+        hessian = cls(problem, values, duals, masses, None, information)
         if problem.layout is None:
             return hessian
         return hessian._replace(factor=hessian._factorize(problem.layout))
@@ -66,9 +70,20 @@ class Hessian(NamedTuple):
     def solve(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
         """The solution, and whether the residual's energy fell by the factor `accuracy`."""
         problem = self.problem
-        is_exact = problem.likelihood.is_linear
-        if problem.xp is np and problem.is_rough and is_exact and self.factor is not None:
-            return self.factor.solve(target), np.True_  # a rough step needs no mending
+        factor = self.factor
+        if factor is None or problem.is_rough is None:
+            return self._iterate(target, accuracy)
+        # A rough step needs no mending. For censored rows it is one of Fisher's scoring.
+        is_direct = problem.is_rough & (
+            problem.likelihood.is_linear or self.information is not None
+        )
+        if problem.xp is not np and self.information is None:  # which saves compiling a branch
+            return self._iterate(target, accuracy)
+        direct = lambda: (factor.solve(target), problem.xp.bool_(True))  # noqa: E731
+        return loops.cond(problem.xp, is_direct, direct, lambda: self._iterate(target, accuracy))
+
+    def _iterate(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
+        problem = self.problem
         stiffness = self._stiffness()
         missing = problem.likelihood.curvature(self.values)
         pinned = problem.unused.astype(target.dtype)

@@ -89,9 +89,15 @@ def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Sol
 
     def step(state: tuple[Solution, Any]) -> tuple[Solution, Any]:
         (values, _, steps), inner = state
-        loss, gradient, masses = problem.linearized(values)
+        loss, gradient, masses, information = problem.linearized(values)
         update, inner = method.update(
-            gradient, inner, values, value=loss, grad=gradient, masses=masses
+            gradient,
+            inner,
+            values,
+            value=loss,
+            grad=gradient,
+            masses=masses,
+            information=information,
         )
         return Solution(values + update, inner[0].settled & xp.isfinite(loss), steps + 1), inner
 

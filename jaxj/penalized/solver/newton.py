@@ -63,7 +63,7 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
     def update(
         gradient: Any, state: Any, values: Any = None, **extra: Any
     ) -> tuple[Vector, NewtonState]:
-        hessian = Hessian.of(problem, values, extra["masses"], state.duals)
+        hessian = Hessian.of(problem, values, extra["masses"], extra["information"], state.duals)
         step, solved = hessian.solve(-gradient, 1e-4)
         decrement = abs(matmul(gradient, step))
         is_small = (abs(step) <= tol * (1 + abs(values))).all() | (decrement <= eps**2)
@@ -93,10 +93,14 @@ class _Trial(NamedTuple):
 def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
     """Halve a step until the loss falls, or changes by no more than its rounding.
 
+    Censored rows may fix only a tail's mass, and steps that change its shape would then be cut
+    short by their error in the total. So there each trial is normalized, which is its best level.
+
     Optax's own line search is a compiled loop, so it cannot run on NumPy arrays.
     """
     xp = problem.xp
     noise = 16 * float(np.finfo(problem.sizes.dtype).eps)
+    normalizes = problem.penalty.frees_constants and problem.likelihood.landmarks() is not None
 
     def update(
         step: Any, state: Any, values: Any = None, **extra: Any
@@ -104,12 +108,20 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
         loss, mass = extra["value"], extra["masses"].sum()
         slope = matmul(extra["grad"], step)
 
+        best = mass - extra["grad"].sum()  # one, but for the rounding of the rows' shares
+
+        def level(mass: Scalar) -> Scalar:
+            return xp.log(mass / best)
+
         def halve(trial: _Trial) -> _Trial:
             length = trial.length / 2
             moved = values + length * step
             new_mass = problem.mass(moved)
             ceiling = loss + _SUFFICIENT_DECREASE * length * slope + noise * (4 + abs(loss))
-            return _Trial(length, new_mass, problem.loss_with_mass(moved, new_mass) <= ceiling)
+            new_loss = problem.loss_with_mass(moved, new_mass)
+            if normalizes:
+                new_loss += xp.where(new_mass > 0, best * (1 + level(new_mass)) - new_mass, np.inf)
+            return _Trial(length, new_mass, new_loss <= ceiling)
 
         def rejected(trial: _Trial) -> Flag:
             return ~trial.is_accepted & (trial.length > first.length * 2.0**-_MAX_HALVINGS)
@@ -118,8 +130,9 @@ def scale_by_halving(problem: Problem) -> optax.GradientTransformationExtraArgs:
         headroom = values.max() + _MAX_RISE - values
         first = _Trial(2 / xp.maximum((step / headroom).max(), 1), mass, xp.bool_(False))
         last = loops.while_loop(xp, rejected, halve, first)
-        new_state = HalvingState(xp.where(last.is_accepted, last.mass, mass))
-        return xp.where(last.is_accepted, last.length * step, 0), new_state
+        drop = level(last.mass) if normalizes else 0
+        new_state = HalvingState(xp.where(last.is_accepted, last.mass / xp.exp(drop), mass))
+        return xp.where(last.is_accepted, last.length * step - drop, 0), new_state
 
     def init(values: Any) -> HalvingState:
         return HalvingState(xp.full_like(values[0], np.nan))

@@ -16,7 +16,7 @@ from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.topology import Topology
 from jaxj.penalized.likelihood.summary import PerSimplex
-from jaxj.penalized.likelihood.terms import Likelihood
+from jaxj.penalized.likelihood.terms import Information, Likelihood
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
 from jaxj.penalized.solver.layout import Layout, band_for
 from jaxj.special.integrals import (
@@ -137,20 +137,17 @@ class Problem(Generic[Kind]):
         _, weights = self.likelihood.value_and_gradient(values)
         return self.vertex_masses(values) - weights + self.smoothing * self.penalty.gradient(values)
 
-    def linearized(self, values: Vector) -> tuple[Scalar, Vector, PerSimplex]:
-        """The loss, its gradient, and `pair_masses` or their stand-in."""
+    def linearized(self, values: Vector) -> tuple[Scalar, Vector, PerSimplex, Information | None]:
+        """The loss, its gradient, `pair_masses` or their stand-in, and any information."""
 
         pairs = self._pairs_for_a_step(values)
         masses = self.sum_at_vertices(pairs.sum(2))
-        log_likelihood, weights = self.likelihood.value_and_gradient(values)
+        log_likelihood, weights, information = self.likelihood.linearized(values, pairs)
         loss = masses.sum() - log_likelihood + self.smoothing * self.penalty.value(values)
-        return loss, masses - weights + self.smoothing * self.penalty.gradient(values), pairs
+        gradient = masses - weights + self.smoothing * self.penalty.gradient(values)
+        return loss, gradient, pairs, information
 
     def _pairs_for_a_step(self, values: Vector) -> PerSimplex:
-        if (
-            self.likelihood.landmarks() is not None
-        ):  # its missing information would cancel the true ones
-            return self.pair_masses(values)
         if self.xp is np and self.is_rough:
             return rough_second_derivatives(self._corner_masses(values))
         pairs = self.pair_masses(values)
