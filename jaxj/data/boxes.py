@@ -89,7 +89,7 @@ class Boxes(NamedTuple):
 
         def first(ends: Float[Any, " n"], is_exact: Bool[Any, " n"]) -> Float[Any, ""]:
             order = xp.argsort(ends)
-            ends, weights = ends[order], self.weights[order]
+            ends, weights = ends[order], xp.asarray(self.weights)[order]
             stopped = xp.where(is_exact[order] | xp.isinf(ends), 0, weights)
             start, stop = (xp.searchsorted(ends, ends, side) for side in ("left", "right"))
             onward, censored = (

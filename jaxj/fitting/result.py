@@ -79,7 +79,7 @@ class Uncertainty:
         "cure_fraction",
     ],
     meta_fields=["uncertainty"],
-    drop_fields=["notes", "tails"],
+    drop_fields=["notes", "names", "tails"],
 )
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
@@ -99,6 +99,7 @@ class Fit:
         effective_size: How many independent observations the data were taken to be worth.
         notes: The ties, rounding, heaps and atoms that were found, and any doubt about the fit.
             JAX transformations drop them.
+        names: The columns' names, if the data had any.
         status: A `Status`, which names why the fit stopped or cannot be trusted.
         tails: For censored rows, `tails.ends` are the first and the last point that was observed in
             each column, and `tails.masses` the mass beyond each. JAX transformations drop them.
@@ -116,19 +117,17 @@ class Fit:
     effective_size: Float[Array, ""] | None = None
     uncertainty: Uncertainty = dataclasses.field(default_factory=Uncertainty)
     notes: tuple[str, ...] = ()
+    names: tuple[str, ...] | None = None
     status: Any = None
     tails: Tails | None = None
     cure_fraction: Float[Array, ""] | None = None
 
     def __post_init__(self) -> None:
+        if self.names is None and isinstance(self.density, Density):
+            object.__setattr__(self, "names", self.density.names)
         if self.status is None and isinstance(self.converged, bool | np.bool_ | Array):
             stop = self.converged, Status.converged
             object.__setattr__(self, "status", first_of(stop, otherwise=Status.max_steps_reached))
-
-    @property
-    def names(self) -> tuple[str, ...] | None:
-        """The columns' names, if the data had any."""
-        return self.density.names
 
     def band(
         self,
@@ -186,7 +185,7 @@ def in_space(result: Fit, space: Space) -> Fit:
     """The fit, with its data's names on its law, and a note of any units of time."""
     density = renamed(result.density, space.filled_from(result.density.space))
     notes = (*space.notes(), *result.notes)
-    return dataclasses.replace(result, density=density, notes=notes)
+    return dataclasses.replace(result, density=density, names=density.names, notes=notes)
 
 
 def check_kind(kind: str) -> None:

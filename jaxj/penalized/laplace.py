@@ -31,6 +31,7 @@ from jaxj.penalized.solver.layout import band_for, pattern_for
 from jaxj.penalized.solver.problem import Problem
 
 SIMULATIONS = 1000  # for the width of a simultaneous band
+_LEAST_KEPT = 1e-3  # of the information on a contrast. The landmarks can tell no less from none
 _MAX_NOISE = 2**24  # numbers that they draw at once
 
 
@@ -93,6 +94,22 @@ class Posterior:
         if len(alternatives):
             sensitivity = Sensitivity.of(alternatives, self.hessian, self.size)
             self.further = self._normalized(sensitivity.standard_errors())
+        if inputs.censored is not None:
+            self.further = self.problem.xp.vstack(
+                [self.further, self._between_windows(inputs.censored)]
+            )
+
+    def _between_windows(self, term: Incomplete) -> Float[Any, "k vertices"]:
+        """The deviations that the factor leaves out, by Woodbury's identity."""
+        _, values, _, _, factor, information = self.hessian
+        assert factor is not None and information is not None
+        lost = term.lost_to_windows(values, self.problem.sum_at_vertices(information.local.sum(2)))
+        if len(lost) == 0:
+            return lost
+        responses = factor.solve(lost)
+        shares, directions = self.problem.xp.linalg.eigh(matmul(lost, responses.T))
+        scales = (self.size * (1 - shares).clip(_LEAST_KEPT)) ** -0.5
+        return self._normalized(matmul((directions * scales[None]).T, responses))
 
     def _normalized(self, changes: Float[Any, "k vertices"]) -> Float[Any, "k vertices"]:
         return changes - matmul(changes, self.masses)[:, None]

@@ -25,6 +25,7 @@ from jaxj.mesh.dispatch import on_mesh
 from jaxj.mesh.mesh import query_of
 from jaxj.penalized import bands, open_tails
 from jaxj.penalized.laplace import Inputs, Posterior, compress, hessian_of, with_float64
+from jaxj.penalized.likelihood.incomplete import WINDOW_CONTRASTS
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.penalties.reference import most_alternatives
 from jaxj.penalized.selection import evidence
@@ -89,7 +90,11 @@ def _checked(fit: Fit) -> Inputs:
 def _white_noise(key: PRNGKeyArray, count: int, inputs: Inputs) -> Float[AnyArray, "count k"]:
     """Its width is rounded up, so that meshes of many sizes share one compilation."""
     dim = inputs.penalty.stencils.vertices.shape[1] - 2
-    width = len(inputs.values) + most_alternatives(dim)
+    width = (
+        len(inputs.values)
+        + most_alternatives(dim)
+        + WINDOW_CONTRASTS * (inputs.censored is not None)
+    )
     noise = jax.random.normal(key, (count, 1 << width.bit_length()), inputs.values.dtype)
     return namespace(noise).asarray(noise)
 

@@ -67,7 +67,9 @@ def _span(drawn: Curve, kind: str) -> tuple[float, float]:
     return (least, most) if 0 < most - least < 0.5 else (0, 1)
 
 
-def _hazard_span(law: RealLaw, t: Curve, curve: Curve, drawn: Curve) -> tuple[float, float]:
+def _hazard_span(
+    law: RealLaw, t: Curve, curve: Curve, drawn: Float[np.ndarray, " more"]
+) -> tuple[float, float]:
     """A pole at the start, and the wider parts of the band, may leave the view."""
     events = np.asarray(law.cdf(t))
     is_in_the_body = np.isfinite(curve) & (events > _SURVIVORS * events.max())

@@ -305,8 +305,8 @@ def test_mirrored_rows_get_the_mirrored_fit(rng, digits, gap):
     life, end = rng.weibull(1.5, 400), rng.uniform(0, 2.5, 400)
     low = np.minimum(life, end).round(digits)
     high, t = np.where(life < end, low, INF), np.linspace(0.1, 2, 20)
-    mirrored = fit(Censored(7 - high, 7 - low)).density
-    assert_allclose(mirrored.prob(7 - t), fit(Censored(low, high)).density.prob(t), rtol=gap)
+    mirrored = fit(Censored(-high, -low)).density
+    assert_allclose(mirrored.prob(-t), fit(Censored(low, high)).density.prob(t), rtol=gap)
 
 
 @pytest.mark.parametrize("side", [1, -1])

@@ -89,8 +89,7 @@ def test_rounded_rows_count_by_their_cells(x64, rng):
     x, mesh = rng.normal(size=2000).round(), Mesh.grid(-4.5, 4.5, 30)
     result = fit(x, mesh, smoothing=0.01, resolution=1)
     in_cells = np.log(result.density.probability(x - 0.5, x + 0.5)).sum()
-    as_points = dataclasses.replace(
-        result, penalty=dataclasses.replace(result.penalty, rounding=None)
-    )
+    penalty = dataclasses.replace(result.penalty, log_likelihood=result.log_likelihood)
+    as_points = dataclasses.replace(result, penalty=penalty)
     difference = in_cells - result.density.log_prob(x).sum()
     assert_allclose(result.log_evidence() - as_points.log_evidence(), difference, atol=0.5)

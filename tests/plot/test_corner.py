@@ -43,7 +43,9 @@ def test_each_region_of_a_thin_ridge_is_one_piece_with_its_mass(rng):
 def test_draws_with_weights_and_bounds(rng, capsys):
     """An exponential and a normal, from a wider proposal."""
     table = pd.DataFrame({"rate": rng.exponential(2, 4000), "shift": rng.normal(size=4000)})
-    axes = plot_corner(table, weights=np.exp(-table.rate / 2), bounds={"rate": (0, None)})
+    axes = plot_corner(
+        table, weights=np.exp(-table.rate / 2), bounds={"rate": (0, None)}, progress=True
+    )
     t, heights = axes[0, 0].lines[0].get_data()
     assert t[0] == 0 and abs(heights - np.exp(-t)).max() < 0.1
     truth = np.column_stack([rng.exponential(size=20_000), rng.normal(size=20_000)])

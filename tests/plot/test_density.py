@@ -142,8 +142,8 @@ def test_a_surface_is_drawn_in_space():
 
 @pytest.mark.parametrize("kind", ["hazard", "cdf", "sf"])
 def test_the_curve_of_rare_events_fills_its_view(kind, rng):
-    data = jaxj.Censored.right(np.append(rng.uniform(0, 365, 10), 365), np.arange(11) < 10)
-    ax = plot_density(jaxj.fit(data, weights=[1] * 10 + [4990], bounds=(0, None)), kind=kind)
+    data = Censored.right(np.append(rng.uniform(0, 365, 10), 365), np.arange(11) < 10)
+    ax = plot_density(fit(data, weights=[1] * 10 + [4990], bounds=(0, None)), kind=kind)
     heights = ax.lines[0].get_ydata()
     filled = heights.max() if kind == "hazard" else np.ptp(heights)
     assert 0.4 < filled / np.ptp(ax.get_ylim()) <= 1

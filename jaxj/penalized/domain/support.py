@@ -62,7 +62,7 @@ class Support(NamedTuple):
             dtype = working_dtype(table.points.x)
             mesh = coarse.mesh_of(domain, count, limit_of(max_vertices, 2, 3), dtype)
             table = table.on(mesh)
-            Observations.of_table(table, mesh, count)  # which refuses rows outside it
+            Observations.of_table(table, mesh, float(count))  # which refuses rows outside it
             return cls(_sample_on(mesh, table, space), mesh, _limit_on(mesh, max_vertices))
         _check_dim(dim)
         limits = given = Bounds.of(bounds, periodic, dim)

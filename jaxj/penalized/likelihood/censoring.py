@@ -1,5 +1,6 @@
 """From censored rows to their likelihood on a mesh."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ from jaxj._inputs import describe_rows
 from jaxj.backend import loops
 from jaxj.backend.arrays import cast, is_traced, namespace
 from jaxj.backend.compile import always_compiled
-from jaxj.data.boxes import EVERYWHERE, Boxes
+from jaxj.data.boxes import EVERYWHERE, Boxes, Table
 from jaxj.mesh import Mesh, carving
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Regions
-from jaxj.penalized.likelihood.incomplete import LANDMARKS, CutRows, Incomplete, landmarks_of
+from jaxj.penalized.likelihood.incomplete import CutRows, Incomplete, landmarks_of
 from jaxj.penalized.likelihood.summary import by_simplex
 from jaxj.penalized.likelihood.terms import PerSimplex, Vector
 from jaxj.recording.sketch import distinct_boxes, distinct_rows
@@ -113,16 +114,24 @@ def _are_empty(term: Incomplete) -> Bool[Any, " rows"]:
 
 
 def _sketch(chart: Chart, boxes: Boxes) -> Boxes | None:
-    """The rows whose ends lie in the same bins become one, with their mean ends."""
+    """Rows whose ends lie in the same bins become one, with their mean ends, and so do windows."""
     if len(boxes.low) <= SKETCH_TERMS or is_traced(chart, boxes):
         return None
-    places: list[Int[np.ndarray, " n"]] = []
-    for axis, column in enumerate(chart.vertices().T):
-        knots = np.sort(column)[:: 1 + len(column) // LANDMARKS]
-        places += [np.searchsorted(knots, end[:, axis]) for end in boxes.ends]
-    _, group = distinct_rows(np.column_stack([*places, boxes.is_exact, *map(np.isinf, boxes.ends)]))
-    # A mean of rows in a polygon or on a network may lie off it.
-    return boxes.merged(group) if 2 * group.max() < len(group) and not chart.is_intrinsic else None
+    # Several bins to each simplex along an axis, or on a line one.
+    stride = 1 + int(len(chart.local()) ** (1 - 1 / chart.dim) / 8)
+    knots = np.sort(chart.vertices(), 0)[::stride].T
+
+    def groups(ends: Sequence[Table], *kinds: Table) -> Int[np.ndarray, " n"]:
+        bins = [np.searchsorted(*pair) for end in ends for pair in zip(knots, end.T, strict=True)]
+        return distinct_rows(np.column_stack([*bins, *map(np.isinf, ends), *kinds]))[1]
+
+    sketch = boxes
+    if not chart.is_intrinsic:  # there a mean of rows may lie off the mesh
+        sketch = boxes.merged(groups(boxes.ends, boxes.is_exact))
+    if sketch.window is None:
+        return sketch if 2 * len(sketch.low) < len(boxes.low) else None
+    group = groups(sketch.window)
+    return sketch._replace(window=sketch.merged(group).take(group).window)
 
 
 def _cut(mesh: Mesh, boxes: Boxes, total: Float[Any, ""]) -> CutRows:

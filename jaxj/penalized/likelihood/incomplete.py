@@ -27,8 +27,9 @@ from jaxj.penalized.likelihood.terms import (
     Vector,
 )
 
-# A mesh with no more vertices has all of them for landmarks. More cost time, as their cube.
+# More cost time, as their cube. A mesh with under twice as many vertices uses them all.
 LANDMARKS = 256
+WINDOW_CONTRASTS = 32  # between windows, that a posterior allows for. The rest are far smaller
 
 PerRow = Float[Any, " rows"]
 
@@ -37,7 +38,7 @@ def landmarks_of(chart: Chart) -> Landmarks:
     """They are evenly spaced in the order of the mesh's k-d tree, and so are as dense as it is."""
     xp = namespace(chart)
     twins, leaves = chart.topology.twins, chart.shape.tree.simplices
-    if len(twins) <= LANDMARKS:
+    if len(twins) < 2 * LANDMARKS:
         return Landmarks(xp.arange(len(twins)), xp.arange(len(twins)))
     picked = leaves[((np.arange(LANDMARKS) + 0.5) * len(leaves) / LANDMARKS).astype(np.int32)]
     vertices = twins[chart.simplices[picked, 1]]
@@ -151,25 +152,53 @@ class Incomplete(Term):
         xp = namespace(totals)
         rows = self.sketch or self.rows
         wide = rows.shares * self._wideness(rows)
-        means = integrals.jacobian(self.marks.nearest, len(self.marks.vertices)) / totals[:, None]
-        scores = means[: len(wide)]
-        if len(means) > len(wide) + 1:
-            scores = scores + (means[-1:] - means[rows.window])
-        scores = wide[:, None] ** 0.5 * scores
+        count = len(self.marks.vertices)
+        scores = xp.zeros((1, count), totals.dtype)
+        if xp is not np or wide.any():
+            means = integrals.jacobian(self.marks.nearest, count) / totals[:, None]
+            scores = means[: len(wide)]
+            if len(means) > len(wide) + 1:
+                scores = scores + (means[-1:] - means[rows.window])
+            scores = wide[:, None] ** 0.5 * scores
 
+        # The others are seen wherever their windows reach.
         fitted = integrals.of_simplices.sum(1) / totals[-1]
-        left = (fitted - integrals.gradient(rows.by_region(wide) / totals).sum(1)).clip(0)
+        narrow = xp.pad(rows.shares - wide, (0, len(totals) - len(wide)))
+        coefficients = rows.by_region(rows.shares) - narrow
+        left = (fitted - integrals.gradient(coefficients / totals).sum(1)).clip(0)
         left *= (1 - wide.sum()).clip(0) / xp.where(left.any(), left.sum(), 1)
         fractions = left / xp.where(fitted > 0, fitted, 1)
         return Information(fractions[:, None, None] * masses, matmul(scores.T, scores))
 
     def _wideness(self, rows: CutRows) -> PerRow | float:
-        """From 0 for a box that is far smaller than a landmark's part of the mesh, to 1."""
+        """From 0 for a box that is smaller than a landmark's part of the mesh, to 1."""
         if len(self.marks.vertices) == len(self.marks.nearest):
             return 1.0
         extents = rows.regions.extents
         ratios = extents[: len(rows.shares)] * (len(self.marks.vertices) / extents[-1])
-        return namespace(ratios).where(rows.window < len(extents) - 1, 1, 1 - 1 / (1 + ratios**2))
+        return (ratios - 0.5).clip(0, 1)
+
+    def lost_to_windows(self, values: Vector, masses: Vector) -> Float[Any, "k vertices"]:
+        """Vectors whose squares sum to the information that narrow rows lack, and `linearized`
+        leaves in: such a row cannot compare its own window's mass with another's.
+
+        `masses` are those of the local information at the vertices.
+        """
+        xp = namespace(self, values)
+        rows, (marks, nearest) = self.sketch or self.rows, self.marks
+        if len(marks) == len(nearest) or len(rows.regions.extents) == len(rows.shares) + 1:
+            return values[None][:0]
+        integrals, totals = rows.at(values)
+        narrow = rows.shares * (1 - self._wideness(rows))
+        shares = add_up(narrow, rows.window, len(totals))
+        shares += xp.where(xp.arange(len(totals)) == len(totals) - 1, 1 - rows.shares.sum(), 0)
+        shares = shares[len(narrow) :].clip(0)
+        means = (integrals.jacobian(nearest, len(marks)) / totals[:, None])[len(narrow) :]
+        centred = means - matmul(shares, means)[None] / xp.where(shares.any(), shares.sum(), 1)
+        variances, directions = xp.linalg.eigh(matmul(shares[None] * centred.T, centred))
+        roots = (directions * variances.clip(0)[None] ** 0.5).T[-WINDOW_CONTRASTS:]
+        near = add_up(masses, nearest, len(marks))[nearest]
+        return roots[:, nearest] * (masses / xp.where(near > 0, near, 1))[None]
 
     def roughly(self) -> "Incomplete":
         return dataclasses.replace(self, rows=self.sketch or self.rows, sketch=None)

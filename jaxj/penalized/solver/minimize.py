@@ -85,12 +85,12 @@ def minimize(problem: Problem, start: Vector, stopping: Stopping) -> Minimum:
 
 def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Solution, Any]:
     xp = problem.xp
-    method = newton(problem, stopping.tol)
 
     def step(state: tuple[Solution, Any]) -> tuple[Solution, Any]:
         (values, _, steps), inner = state
-        loss, gradient, masses, information = problem.linearized(values)
-        update, inner = method.update(
+        posed = problem.after(steps - start.steps)
+        loss, gradient, masses, information = posed.linearized(values)
+        update, inner = newton(posed, stopping.tol).update(
             gradient,
             inner,
             values,
@@ -106,7 +106,10 @@ def _iterate(problem: Problem, start: Solution, stopping: Stopping) -> tuple[Sol
         has_hope = xp.isfinite(values).all() & (state[1][0].misses < _MOST_MISSES)
         return ~converged & (steps < stopping.max_steps) & has_hope
 
-    state = start._replace(converged=xp.bool_(False)), method.init(start.values)
+    state = (
+        start._replace(converged=xp.bool_(False)),
+        newton(problem, stopping.tol).init(start.values),
+    )
     return loops.while_loop(xp, unfinished, step, state)
 
 

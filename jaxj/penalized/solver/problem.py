@@ -26,6 +26,8 @@ from jaxj.special.integrals import (
     second_derivatives,
 )
 
+_SCORING_STEPS = 6  # most rough fits take fewer
+
 Kind = TypeVar("Kind", bound=Penalty)
 
 
@@ -100,6 +102,13 @@ class Problem(Generic[Kind]):
     def as_rough(self, is_rough: Bool[Any, ""]) -> "Problem":
         likelihood = self.likelihood.roughly() if self.xp is np and is_rough else self.likelihood
         return dataclasses.replace(self, likelihood=likelihood, is_rough=is_rough)
+
+    def after(self, steps: Int[Any, ""]) -> "Problem":
+        """Rough steps for censored rows are Fisher's scoring, which is cheap but may crawl. So
+        after a few, Newton's own take over."""
+        if self.is_rough is None or self.likelihood.landmarks() is None:
+            return self
+        return dataclasses.replace(self, is_rough=self.is_rough & (steps < _SCORING_STEPS))
 
     @property
     def xp(self) -> ModuleType:
