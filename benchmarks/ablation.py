@@ -2,11 +2,13 @@
 
 Usage: python -m benchmarks.ablation [CONSTANT ...]
 
-It runs on every second table of the corpus in one and two dimensions, on its smaller ones in four,
+It runs on every third table of the corpus in one and two dimensions, on its two smallest in four,
 on the known laws in one and two, on those of `recorded.py`, on a few with much detail, and
-on those of `domain_laws.py`.
+on those of `domain_laws.py`. A constant of the ties or of the domains gets only the cases that
+can feel it.
 """
 
+import signal
 import sys
 import warnings
 from typing import NamedTuple
@@ -15,10 +17,10 @@ import numpy as np
 
 import jaxj
 from benchmarks import corpus, recorded
+from benchmarks.constants import changed, holders
 from benchmarks.domain_laws import known_laws
 from benchmarks.laws import GENTLE, LAWS, MARRON_WAND, clusters, normals, total_variation
 from benchmarks.measure import header, on_every_core, row
-from jaxj import _tuning as tuning
 
 ABLATIONS = {
     "PEER_SHARE": 0.9,
@@ -92,6 +94,7 @@ ABLATIONS = {
     "WIDEST_BEND": 1e6,
     "END_MARGINS": (1e3,),
     "POWER_PRICE": 0,
+    "NORMAL_PRICE": 0,
     "UNIFORM_DEGREE": 2,
     "FIRST_TENSION": 1e3,
     "BALANCE_INFORMATION": 1e3,
@@ -108,6 +111,10 @@ ABLATIONS = {
     "DAMPED_AFTER": 1e3,
     "MAX_ROUNDS": 3,
 }
+FOR_DOMAINS = {
+    *("COAST_ANGLE", "FIRST_CUTS", "ROWS_TO_CUT", "NORMAL_PRICE"),
+    *("FIRST_TENSION", "BALANCE_INFORMATION", "BALANCE_PRIOR"),
+}
 KNOWN = [law for law in LAWS + GENTLE + MARRON_WAND if law.dim <= 2]
 AWKWARD = recorded.CASES | {
     "250 clusters": recorded.as_drawn(clusters(), 60_000),
@@ -116,10 +123,9 @@ AWKWARD = recorded.CASES | {
     "a comb": recorded.as_drawn(normals("", *((1, k, 0.1) for k in range(80))), 20_000),
     "a short comb": recorded.as_drawn(normals("", *((1, k, 0.15) for k in range(4))), 300),
 }
-DEFAULTS = {name: getattr(tuning, name) for name in ABLATIONS}
 CASES = [
-    *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-2]),
-    *(("table", item) for item in corpus.TABLES.query("d == 4 and n < 1100").index),
+    *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-3]),
+    *(("table", item) for item in corpus.TABLES.query("d == 4").nsmallest(2, "n").index),
     *(("law", index) for index in range(len(KNOWN))),
     *(("recorded", name) for name in AWKWARD),
     *(("domain", index) for index in range(len(known_laws()))),
@@ -135,7 +141,19 @@ class Measures(NamedTuple):
 
 
 def measure(kind, key, changes):
-    vars(tuning).update(DEFAULTS | changes)
+    """A fit that raises an error or takes half a minute has failed."""
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.alarm(30)
+    try:
+        with changed(changes):
+            return figures(kind, key)
+    except (KeyboardInterrupt, ValueError):
+        return Measures(np.nan, 0, 0, True, ())
+    finally:
+        signal.alarm(0)
+
+
+def figures(kind, key):
     rng = np.random.default_rng(7)
     options = {}
     if kind == "table":
@@ -160,39 +178,59 @@ def measure(kind, key, changes):
     return Measures(score, int(result.steps), vertices, bool(has_failed), result.notes)
 
 
+def cases_for(name):
+    paths = " ".join(module.__name__ for module in holders(name))
+    kinds = {"table", "law", "recorded", "domain"}
+    if "jaxj.recording" in paths:
+        kinds = {"table", "recorded"}
+    elif name in FOR_DOMAINS:
+        kinds = {"domain"}
+    return [case for case in CASES if case[0] in kinds]
+
+
 def compare(name, defaults, ablated):
-    kinds = np.array([kind for kind, _ in CASES])
-    pairs = list(zip(defaults, ablated, strict=True))
-    changes = np.array([after.score - before.score for before, after in pairs])
-    awkward = np.exp(changes[kinds == "recorded"])
-    worst = f"{awkward.max():.3g}× ({list(AWKWARD)[awkward.argmax()]})"
+    """Each is a dictionary of measures by case."""
+    pairs = {case: (defaults[case], after) for case, after in ablated.items()}
+    changes = {case: after.score - before.score for case, (before, after) in pairs.items()}
+
+    def summary(kind, text):
+        own = [change for case, change in changes.items() if case[0] == kind]
+        return text(np.array(own)) if own else ""
+
+    def ratio(field):
+        before, after = np.sum(
+            [[getattr(each, field) for each in pair] for pair in pairs.values()], 0
+        )
+        return f"{after / before:.2f}×"
+
     row(
         f"`{name}`",
-        ABLATIONS[name],
-        f"{changes[kinds == 'table'].mean():+.3f}",
-        f"{np.exp(changes[kinds == 'law'].mean()):.2f}×",
-        f"{np.exp(changes[kinds == 'domain'].mean()):.2f}×",
-        worst if awkward.max() > 1.05 else "",
-        f"{sum(each.steps for each in ablated) / sum(each.steps for each in defaults):.2f}×",
-        f"{sum(each.vertices for each in ablated) / sum(each.vertices for each in defaults):.2f}×",
-        sum(after.has_failed for after in ablated) or "",
-        sum(after.notes != before.notes for before, after in pairs) or "",
+        str(ABLATIONS[name]).strip("(,)"),
+        summary("table", lambda x: f"{np.nanmean(x):+.3f}"),
+        summary("table", lambda x: f"{np.nanmin(x):+.2f}"),
+        *(summary(kind, lambda x: f"{np.exp(np.nanmean(x)):.2f}×") for kind in ("law", "domain")),
+        summary("recorded", lambda x: f"{np.exp(np.nanmax(x)):.3g}×"),
+        ratio("steps"),
+        ratio("vertices"),
+        sum(after.has_failed for _, after in pairs.values()) or "",
+        sum(after.notes != before.notes for before, after in pairs.values()) or "",
     )
 
 
 def main():
     with on_every_core() as pool:
 
-        def run(changes):
-            return pool.starmap(measure, [(*case, changes) for case in CASES], 1)
+        def run(cases, changes):
+            found = pool.starmap(measure, [(*case, changes) for case in cases], 1)
+            return dict(zip(cases, found, strict=True))
 
-        defaults = run({})
-        failures = sum(each.has_failed for each in defaults)
+        defaults = run(CASES, {})
+        failures = sum(each.has_failed for each in defaults.values())
         print(f"With the defaults, {failures} of {len(CASES)} fits fail to settle.")
         ratios = "error", "on domains", "worst case", "steps", "vertices"
-        header("Constant", "set to", "margin", *ratios, "unsettled", "misread")
+        header("Constant", "set to", "margin", "worst table", *ratios, "failed", "misread")
         for name in sys.argv[1:] or ABLATIONS:
-            compare(name, defaults, run({name: ABLATIONS[name]}))
+            compare(name, defaults, run(cases_for(name), {name: ABLATIONS[name]}))
 
 
 if __name__ == "__main__":

@@ -35,8 +35,8 @@ from scipy import stats
 import jaxj
 from benchmarks import censored_samples as real
 from benchmarks.censored_laws import STUDIES, chances
+from benchmarks.constants import changed
 from benchmarks.peers import installed, run_r
-from jaxj import _tuning as tuning
 
 jax.config.update("jax_enable_x64", True)
 
@@ -50,7 +50,8 @@ ABLATIONS = [
     ("SHIFT_ROWS", 1),
     ("FREEDOM_SHARE", 1),
     ("IMPUTATIONS", 0),
-    ("DENSE_VERTICES", 2000),
+    ("FULLY_CENSORED", 10),
+    ("LANDMARKS", 8),
     ("SKETCH_TERMS", np.inf),
 ]
 
@@ -174,16 +175,20 @@ def error_in_the_plane(seed):
 
 
 def figures_with(changes):
-    vars(tuning).update(changes)
+    with changed(changes):
+        return figures()
+
+
+def figures():
     warnings.simplefilter("ignore")
     margins = [real.own_score(name, rows) - real.best_score(of)[1] for name, rows, of in SAMPLES]
     losses = [
         n * study.loss(study.fit(study.rows(n, seed)).density, n)
         for study in STUDIES.values()
         for n in (150, 1500)
-        for seed in range(3)
+        for seed in range(2)
     ]
-    line = cost_of_study("gamma, four visits", 50_000)[2]
+    line = cost_of_study("gamma, four visits", 20_000)[2]
     plane = sum(first_and_warm(lambda each=each: fit_boxes(each), 1)[2] for each in FOLDERS)
     scores = f"{np.mean(margins):+.4f}", f"{min(margins):+.3f}", f"{np.mean(losses):.2f}"
     error = np.mean([error_in_the_plane(seed) for seed in range(4)])
@@ -194,7 +199,7 @@ def ablation():
     if not SAMPLES:
         return
     accuracies = "mean margin", "worst", "n × loss on laws", "error in the plane"
-    header("Change", *accuracies, "50,000 rows, s", "boxes, s")
+    header("Change", *accuracies, "20,000 rows, s", "boxes, s")
     for changes in {}, *(dict([each]) for each in ABLATIONS):
         row(changes or "none", *in_new_process(figures_with, changes))
 

@@ -14,7 +14,7 @@ from jaxj import Censored, Mesh, Status, fit
 
 SAMPLES = 8
 INF = np.inf
-SHORE = shapely.Polygon([(0, 0), (1, 0), (1, 0.7), (0.7, 1), (0, 1)])
+SHORE = shapely.Polygon([(0, 0), (1, 0), (1, 0.75), (0.75, 0.75), (0.75, 1), (0, 1)])
 SUPPORTS = {
     "box": {"bounds": (0, 1)},
     "periodic": {"bounds": (0, 1), "periodic": [True, False]},
