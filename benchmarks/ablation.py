@@ -5,7 +5,7 @@ Usage: python -m benchmarks.ablation [CONSTANT ...]
 It runs on every third table of the corpus in one and two dimensions, on its two smallest in four,
 on the known laws in one and two, on those of `recorded.py`, on a few with much detail, and
 on those of `domain_laws.py`. A constant of the ties or of the domains gets only the cases that
-can feel it.
+can feel it, and only a constant of large meshes gets the slowest five.
 """
 
 import signal
@@ -115,6 +115,13 @@ FOR_DOMAINS = {
     *("COAST_ANGLE", "FIRST_CUTS", "ROWS_TO_CUT", "NORMAL_PRICE"),
     *("FIRST_TENSION", "BALANCE_INFORMATION", "BALANCE_PRIOR"),
 }
+FOR_LARGE_MESHES = {
+    *("SKETCH_ROWS", "VERTICES", "UNSEEN_DETAIL", "MOST_LOSS", "LOSS_EXPONENT", "VOLUME_POINTS"),
+    *("SIMPLEX_PRICE", "LEAST_GAIN", "LEAST_GROWTH", "MOST_SURPRISE", "MAX_VERTICES"),
+    *("ENOUGH_VERTICES", "MOST_BORROWED", "SURE_CLUSTER"),
+}
+FOUR_COLUMNS = list(corpus.TABLES.query("d == 4").nsmallest(2, "n").index)
+LARGE = [*FOUR_COLUMNS, "250 clusters", "40 clusters, many rows", "twoyear"]
 KNOWN = [law for law in LAWS + GENTLE + MARRON_WAND if law.dim <= 2]
 AWKWARD = recorded.CASES | {
     "250 clusters": recorded.as_drawn(clusters(), 60_000),
@@ -125,7 +132,7 @@ AWKWARD = recorded.CASES | {
 }
 CASES = [
     *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-3]),
-    *(("table", item) for item in corpus.TABLES.query("d == 4").nsmallest(2, "n").index),
+    *(("table", item) for item in FOUR_COLUMNS),
     *(("law", index) for index in range(len(KNOWN))),
     *(("recorded", name) for name in AWKWARD),
     *(("domain", index) for index in range(len(known_laws()))),
@@ -185,7 +192,8 @@ def cases_for(name):
         kinds = {"table", "recorded"}
     elif name in FOR_DOMAINS:
         kinds = {"domain"}
-    return [case for case in CASES if case[0] in kinds]
+    cases = [case for case in CASES if case[0] in kinds]
+    return cases if name in FOR_LARGE_MESHES else [case for case in cases if case[1] not in LARGE]
 
 
 def compare(name, defaults, ablated):

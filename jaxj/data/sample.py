@@ -92,6 +92,10 @@ class Sample(NamedTuple):
         return cls(points, boxes.weight_sums(), box, ellipsoid, bounds, names, boxes, others)
 
     @property
+    def table(self) -> Table:
+        return Table(self.rows, self.boxes, self.others)
+
+    @property
     def dim(self) -> int:
         return self.rows.x.shape[1]
 

@@ -115,24 +115,28 @@ def fit(
     """
     options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
-    findings: list[report.Finding] = []
     if isinstance(x, Summary):
-        mesh, space = x.mesh, x.mesh.space
-        data = unread.of_summary(x, effective_size, as_resolution(resolution, space, mesh.dim))
-        result = _fit_as_it_is(mesh, data, None, options, accelerator_of(x.sums))
+        widths = as_resolution(resolution, x.mesh.space, x.mesh.dim)
+        data = unread.of_summary(x, effective_size, widths)
+        result = _fit_as_it_is(x.mesh, data, None, options, accelerator_of(x.sums))
+        return in_space(report.with_findings(result, []), x.mesh.space)
+
+    x, space = reading.read(x, mesh, domain)
+    table = Table.of(x, weights, mesh)
+    widths = as_resolution(resolution, space, table.points.x.shape[1])
+    if mesh is not None and is_traced(table, widths, table.boxes and mesh):
+        data = unread.of_table(
+            table, mesh, effective_size, widths, options.reads_ties, options.spec.earlier_cells
+        )
+        result = _fit_as_it_is(mesh, data, table.points, options, None)
+        return in_space(report.with_findings(result, []), space)
+
+    if mesh is None:
+        support = Support.of(table, space, domain, bounds, periodic, max_vertices)
     else:
-        x, space = reading.read(x, mesh, domain)
-        table = Table.of(x, weights, mesh)
-        widths = as_resolution(resolution, space, table.points.x.shape[1])
-        if mesh is not None and is_traced(table, widths, table.boxes and mesh):
-            result = _fit_traced(table, mesh, effective_size, widths, options)
-        else:
-            if mesh is None:
-                support = Support.of(table, space, domain, bounds, periodic, max_vertices)
-            else:
-                support = Support.on(mesh, table, space, options.may_cut_edges, max_vertices)
-            result, findings = _fit_sample(support, effective_size, widths, options)
-            findings += report.on_the_windows(table.boxes, result)
+        support = Support.on(mesh, table, space, options.may_cut_edges, max_vertices)
+    result, findings = _fit_sample(support, effective_size, widths, options)
+    findings += report.on_the_windows(table.boxes, result)
     return in_space(report.with_findings(result, findings), space)
 
 
@@ -168,18 +172,10 @@ def _check_sources(
     check_effective_size(effective_size)
 
 
-def _fit_traced(table: Table, mesh: Mesh, size: Any, widths: Any, options: Options) -> Fit:
-    if table.boxes is None:
-        data = unread.of_points(table.points, mesh, size, widths, options.spec.earlier_cells)
-    else:
-        with np.errstate(all="ignore"):
-            data = unread.of_boxes(table, mesh, size, widths, options.reads_ties)
-    return _fit_as_it_is(mesh, data, table.points, options, None)
-
-
 def _fit_as_it_is(
     mesh: Mesh, data: Observations, points: Rows | None, options: Options, device: Any
 ) -> Fit:
+    """For sums or traced rows, whose mesh cannot grow and whose ties cannot be read."""
     result = solve(mesh, data, options, device)
     return with_a_tail(result, options.spec.earlier_tail, data, points)
 
@@ -192,9 +188,8 @@ def _fit_sample(
         recording = support.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
         findings = report.on_the_rows(sample, recording, options, effective_size is None)
-    findings += report.on_the_moves(support.moves) + report.on_the_signs(
-        support.ends_at_zero, sample
-    )
+    findings += report.on_the_moves(support.moves)
+    findings += report.on_the_signs(support.ends_at_zero, sample)
     growth, tail = _fit_recording(support, recording, widths, size, options)
     if widths is None and recording.cells is not None and _misses_its_rows(growth):
         even = recording._replace(cells=recording.cells.filled_evenly())
@@ -206,15 +201,12 @@ def _fit_sample(
     if options.smoothing is None and widths is None and sample.boxes is None:
         findings += report.on_the_marginals(result, sketch, size)
     result = with_a_tail(result, tail, growth.data, Rows(sketch.points, sketch.weights))
-    if (
-        growth.data.censoring is not None
-        and not is_traced(result)
-        and np.isfinite(result.log_likelihood)
-    ):
-        tails = Tails.of(growth.data.censoring.fitted.observed, result.density)
-        findings += map(report.Finding, tails.notes(sample.names))
-        result = dataclasses.replace(result, tails=tails)
-    return result, findings
+    censoring = growth.data.censoring
+    if censoring is None or is_traced(result) or not np.isfinite(result.log_likelihood):
+        return result, findings
+    tails = Tails.of(censoring.fitted.observed, result.density)
+    findings += map(report.Finding, tails.notes(sample.names))
+    return dataclasses.replace(result, tails=tails), findings
 
 
 def _fit_recording(
@@ -232,8 +224,11 @@ def _fit_recording(
                 tail = tail_for(statistics.points, size, sample.bounds, mesh, statistics.zeros())
             if options.is_automatic and statistics.recording is recording:
                 return growth, tail
-        has_cells = options.reads_ties or widths is not None
-        data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
+        if widths is not None and sample.boxes is not None:  # every cell is exact, as under jit
+            data = unread.of_table(sample.table, mesh, size, widths, False, None)
+        else:
+            has_cells = options.reads_ties or widths is not None
+            data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
     return Growth(solve(mesh, data, options, accelerator_of(sample.rows)), data, findings), tail
 
 

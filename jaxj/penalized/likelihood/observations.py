@@ -108,8 +108,7 @@ class Observations(NamedTuple):
         cls, sample: Sample, mesh: Mesh, size: float, recording: Recording | None
     ) -> "Observations":
         """With the recording's cells, if it has any."""
-        table = Table(sample.rows, sample.boxes, sample.others)
-        data = cls.of_table(table, mesh, size, recording and recording.boxes)
+        data = cls.of_table(sample.table, mesh, size, recording and recording.boxes)
         if recording is None or recording.cells is None:
             return data
         return data.all_in(recording.cells, recording.sketch.weights)

@@ -1,4 +1,4 @@
-"""Observations from sums or traced rows, neither of which shows its ties."""
+"""Observations from sums or traced rows, whose ties are stated or stay unread."""
 
 from typing import Any
 
@@ -28,10 +28,14 @@ def of_summary(summary: Summary, size: Any, widths: Widths) -> Observations:
     return data.of_width_in_sums(summary.mesh, widths) if _may_round(widths) else data
 
 
-def of_points(
-    rows: Rows, mesh: Mesh, size: Any, widths: Widths, known: Cells | None
+def of_table(
+    table: Table, mesh: Mesh, size: Any, widths: Widths, reads_ties: bool, known: Cells | None
 ) -> Observations:
-    """Rows that are `known` from an earlier fit get their cells from it."""
+    """Points that are `known` from an earlier fit get their cells from it."""
+    if table.boxes is not None:
+        with np.errstate(all="ignore"):
+            return _of_boxes(table, mesh, size, widths, reads_ties)
+    rows = table.points
     summary = summarize_rows(rows, mesh)
     data = Observations.of(summary, _size(summary.sums.weights, size))
     if widths is not None:
@@ -41,7 +45,9 @@ def of_points(
     return data._replace(unread=data.exact)
 
 
-def of_boxes(table: Table, mesh: Mesh, size: Any, widths: Widths, reads_ties: bool) -> Observations:
+def _of_boxes(
+    table: Table, mesh: Mesh, size: Any, widths: Widths, reads_ties: bool
+) -> Observations:
     """Where there are cells, every row is fitted as a box. Ties are read if the ends are known."""
     boxes = table.boxes
     assert boxes is not None
