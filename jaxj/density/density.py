@@ -49,6 +49,8 @@ class Density(MeshLaw):
     past the mesh, and ε is `tail_weight`. Every method answers for that whole law.
     `Density(law.mesh, law.values)` is exp ψ alone.
 
+    `save`, `conditional`, `hdr_intervals`, `hdr_polygons`, plots and bands take no batch.
+
     Args:
         mesh: The support.
         values: ψ at each vertex, up to a constant. Any leading axes are a batch of densities,
@@ -162,6 +164,9 @@ class Density(MeshLaw):
 
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The exact mass of a box.
+
+        Above two dimensions a traced box is far slower than a concrete one, and under `vmap` slower
+        still. Leave open sides as constants, and pass many boxes as one array.
 
         Args:
             lower: Its least corner, of shape (..., d). None or −inf, for the corner or for one of

@@ -30,6 +30,8 @@ class Marginal(MeshLaw):
     For one axis it is a law on numbers, and acts on each entry of an array. For a tuple, points
     have their coordinates last. On a mesh of two or more dimensions with no tail, `log_cdf` and
     `log_sf` are −inf where the mass underflows.
+
+    In four dimensions `hdr_intervals` takes several seconds, and can miss a very narrow peak.
     """
 
     axis: Axes = eqx.field(static=True)

@@ -30,6 +30,8 @@ class Mixture(Mixed):
 
     As a leaf of a model it trains its components' values, and the logs of its proportions.
 
+    `icdf` and `hdr_level` take no batch, and `hdr_level` cannot be traced.
+
     Args:
         components: Densities of one dimension, each on its own mesh.
         proportions: One positive number for each, on the last axis. They are scaled to sum to one.

@@ -36,6 +36,8 @@ class SmoothedDensity(RealLaw):
     densities. In more it is a mixture of up to `max_nodes` normals, placed by a Gauss rule on each
     simplex. As a leaf of a model it trains the density's values, and on a line its kernel too.
 
+    It has no `hdr_intervals`, and its `hdr_level` takes no batch and cannot be traced.
+
     Args:
         density: The law of X. A default fit's tail is left out, and the blur takes its place.
         kernel_covariance: The covariance of Z.

@@ -1,8 +1,10 @@
-"""An order of elimination that keeps a factor sparse: nested dissection (George 1973).
+"""An order of elimination that keeps a factor sparse: nested dissection.
 
 Each part of the unknowns is cut in two by a plane, and those that join the two sides are eliminated
 after both. All the parts of one level are cut at once.
 """
+
+import itertools
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -13,17 +15,21 @@ Indices = Int[np.ndarray, " unknowns"]
 Mask = Bool[np.ndarray, " unknowns"]
 
 _LARGEST_LEAF = 80  # unknowns. The fronts of smaller parts would be merged again
-_LEAST_SIDE = 0.25  # of a part, which keeps the tree shallow
+_LEAST_SIDE = 0.35  # of a part, which keeps the tree shallow
+_FEW_FOR_DIAGONALS = 4000  # unknowns, whose factor gains less than those cuts take to try
 
 
 def nested_dissection(graph: sparse.csr_array, points: Float[np.ndarray, "unknowns d"]) -> Indices:
     """A rank for each unknown, from their places and a graph in which each is its own neighbour.
 
-    The planes are normal to an axis or to the main diagonal, as the narrowest cuts of a grid are.
+    The planes are normal to an axis or to a diagonal, as the narrowest cuts of a grid are.
     """
-    orders = np.argsort([*points.T, points.sum(1)], axis=1)
-    parts = np.zeros(len(points), int)
-    is_open = np.ones(len(points), bool)
+    count, dim = points.shape
+    signs = itertools.product([1], *[[1, -1]] * (dim - 1))
+    diagonals = [points @ each for each in signs] if count > _FEW_FOR_DIAGONALS and dim < 5 else []
+    orders = np.argsort([*points.T, *diagonals], axis=1)
+    parts = np.zeros(count, int)
+    is_open = np.ones(count, bool)
     while (is_open := is_open & (np.bincount(parts)[parts] > _LARGEST_LEAF)).any():
         is_right = _sides(graph, orders[is_open[orders]].reshape(len(orders), -1), parts)
         is_separator = _separator(graph, is_open & ~is_right, is_right)
@@ -47,7 +53,7 @@ def _sides(graph: sparse.csr_array, orders: Int[np.ndarray, "normals k"], parts:
         return places + 1 - np.cumsum(np.bincount(furthest, minlength=len(places)))
 
     left = (places + 1 - starts[part]) / sizes[part]
-    evenness = np.where(abs(left - 0.5) < 0.5 - _LEAST_SIDE, (left * (1 - left)) ** 0.5, 0)
+    evenness = np.where(abs(left - 0.5) < 0.5 - _LEAST_SIDE, left * (1 - left), 0)
     merits = evenness / (0.5 + np.array([widths(order) for order in orders]))
     cuts = np.lexsort([-merits.max(0), part])[starts][part]
     is_right = np.zeros(len(parts), bool)

@@ -50,6 +50,10 @@ def fit_log_concave(
     Its support is the convex hull of the data. The search is deterministic and runs on the
     host in float64, so it cannot be traced. Its result is an ordinary pytree.
 
+    Above five dimensions it refuses a hull of over 8,000 facets, and it takes at most eight. One
+    far point stretches the whole estimate, and flat or heavy-tailed laws are slow above the plane:
+    for those, use `fit`.
+
     Args:
         x: One point in each row, or a flat array in one dimension. On a line it may be `Censored`,
             without windows. Open rows may then give the density exponential tails.
@@ -59,7 +63,7 @@ def fit_log_concave(
         cure: Let censored rows that are open above leave some mass at infinity. That is the
             result's `cure_fraction`.
         tol: The shortfall in mean log-likelihood to accept. For points on a line the fit is
-            exact whatever this is.
+            exact whatever this is. Above that it is met by an estimate, and not by a proof.
         init: An earlier fit to start from, on these points or on similar ones.
         progress: Show a progress bar.
 

@@ -105,7 +105,7 @@ def fit_log_concave_mixture(
     max_rounds: int = 200,
     progress: bool = False,
 ) -> MixtureFit:
-    """Cluster with a mixture of log-concave densities. EM finds a local maximum.
+    """Cluster with a mixture of log-concave densities. EM finds a maximum near its start.
 
     Args:
         x: One point in each row, or a flat array in one dimension.

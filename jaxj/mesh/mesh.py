@@ -80,6 +80,11 @@ class Mesh(Module):
     ψ is the function that is linear on each simplex, with given `values` at the vertices. Leading
     axes of the values are a batch, which broadcasts against points and boxes.
 
+    It refuses flat simplices, folds and over-shared facets, but does not find hanging nodes, or
+    overlaps between simplices that share no facet. Edges that cross without a shared vertex do not
+    meet. Derivatives in the vertices are exact to second order, and a periodic mesh's vertices
+    cannot be traced.
+
     Args:
         vertices: One point in each row. In one dimension a flat array works too.
         simplices: The vertex indices of each simplex, in either orientation: d + 1 of them, or 2
@@ -158,7 +163,8 @@ class Mesh(Module):
 
         Args:
             polygon: A shapely `Polygon` or `MultiPolygon`, anything with `__geo_interface__`, or a
-                row of a GeoDataFrame. It may have holes, and up to 50,000 vertices.
+                row of a GeoDataFrame. It may have holes, and up to 50,000 vertices. They all stay
+                in the mesh, so simplify a finer outline first.
 
         Returns:
             A `Mesh`.

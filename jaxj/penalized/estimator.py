@@ -65,6 +65,8 @@ def fit(
     by the Laplace evidence. Given a mesh, it works under `jit` and `vmap`, and differentiates in x,
     the weights and the smoothing. There, bad data give NaN and a `status` in place of an error.
 
+    While it runs in NumPy, it limits the whole process's BLAS to one thread.
+
     Args:
         x: One point in each row, or a flat array in one dimension, or `Censored` rows, or a
             `Summary`. A frame's names are kept, and its dates and durations are counted in seconds.
@@ -79,7 +81,7 @@ def fit(
             penalty is not adapted, and rows count as exact unless `resolution` is given.
         penalty: "curvature", "total_variation" for kinks and ridges, the `.penalty` of an
             earlier fit on this mesh, or a smooth convex function `penalty(mesh, values)` of ψ at
-            the vertices.
+            the vertices. That one's Hessian is dense, which is slow past a few thousand vertices.
         domain: Where the default mesh lies. It is "sphere", for longitudes and latitudes in
             degrees, or a polygon as `Mesh.polygon` takes it. Then x may be a series of points.
         bounds: Known limits for the default mesh: a (lower, upper) pair for each axis, or

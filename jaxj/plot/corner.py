@@ -48,6 +48,9 @@ def plot_corner(
     Given draws, it fits each column and each pair by itself, so there may be any number of columns.
     A column that is constant, or a pair that has no density, is drawn as it is, with a warning.
 
+    So a pair need not have exactly the diagonal's marginals, and no column is periodic. For either,
+    fit up to four columns together and plot that.
+
     Args:
         density: A `Density` or a `Fit`, or draws. Those are an array or a DataFrame with one in
             each row, a dictionary of variables as NumPyro's `get_samples` returns it, or an ArviZ

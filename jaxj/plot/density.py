@@ -53,6 +53,8 @@ def plot_density(
     A density on a polygon, the sphere, a surface or a network is drawn as a map. For the sphere,
     `ax` may have one of matplotlib's geographic projections, such as "mollweide".
 
+    On a log axis the mesh is still linear in x, so faint contours can be ragged near zero.
+
     Args:
         density: A `Density`, or a `Fit`, whose 95% band is drawn too in one dimension.
         ax: Where to draw. By default, a new figure. Each density there gets its own colour. If an
