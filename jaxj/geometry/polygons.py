@@ -14,7 +14,7 @@ with requires("spatial", "A polygon"):
     import shapely
     from shapely.geometry import shape
 
-MAX_VERTICES = 50_000  # its mesh then has about as many as a default mesh may
+MAX_OUTLINE = 50_000  # its mesh then has about as many as a default mesh may
 
 _SHORTEST_EDGE = (
     1e-5  # of the extent. Slivers between vertices that are closer are left as they are
@@ -37,9 +37,9 @@ def as_polygon(source: Any) -> shapely.Geometry:
             "outline use shapely.polygonize, and for a network pass mesh=Mesh(vertices, edges)."
         )
     rings = shapely.get_num_interior_rings(parts) + 1  # each ends on its first vertex again
-    if (count := (shapely.get_num_coordinates(parts) - rings).sum()) > MAX_VERTICES:
+    if (count := (shapely.get_num_coordinates(parts) - rings).sum()) > MAX_OUTLINE:
         raise ValueError(
-            f"The polygon has {count:,} vertices, and the limit is {MAX_VERTICES:,}. Simplify it: "
+            f"The polygon has {count:,} vertices, and the limit is {MAX_OUTLINE:,}. Simplify it: "
             "polygon.buffer(t).simplify(t) still holds every point, for a small distance t."
         )
     parts = shapely.force_2d(parts)

@@ -9,7 +9,7 @@ from jaxj.geometry import embedded
 from jaxj.mesh.chart import Chart, Query
 from jaxj.mesh.location import Location
 
-MOST_DISTANCE = 0.1
+SNAP = 0.1
 """Of the mesh's radius, within which a point is moved onto it. That takes in houses beside their
 street, and a curved surface beside its coarse mesh, but not a point in other units."""
 
@@ -27,7 +27,7 @@ class EmbeddedChart(Chart):
     def if_outside(self) -> str:
         return (
             "x is too far from the mesh in {}. A point is moved onto a network or a surface from "
-            f"within {MOST_DISTANCE / 2:.0%} of its diameter. Check that both are in the same units and "
+            f"within {SNAP / 2:.0%} of its diameter. Check that both are in the same units and "
             "order of axes, or drop those rows."
         )
 
@@ -70,9 +70,7 @@ class EmbeddedChart(Chart):
         is_finite = xp.isfinite(query.local).all(1)
         z = xp.where(is_finite[:, None], query.local, 0)
         corners = local[self.simplices]
-        simplex = embedded.nearest_simplex(
-            self.shape.tree, *stop_gradient((corners, z)), MOST_DISTANCE
-        )
+        simplex = embedded.nearest_simplex(self.shape.tree, *stop_gradient((corners, z)), SNAP)
         simplex = xp.where(is_finite, simplex, -1)
         is_near = (simplex >= 0)[:, None]
         barycentric = embedded.nearest_barycentric(xp.where(is_near, z, 0), corners[simplex])
