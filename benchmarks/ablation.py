@@ -5,7 +5,7 @@ Usage: python -m benchmarks.ablation [CONSTANT ...]
 It runs on every third table of the corpus in one and two dimensions, on its two smallest in four,
 on the known laws in one and two, on those of `recorded.py`, on a few with much detail, and
 on those of `domain_laws.py`. A constant of the ties or of the domains gets only the cases that
-can feel it, and only a constant of large meshes gets the slowest five.
+can feel it, and only a constant of large meshes or of those tables gets the six in `LARGE`.
 """
 
 import signal
@@ -43,7 +43,6 @@ ABLATIONS = {
     "FEW_REPEATS": 0.99,
     "FULL_LATTICE": 0,
     "NODES_PER_ROW": 0.1,
-    "RARE_CELL_SHARE": 0,
     "MAX_NODES": 2**8,
     "SKETCH_ROWS": (2**9, 2**11),
     "TAIL_ROWS": 2,
@@ -80,7 +79,7 @@ ABLATIONS = {
     "ENOUGH_VERTICES": (1500, 0),
     "MOST_BORROWED": np.inf,
     "SURE_CLUSTER": 5,
-    "RIPPLE": 0,
+    "RIPPLE": 1e9,
     "MISSED_ROWS": np.inf,
     "MAX_COMPONENTS": 1,
     "PILOT_GROUPS": (50, 150),
@@ -116,12 +115,13 @@ FOR_DOMAINS = {
     *("FIRST_TENSION", "BALANCE_INFORMATION", "BALANCE_PRIOR"),
 }
 FOR_LARGE_MESHES = {
+    *("WRITTEN_DIGITS", "BOOTSTRAP_SHARE", "CLUSTER_EXPONENT"),
     *("SKETCH_ROWS", "VERTICES", "UNSEEN_DETAIL", "MOST_LOSS", "LOSS_EXPONENT", "VOLUME_POINTS"),
     *("SIMPLEX_PRICE", "LEAST_GAIN", "LEAST_GROWTH", "MOST_SURPRISE", "MAX_VERTICES"),
     *("ENOUGH_VERTICES", "MOST_BORROWED", "SURE_CLUSTER"),
 }
 FOUR_COLUMNS = list(corpus.TABLES.query("d == 4").nsmallest(2, "n").index)
-LARGE = [*FOUR_COLUMNS, "250 clusters", "40 clusters, many rows", "twoyear"]
+LARGE = [*FOUR_COLUMNS, "250 clusters", "40 clusters, many rows", "twoyear", "FlightResponse"]
 KNOWN = [law for law in LAWS + GENTLE + MARRON_WAND if law.dim <= 2]
 AWKWARD = recorded.CASES | {
     "250 clusters": recorded.as_drawn(clusters(), 60_000),
@@ -133,6 +133,7 @@ AWKWARD = recorded.CASES | {
 CASES = [
     *(("table", item) for item in corpus.TABLES.index[corpus.TABLES.d <= 2][::-3]),
     *(("table", item) for item in FOUR_COLUMNS),
+    ("table", "FlightResponse"),
     *(("law", index) for index in range(len(KNOWN))),
     *(("recorded", name) for name in AWKWARD),
     *(("domain", index) for index in range(len(known_laws()))),
@@ -213,7 +214,7 @@ def compare(name, defaults, ablated):
 
     row(
         f"`{name}`",
-        str(ABLATIONS[name]).strip("(,)"),
+        f"{ABLATIONS[name]}",
         summary("table", lambda x: f"{np.nanmean(x):+.3f}"),
         summary("table", lambda x: f"{np.nanmin(x):+.2f}"),
         *(summary(kind, lambda x: f"{np.exp(np.nanmean(x)):.2f}×") for kind in ("law", "domain")),

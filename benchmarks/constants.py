@@ -8,7 +8,8 @@ import jaxj  # noqa: F401
 
 
 def holders(name):
-    modules = [each for path, each in sys.modules.items() if path.startswith("jaxj.")]
+    packages = "jaxj.penalized", "jaxj.recording", "jaxj.statistics"
+    modules = [each for path, each in sys.modules.items() if path.startswith(packages)]
     found = [module for module in modules if name in vars(module)]
     assert found, f"There is no constant {name}."
     return found
