@@ -82,14 +82,19 @@ class Boxes(NamedTuple):
     def weight_sums(self) -> WeightSums:
         return WeightSums.of(namespace(self.weights), self.weights)
 
+    def known_weights(self) -> Float[Any, " n"]:
+        """Ones in place of traced weights if the ends are concrete, so that they can stay so."""
+        is_hidden = is_traced(self.weights) and not is_traced(self.ends)
+        return np.ones(len(self.low)) if is_hidden else self.weights
+
     def study_ends(self) -> Float[Any, "2 d"]:
         """Where observation stopped for nearly all the rows that were still unseen, on each side
         of each column: a least limit of detection, or the end of a study. Else it is infinite."""
-        xp = namespace(self)
+        xp, counts = namespace(self.ends), self.known_weights()
 
         def first(ends: Float[Any, " n"], is_exact: Bool[Any, " n"]) -> Float[Any, ""]:
             order = xp.argsort(ends)
-            ends, weights = ends[order], xp.asarray(self.weights)[order]
+            ends, weights = ends[order], xp.asarray(counts)[order]
             stopped = xp.where(is_exact[order] | xp.isinf(ends), 0, weights)
             start, stop = (xp.searchsorted(ends, ends, side) for side in ("left", "right"))
             onward, censored = (

@@ -64,7 +64,7 @@ def conclude(
         problem.smoothing if was_chosen else None,
         stop_gradient(values),
         stop_gradient(data.rounding),
-        data.censoring and stop_gradient(data.censoring.fitted.roughly()),
+        stop_gradient(problem.likelihood.roughly().with_landmarks()),
         of_fitted,
     )
     path = None if choice is None else _in_users_units(choice.path, stop_gradient(posed.shift))

@@ -109,9 +109,11 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
     whitened = WhitenedMesh(mesh, ellipsoid)
     shift = whitened.shift
     problem = Problem.on(chart, shift, likelihood, spec.build(whitened), smoothing, pattern)
-    if chart.topology.piece_count > 1:
-        max_stiffness = pieces.max_stiffness(chart, stop_gradient(moments))
-        problem = dataclasses.replace(problem, max_stiffness=max_stiffness)
+    if chart.topology.piece_count > 1 or (data.censoring is not None and chart.dim == 1):
+        # Rare events are a small piece too, which the rest of the mass hardly holds.
+        seen = moments if data.censoring is None else data.censoring.where_observed(chart, moments)
+        most = pieces.max_stiffness(chart, stop_gradient(seen))
+        problem = dataclasses.replace(problem, max_stiffness=most)
 
     # A point on a facet gives the opposite corner a weight that is only rounding.
     nearby = xp.broadcast_to(moments.sum((1, 2))[:, None], problem.simplices.shape)

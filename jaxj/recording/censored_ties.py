@@ -59,8 +59,8 @@ def with_cells(
 
 def of_width(boxes: Boxes, widths: Float[Any, " d"], limits: Limits) -> Boxes:
     """With a cell of these widths around each exact value. It works on traced rows."""
-    xp = namespace(boxes, widths)
-    is_recorded = boxes.is_exact & (boxes.weights > 0)[:, None]
+    xp = namespace(boxes.ends, widths)
+    is_recorded = boxes.is_exact & (boxes.known_weights() > 0)[:, None]
     values = xp.sort(xp.where(is_recorded, boxes.low, np.inf), axis=0)
     reach = xp.broadcast_to(widths[None, None] / 2, (2, *values.shape))
     cells = [_Cells(column, reach[..., axis]) for axis, column in enumerate(values.T)]
@@ -89,7 +89,7 @@ def _at_either_edge(
 
     Where the study `stops`, nothing further was seen. So there the cell ends, and the end stays.
     """
-    xp = namespace(boxes, reach, cells, stops, limits)
+    xp = namespace(boxes.ends, reach, cells, stops, limits)
 
     def edges(ends: Table) -> Float[Any, "2 n d"]:
         return xp.stack([each.edges(ends[:, axis]) for axis, each in enumerate(cells)], axis=-1)
@@ -116,4 +116,4 @@ def _at_either_edge(
     halves = [
         unless_empty(one, unless_empty(other, boxes)) for one, other in [(down, up), (up, down)]
     ]
-    return jax.tree.map(lambda *parts: xp.concatenate(parts), *halves)
+    return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *halves)

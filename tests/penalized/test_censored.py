@@ -283,6 +283,19 @@ def test_fifty_failures_among_a_hundred_thousand(rng, bounds):
     assert_allclose(np.log(upper / lower), 2 * 1.96 / 50**0.5, rtol=0.25)  # Poisson's
 
 
+def test_twelve_failures_in_brackets_among_a_million():
+    data = Censored([0, 30, 60, 90], [30, 60, 90, INF])
+    result = fit(data, weights=[3, 5, 4, 1e6], bounds=(0, None))
+    exact = stats.chi2.ppf([0.025, 0.975], [24, 26]) / 2 / 90e6  # Poisson's
+    assert_allclose(result.band(45.0, kind="hazard"), exact, rtol=0.15)
+
+
+def test_a_billion_rows_in_brackets_with_an_open_top():
+    edges, shares = np.array([0, 10, 20, 50, INF]), np.array([0.3, 0.4, 0.2, 0.1])
+    result = fit(Censored(edges[:-1], edges[1:]), weights=1e9 * shares, bounds=(0, None))
+    assert_allclose(-np.diff(result.density.sf(edges)), shares, atol=3e-3)
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 def test_values_under_a_limit_keep_their_sign(rng, sign):
     x = rng.lognormal(0, 1.5, 300)

@@ -151,3 +151,21 @@ def test_landmarks_keep_the_doubt_that_narrow_windows_leave(x64, rng, monkeypatc
     monkeypatch.setattr(incomplete, "LANDMARKS", 40)
     rough = fit(data, mesh, smoothing=1e-3).band(t)
     assert_allclose(np.log(np.divide(*rough)), np.log(np.divide(*whole)), rtol=0.15)
+
+
+def test_boxes_beside_an_empty_island_keep_a_narrow_band(rng):
+    corners = np.floor(5 * rng.random((300, 2))) / 5
+    islands = shapely.MultiPolygon([shapely.box(0, 0, 1, 1), shapely.box(2, 0, 2.3, 0.3)])
+    lower, upper = fit(Censored(corners, corners + 0.2), domain=islands).band([0.5, 0.5])
+    assert 0.6 < lower < 1 < upper < 1.6
+
+
+@pytest.mark.slow
+def test_tied_censored_rows_keep_their_cells_when_only_the_weights_are_traced(x64, rng):
+    life, end = rng.gamma(4, 2, 200).round(), rng.uniform(3, 20, 200).round()
+    data, mesh = Censored.right(np.minimum(life, end), life < end), Mesh.grid(0, 30, 16)
+    first = fit(data, mesh)
+    again = jax.jit(lambda weights: fit(data, mesh, weights=weights, penalty=first.penalty))
+    result, t = again(np.ones(200)), np.arange(20.0)
+    assert result.status == Status.converged
+    assert_allclose(result.density.cdf(t), first.density.cdf(t), atol=2e-3)

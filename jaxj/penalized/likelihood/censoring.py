@@ -85,6 +85,13 @@ class Censoring(NamedTuple):
     def is_on_the_mesh(self) -> Bool[Any, ""]:
         return ((self.as_recorded.rows.shares == 0) | ~_are_empty(self.as_recorded)).all()
 
+    def where_observed(self, chart: Chart, moments: PerSimplex) -> PerSimplex:
+        """The moments, with none past the first or the last finite end. Every piece keeps some."""
+        centres = chart.vertices()[chart.simplices].mean(1)
+        first, last = self.fitted.observed[:, None]
+        is_seen = ((first <= centres) & (centres <= last)).all(1)[:, None, None]
+        return namespace(is_seen, moments).where(is_seen, moments, 1e-9 * moments)
+
     def imputed(self, chart: Chart, of_points: PerSimplex) -> PerSimplex:
         """The rows' moments, with each spread over its box as a Student's t would have it.
 

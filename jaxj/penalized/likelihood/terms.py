@@ -117,8 +117,13 @@ class Likelihood(NamedTuple):
         products = [term.curvature(values) for term in self.terms]
         return lambda vector: sum(times(vector) for times in products)
 
+    def with_landmarks(self) -> Any:
+        """That term, or None."""
+        return next((term for term in self.terms if term.landmarks() is not None), None)
+
     def landmarks(self) -> Landmarks | None:
-        return next(filter(None, (term.landmarks() for term in self.terms)), None)
+        term = self.with_landmarks()
+        return term and term.landmarks()
 
     def linearized(self, values: Vector, masses: PerSimplex) -> Linearized:
         each = (term.linearized(values, masses) for term in self.terms)

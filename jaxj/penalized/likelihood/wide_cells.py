@@ -20,6 +20,9 @@ FINEST_DETAIL = 1 / 3
 # The height to which that floor holds ripples of the finest detail, in the log-density.
 RIPPLE = 0.01
 
+# Of its mass, that an open cell counts with. That lets a tail's shape settle, and leaves it free.
+_OPEN_SHARE = 1e-4
+
 
 def floors(chart: Chart, data: Observations) -> PerHinge | None:
     """At each hinge, the weight of `Curvature.least_smoothing` for its cell's width and density.
@@ -40,6 +43,8 @@ def _floors(chart: Chart, brackets: Brackets) -> PerHinge:
     lengths = xp.ptp(places, axis=1) / 2
     arms = (places - middles[:, None]) / lengths[:, None]
     bends = dot(stencils.weights, arms**2 / 2)  # of a unit curvature, over the squared length
+    shares = xp.where(xp.isinf(low) | xp.isinf(high), _OPEN_SHARE * shares, shares)
+    low, high = (end.clip(places.min(), places.max()) for end in (low, high))
     masses, widths = _cell_at(middles, low, high, shares)
     wavelengths = FINEST_DETAIL * widths / lengths
     even = masses * FINEST_DETAIL * wavelengths**3 / (2 * np.pi) ** 4 / bends**2
@@ -53,7 +58,7 @@ def _cell_at(
     xp = namespace(x, low, high, shares)
     ends = xp.sort(xp.concatenate([low, high]))
     following = xp.minimum(xp.searchsorted(ends, low, side="right"), len(ends) - 1)
-    is_whole = (ends[following] == high) & (low < high) & xp.isfinite(low) & xp.isfinite(high)
+    is_whole = (ends[following] == high) & (low < high)
     masses = add_up(xp.where(is_whole, shares, 0), following, len(ends) + 1)
     places = xp.searchsorted(ends, x, side="right")
     is_held = masses[places] > 0

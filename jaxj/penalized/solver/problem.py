@@ -39,8 +39,7 @@ class Problem(Generic[Kind]):
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
     the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
-    of the integral is a cheaper stand-in. On a mesh in pieces, λ times each weight is at most
-    `max_stiffness`.
+    of the integral is a cheaper stand-in. λ times each weight is at most any `max_stiffness`.
     """
 
     simplices: Int[Any, "simplices corners"]
