@@ -7,15 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.backend.arrays import AnyArray, library_of
+from jaxj.backend.arrays import AnyArray, library_of, namespace, stop_gradient
 from jaxj.geometry import seams
+from jaxj.mesh import Mesh
 from jaxj.space import Space
 
 
 class Bounds(NamedTuple):
     """The lower and the upper limits, infinite where there is none, and which axes wrap."""
 
-    limits: Float[np.ndarray, "2 d"]
+    limits: Float[Any, "2 d"]
     periodic: tuple[bool, ...]
 
     @classmethod
@@ -30,10 +31,19 @@ class Bounds(NamedTuple):
             )
         return cls(limits, flags)
 
+    @classmethod
+    def of_mesh(cls, mesh: Mesh) -> "Bounds":
+        """They are traced if it is."""
+        if mesh.kind == "sphere":
+            return cls(np.array([[-180.0, -90], [180, 90]]), (True, False))
+        vertices = stop_gradient(mesh.chart.vertices())
+        return cls(namespace(vertices).stack([vertices.min(0), vertices.max(0)]), mesh.periodic)
+
     @property
-    def open_limits(self) -> Float[np.ndarray, "2 d"]:
+    def open_limits(self) -> Float[Any, "2 d"]:
         """The limits, with none on a periodic axis."""
-        return np.where(self.periodic, [[-np.inf], [np.inf]], self.limits)
+        everywhere = np.array([[-np.inf], [np.inf]])
+        return namespace(self.limits).where(np.array([self.periodic]), everywhere, self.limits)
 
     def wrap(self, x: Float[AnyArray, "n d"]) -> Float[Any, "n d"]:
         """The rows, with each periodic column brought into its period."""

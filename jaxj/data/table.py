@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.backend.arrays import ArrayLike, is_traced, namespace, stop_gradient
+from jaxj.backend.arrays import ArrayLike, is_traced, namespace
+from jaxj.data.bounds import Bounds
 from jaxj.data.boxes import Boxes
 from jaxj.data.censored import Censored
 from jaxj.data.rows import Rows, as_rows
@@ -68,12 +69,7 @@ class Table(NamedTuple):
         if self.boxes is None:
             return self
         _check_suit(self.boxes, mesh)
-        return self.within(limits_of(mesh), mesh.periodic)
-
-
-def limits_of(mesh: Mesh) -> Float[Any, "2 d"]:
-    vertices = stop_gradient(mesh.chart.vertices())
-    return namespace(vertices).stack([vertices.min(0), vertices.max(0)])
+        return self.within(*Bounds.of_mesh(mesh))
 
 
 def _check_suit(boxes: Boxes, mesh: Mesh) -> None:
@@ -81,13 +77,7 @@ def _check_suit(boxes: Boxes, mesh: Mesh) -> None:
         raise ValueError(
             f"The mesh has {mesh.dim} dimensions, but x has {boxes.dim} columns. Make them agree."
         )
-    if (measure := measure_of(mesh)) == "sphere":
-        raise ValueError(
-            "Censored rows have no exact likelihood on the sphere, where a box in longitude and "
-            "latitude has curved sides. For rounded coordinates pass resolution, or else project "
-            "the region to a polygon."
-        )
-    if measure != "space" and not is_traced(boxes):
+    if (measure := measure_of(mesh)) in ("network", "surface") and not is_traced(boxes):
         is_exact = boxes.counted().is_exact
         if (is_exact.any(1) & ~is_exact.all(1)).any():
             raise ValueError(

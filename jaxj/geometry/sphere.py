@@ -13,6 +13,7 @@ from jaxj.geometry.triangulate import subdivide
 Triangles = Float[AnyArray, "n 3 3"]
 
 MAX_LATITUDE = 90.0001  # a pole that was computed in float32 may be a little past 90
+_MARGIN = 1e-9  # degrees, for the rounding of a longitude
 
 
 def directions(degrees: Float[AnyArray, "... 2"]) -> Float[Any, "... 3"]:
@@ -88,3 +89,35 @@ def subdivided_icosahedron(
         edges, triangles = subdivide(triangles, np.arange(len(vertices)))
         vertices = np.vstack([vertices, normalized(vertices[edges].mean(1))])
     return vertices, triangles
+
+
+def extents(triangles: Float[np.ndarray, "n 3 3"]) -> Float[np.ndarray, "2 2 n"]:
+    """Longitudes and latitudes that are just below all of each triangle, and others above it.
+
+    The least longitude is within ±180. A triangle that holds a pole has a whole turn.
+    """
+    longitudes = degrees_of(triangles)[..., 0]
+    turns = (longitudes - longitudes[:, :1] + 180) % 360 - 180
+    spans = np.ptp(turns, axis=1) + 2 * _MARGIN
+    west = (longitudes[:, 0] + turns.min(1) - _MARGIN + 180) % 360 - 180
+    # The sides bulge toward a pole, by no more than the face sinks below the sphere.
+    sunk = (1 - squared_chords(triangles).max(1, keepdims=True) / 3) ** 0.5
+    heights = np.hstack([triangles[..., 2], triangles[..., 2] / sunk]).clip(-1, 1)
+    latitudes = np.degrees(np.arcsin(heights))
+    east = west + np.where(spans < 180, spans, 360)
+    return np.array([[west, latitudes.min(1)], [east, latitudes.max(1)]])
+
+
+def meridians(longitudes: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3"]:
+    """The eastward normals to their planes."""
+    return directions(np.column_stack([longitudes + 90, 0 * longitudes]))
+
+
+def parallels(
+    latitudes: Float[np.ndarray, " n"], west: Float[np.ndarray, " n"], east: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n 3"]:
+    """The northward normals to the great circles that have the same mean height between these
+    longitudes, in a central projection onto a cylinder."""
+    normals = directions(np.column_stack([(west + east) / 2, latitudes + 90]))
+    normals[:, 2] *= np.sinc((east - west) / 360)
+    return normals

@@ -14,8 +14,8 @@ from jaxj.mesh import integrals
 from jaxj.recording.sketch import Sketch
 from jaxj.special.integrals import J
 
-# The same for the exact marginal beside the rows, past one over the root of their size. A fit to
-# real tables seldom comes near it, and one that passes it shows at a glance in a plot.
+# By which a marginal distribution function may leave the rows', past one over the root of their
+# size. A fit to real tables seldom comes near it, and one that passes it shows in a plot.
 MARGINAL_GAP = 0.07
 
 _SHARES = np.linspace(0.05, 0.95, 19)

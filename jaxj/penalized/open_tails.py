@@ -25,7 +25,7 @@ def held(
     chart: Chart, values: Vector, deviations: Draws, draws: Draws, observed: Float[Any, "2 d"]
 ) -> Draws:
     """`draws` were made from `values` and these normal `deviations`."""
-    for column, first, last in zip(chart.vertices().T, *observed, strict=True):
+    for column, first, last in zip(chart.as_users(chart.vertices()).T, *observed, strict=True):
         for depths in first - column, column - last:
             draws = _tilted(chart, values, deviations, draws, depths)
     return draws

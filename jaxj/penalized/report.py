@@ -19,6 +19,7 @@ from jaxj.recording.recording import Recording
 from jaxj.recording.sketch import Sketch
 
 _UNSEEN = 0.01  # of the mass, which may lie outside the windows without a warning
+_ROUNDING = 1e-6  # of a sum of shares in float32
 
 
 class Finding(NamedTuple):
@@ -68,9 +69,8 @@ def on_the_windows(boxes: Boxes | None, result: Fit) -> list[Finding]:
     if window is None or is_traced(result) or np.isinf(np.hstack(window)).all(1).any():
         return []
     term, values = to_host((result.penalty.censored, result.density.values))
-    unseen = (
-        0 if term is None or term.rows.shares.sum() < 1 - _UNSEEN else term.share_unseen(values)
-    )
+    has_points = term is None or term.rows.shares.sum() < 1 - _ROUNDING  # which see everywhere
+    unseen = 0 if has_points else term.share_unseen(values)
     ends = zip(window[0].min(0), window[1].max(0), strict=True)
     reach = " × ".join(f"[{left:.6g}, {right:.6g}]" for left, right in ends)
     note = (

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxj.backend.arrays import cast, is_traced, namespace, to_device, to_host
 from jaxj.backend.fixed import Fixed
 from jaxj.data.rows import Rows
+from jaxj.density import Density
 from jaxj.density.mesh_law import with_tail
 from jaxj.density.queries import pointwise
 from jaxj.density.tail import Product, Tail
@@ -34,19 +35,19 @@ def with_a_tail(result: Fit, tail: Tail | None, data: Observations, points: Rows
             gain += _gain_in_boxes(result, tail, data.censoring)
         log_likelihood = to_device(float(log_likelihood) + gain, density.mesh.dtype)
     elif points is not None and data.censoring is None:
-        xp = namespace(result)
-        weights = (
-            xp.ones(len(points.x), points.x.dtype) if points.weights is None else points.weights
-        )
-        x = xp.where(weights[:, None] > 0, points.x, tail.centres.astype(points.x.dtype)[None])
-        log_likelihood = cast(
-            (weights * density.log_prob(x)).sum() / weights.sum(), density.mesh.dtype
-        )
+        log_likelihood = _mean_log_prob(density, tail, points)
     # The penalty keeps it too, so that the fit can be repeated.
     penalty = dataclasses.replace(result.penalty, tail=Fixed(tail))
     return dataclasses.replace(
         result, density=density, log_likelihood=log_likelihood, penalty=penalty
     )
+
+
+def _mean_log_prob(density: Density, tail: Tail, rows: Rows) -> Float[Any, ""]:
+    xp = namespace(density, rows)
+    weights = xp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
+    x = xp.where(weights[:, None] > 0, rows.x, tail.centres.astype(rows.x.dtype)[None])
+    return cast((weights * density.log_prob(x)).sum() / weights.sum(), density.mesh.dtype)
 
 
 def _gain_in_boxes(result: Fit, tail: Tail, censoring: Censoring) -> float:
@@ -74,14 +75,11 @@ def _log_masses(
         tail.columns, chart.topology.periodic, *ends, strict=True
     ):
         if wraps:  # there it is flat
-            logs += np.log(
-                np.where(first == last, 1, np.minimum(last - first, np.ptp(column.ends)))
-                / np.ptp(column.ends)
-            )
+            period = np.ptp(column.ends)
+            at_points, between = -np.log(period), np.minimum((last - first) / period, 1)
         else:
-            logs += np.where(
-                first == last, column.log_prob(first), np.log(column.mass_between(first, last))
-            )
+            at_points, between = column.log_prob(first), column.mass_between(first, last)
+        logs += np.where(first == last, at_points, np.log(between))
     return logs
 
 

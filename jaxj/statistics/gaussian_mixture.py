@@ -22,7 +22,7 @@ from jaxj.backend.arrays import (
 from jaxj.linalg import dense
 from jaxj.statistics.groups import Groups
 
-# It only has to tell scales apart. More components cost time.
+# The pilot only has to tell scales apart. More components cost time.
 MAX_COMPONENTS = 10
 # The most groups that EM sees, for the mesh and for the penalty. They bound its time.
 PILOT_GROUPS = 833, 2500

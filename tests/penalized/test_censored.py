@@ -392,6 +392,14 @@ def test_mass_that_no_window_reaches_gets_a_warning(rng):
         fit(Censored(left + x, left + x, window=(left, left + 1)))
 
 
+def test_one_window_that_spans_the_mesh_is_enough(rng):
+    """Its row is an ordinary point, which could have been seen anywhere."""
+    longest = np.append(rng.uniform(1, 6, 300), 8)
+    delay = longest * rng.beta(2, 1, 301)
+    result = fit(Censored(delay, delay, window=(None, longest)), bounds=(0, None))
+    assert result.density.sf(6.0) > 0.05 and len(result.notes) == 1
+
+
 # Bands
 
 

@@ -12,6 +12,7 @@ from scipy import stats
 from benchmarks.combinations import SHORE, SUPPORTS, draw, figures, recorded
 from benchmarks.laws import clusters
 from jaxj import Censored, Mesh, Status, default_mesh, fit
+from jaxj.geometry import sphere
 from jaxj.penalized.likelihood import incomplete
 from tests.marks import slow
 
@@ -37,6 +38,28 @@ def test_intervals_wrap_around_a_period(x64, rng):
     assert_allclose(later.density.prob(low), result.density.prob(low), rtol=1e-6)
 
 
+def test_every_kind_of_row_on_the_sphere(rng):
+    """The mode is on the date line, and the law has mass at the pole."""
+    law = stats.vonmises_fisher([-0.8, 0, 0.6], 4)
+    x, test = (sphere.degrees_of(law.rvs(n, random_state=rng)) for n in (600, 2000))
+    kind = np.arange(600)[:, None] % 6
+    cells = np.floor(x / 20 + 0.5) * 20 - 10
+    is_missing = kind == [1, 2]
+    low = np.where(is_missing, -INF, np.where(kind == 3, cells, x))
+    high = np.where(is_missing, INF, np.where(kind == 3, cells + 20, x))
+    left = np.where(kind == 4, [-INF, 30], -INF)
+    is_seen = (x >= left).all(1)
+    data = Censored(low[is_seen], high[is_seen], window=(left[is_seen], None))
+    result = fit(data, domain="sphere")
+    truth = law.pdf(sphere.directions(test))
+    lower, upper = result.band(test)
+    assert result.status == Status.converged
+    assert np.mean(np.log(truth) - result.density.log_prob(test)) < 0.04
+    assert np.mean((lower < truth) & (truth < upper)) > 0.8 and np.median(upper / lower) < 2.5
+    with pytest.raises(TypeError, match="close over them"):
+        jax.jit(lambda data: fit(data, result.density.mesh))(data)
+
+
 def test_boxes_on_a_network(x64, rng):
     corner = Mesh([[0, 0], [2, 0], [2, 2]], [[0, 1], [1, 2]])
     along = 4 * rng.beta(2, 3, 500)
@@ -52,7 +75,7 @@ def test_boxes_on_a_network(x64, rng):
 @pytest.mark.parametrize(
     ("data", "options", "cause"),
     [
-        (Censored([[0, 0], [9, 9]], [[5, 5], [9, 9]]), {"domain": "sphere"}, "curved sides"),
+        (Censored([[0, 0], [9, 95]], [[5, 5], [12, 99]]), {"domain": "sphere"}, "beyond 90°"),
         (
             Censored.missing([[0.2, 0], [0.5, np.nan], [1, 0.5]]),
             {"mesh": Mesh([[0, 0], [1, 0], [1, 1]], [[0, 1], [1, 2]])},

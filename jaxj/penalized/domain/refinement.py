@@ -112,8 +112,8 @@ def _shares_in_focus(
     if statistics.imputation is None:
         return 1.0
     widths = statistics.imputation.widths
-    per_length = fineness(chart.vertices()[chart.simplices[homes[-len(widths) :]]])
-    is_wide = np.append(np.zeros(len(homes) - len(widths)), (widths * per_length).max(1) > 1)
+    spans = _spans(chart, chart.simplices[homes[-len(widths) :]], widths)
+    is_wide = np.append(np.zeros(len(homes) - len(widths)), spans > 1)
     loads, wide = (
         add_up(each, homes, len(chart.simplices)) for each in (weights, weights * is_wide)
     )
@@ -138,13 +138,20 @@ def _depths(
         )
         # An empty simplex takes after the whole sample.
         widths = (totals + 1e-6 * totals.sum(0) / loads.sum()) / (loads[:, None] + 1e-6)
-        per_length = fineness(chart.vertices()[simplices])
-        if chart.is_embedded:  # a simplex may be level along an axis
-            per_length = np.where(per_length > 0, per_length, np.inf).min(1, keepdims=True)
         with np.errstate(divide="ignore"):
-            depths = -chart.dim * np.log2((chart.lengths_of(widths) * per_length).max(1))
+            depths = -chart.dim * np.log2(_spans(chart, simplices, widths))
     if statistics.is_atom is None:
         return depths
     touches_atom = np.zeros(len(chart.topology.twins), bool)
     touches_atom[simplices[homes[statistics.is_atom]]] = True
     return np.where(touches_atom[simplices].any(1), 0, depths)
+
+
+def _spans(
+    chart: Chart, simplices: Int[np.ndarray, "n corners"], widths: Float[np.ndarray, "n d"]
+) -> Float[np.ndarray, " n"]:
+    """How many times each simplex would fit across a box of these widths."""
+    per_length = fineness(chart.vertices()[simplices])
+    if chart.is_embedded:  # a simplex may be level along an axis
+        per_length = np.where(per_length > 0, per_length, np.inf).min(1, keepdims=True)
+    return (chart.lengths_of(widths) * per_length).max(1)

@@ -9,7 +9,7 @@ from jaxj._inputs import check_count
 from jaxj.backend.arrays import is_traced, working_dtype
 from jaxj.data.bounds import Bounds, limits_in
 from jaxj.data.sample import Sample
-from jaxj.data.table import Table, limits_of
+from jaxj.data.table import Table
 from jaxj.mesh import Mesh
 from jaxj.penalized.domain import box, coarse, imputation
 from jaxj.penalized.domain.adaptive import AdaptiveMesh
@@ -17,6 +17,7 @@ from jaxj.penalized.domain.statistics import SampleStatistics
 from jaxj.penalized.likelihood import pieces
 from jaxj.penalized.likelihood.moves import Moves, onto_the_mesh
 from jaxj.penalized.likelihood.observations import Observations
+from jaxj.penalized.likelihood.summary import summarize_rows
 from jaxj.recording.recording import Recording
 from jaxj.space import Space
 
@@ -62,7 +63,7 @@ class Support(NamedTuple):
             dtype = working_dtype(table.points.x)
             mesh = coarse.mesh_of(domain, count, limit_of(max_vertices, 2, 3), dtype)
             table = table.on(mesh)
-            Observations.of_table(table, mesh, float(count))  # which refuses rows outside it
+            summarize_rows(table.points, mesh)  # which refuses those that are outside it
             return cls(_sample_on(mesh, table, space), mesh, _limit_on(mesh, max_vertices))
         _check_dim(dim)
         limits = given = Bounds.of(bounds, periodic, dim)
@@ -127,7 +128,7 @@ def _check_dim(dim: int) -> None:
 
 
 def _sample_on(mesh: Mesh, table: Table, space: Space) -> Sample:
-    bounds = None if table.boxes is None else Bounds(limits_of(mesh), mesh.periodic)
+    bounds = None if table.boxes is None else Bounds.of_mesh(mesh)
     return Sample.of_table(table, bounds, space.names, spans=mesh.kind != "embedded")
 
 

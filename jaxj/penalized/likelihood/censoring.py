@@ -87,7 +87,7 @@ class Censoring(NamedTuple):
 
     def where_observed(self, chart: Chart, moments: PerSimplex) -> PerSimplex:
         """The moments, with none past the first or the last finite end. Every piece keeps some."""
-        centres = chart.vertices()[chart.simplices].mean(1)
+        centres = chart.as_users(chart.vertices()[chart.simplices].mean(1))
         first, last = self.fitted.observed[:, None]
         is_seen = ((first <= centres) & (centres <= last)).all(1)[:, None, None]
         return namespace(is_seen, moments).where(is_seen, moments, 1e-9 * moments)
@@ -126,7 +126,7 @@ def _sketch(chart: Chart, boxes: Boxes) -> Boxes | None:
         return None
     # Several bins to each simplex along an axis, or on a line one.
     stride = 1 + int(len(chart.local()) ** (1 - 1 / chart.dim) / 8)
-    knots = np.sort(chart.vertices(), 0)[::stride].T
+    knots = np.sort(chart.as_users(chart.vertices()), 0)[::stride].T
 
     def groups(ends: Sequence[Table], *kinds: Table) -> Int[np.ndarray, " n"]:
         bins = [np.searchsorted(*pair) for end in ends for pair in zip(knots, end.T, strict=True)]
@@ -157,12 +157,10 @@ def _cut(mesh: Mesh, boxes: Boxes, total: Float[Any, ""]) -> CutRows:
     return CutRows(boxes.weights / total, count + window, _regions(mesh, *xp.hsplit(ends, 2)))
 
 
-def _regions(mesh: Mesh, *corners: carving.Corners) -> Regions:
+def _regions(mesh: Mesh, *corners: Table) -> Regions:
     if is_traced(mesh, corners):
         return _compiled_regions(mesh, *cast(corners, mesh.dtype))
-    return carving.regions_of(mesh.chart, *corners)
+    return carving.regions_of(mesh, *corners)
 
 
-@always_compiled
-def _compiled_regions(mesh: Mesh, lower: carving.Corners, upper: carving.Corners) -> Regions:
-    return carving.regions_of(mesh.chart, lower, upper)
+_compiled_regions = always_compiled(carving.regions_of)

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxj.backend.arrays import is_traced, namespace, to_host
-from jaxj.data.boxes import EVERYWHERE
+from jaxj.data.bounds import Bounds
 from jaxj.data.rows import Rows
-from jaxj.data.table import Table, limits_of
+from jaxj.data.table import Table
 from jaxj.data.weights import WeightSums
 from jaxj.mesh import Mesh
 from jaxj.penalized.likelihood.observations import Observations
@@ -52,7 +52,7 @@ def _of_boxes(
     boxes = table.boxes
     assert boxes is not None
     size = _size(boxes.weight_sums(), size)
-    limits = namespace(mesh).where(np.array(mesh.periodic)[None], EVERYWHERE, limits_of(mesh))
+    limits = Bounds.of_mesh(mesh).open_limits
     is_hidden = widths is None and is_traced(boxes.ends)
     cells = None
     if widths is not None and _may_round(widths):

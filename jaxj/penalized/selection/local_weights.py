@@ -19,7 +19,7 @@ from jaxj.penalized.solver.problem import Problem
 FIELD_PRECISION = 0.6
 # Of Fisher's information, in a step of those weights. The fit follows, so steps go further.
 FIELD_INFORMATION = 2 / 3
-# In a log weight. One Newton step can still follow it.
+# The most by which a log weight moves in a round. One Newton step can still follow it.
 MAX_LOG_STEP = 2.0
 
 PerSimplex = Float[Any, " simplices"]

@@ -15,7 +15,7 @@ from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.penalties.reference import Bends, is_normal
 from jaxj.penalized.solver.hessian import Hessian
 
-# In log evidence, of each such power that is used, as in AIC.
+# In log evidence, of each power of the distance that is used, as in AIC.
 POWER_PRICE = 1.0
 # The same for a normal law in a polygon, where the default is a level one. With no price, a small
 # pattern gets a trend that it does not have.

@@ -27,8 +27,8 @@ from jaxj.penalized.solver.problem import Problem
 
 # The least and the most by which the secant method lengthens a fixed-point step.
 STEP_MULTIPLIERS = 1.3, 4.0
-# The same where the overall weight rises, which is easier to follow. Data that the prior mean suits
-# then reach the heaviest in two rounds.
+# Of the overall weight in one round, since a rise is easier to follow than a fall. Data that the
+# prior mean suits then reach the heaviest in two rounds.
 MAX_LOG_RISE = 4.0
 # In log evidence, for which the overall weight is not moved again. It saves rounds.
 SLIGHT_GAIN = 0.05

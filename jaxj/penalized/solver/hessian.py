@@ -4,6 +4,7 @@ Solves are by conjugate gradients. A Cholesky factor makes them take a step or t
 its rounding. Where a traced problem's band is too wide, the diagonal stands in for it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
@@ -69,18 +70,18 @@ class Hessian(NamedTuple):
 
     def solve(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
         """The solution, and whether the residual's energy fell by the factor `accuracy`."""
-        problem = self.problem
-        factor = self.factor
-        if factor is None or problem.is_rough is None:
-            return self._iterate(target, accuracy)
-        # A rough step needs no mending. For censored rows it is one of Fisher's scoring.
-        is_direct = problem.is_rough & (
-            problem.likelihood.is_linear or self.information is not None
+        problem, factor = self.problem, self.factor
+        iterate = functools.partial(self._iterate, target, accuracy)
+        # A rough step needs no mending. For censored rows it is one of Fisher's scoring, and for
+        # exact ones it is not worth compiling a branch.
+        is_worth_it = self.information is not None or (
+            problem.likelihood.is_linear and problem.xp is np
         )
-        if problem.xp is not np and self.information is None:  # which saves compiling a branch
-            return self._iterate(target, accuracy)
-        direct = lambda: (factor.solve(target), problem.xp.bool_(True))  # noqa: E731
-        return loops.cond(problem.xp, is_direct, direct, lambda: self._iterate(target, accuracy))
+        if factor is None or problem.is_rough is None or not is_worth_it:
+            return iterate()
+        return loops.cond(
+            problem.xp, problem.is_rough, lambda: (factor.solve(target), problem.is_rough), iterate
+        )
 
     def _iterate(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
         problem = self.problem
