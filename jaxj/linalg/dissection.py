@@ -16,7 +16,8 @@ Mask = Bool[np.ndarray, " unknowns"]
 
 _LARGEST_LEAF = 80  # unknowns. The fronts of smaller parts would be merged again
 _LEAST_SIDE = 0.35  # of a part, which keeps the tree shallow
-_FEW_FOR_DIAGONALS = 4000  # unknowns, whose factor gains less than those cuts take to try
+_FEW_FOR_CUTS = 300  # unknowns, whose factor gains less from cuts than they take to find
+_FEW_FOR_DIAGONALS = 4000  # likewise, for the cuts along diagonals
 
 
 def nested_dissection(graph: sparse.csr_array, points: Float[np.ndarray, "unknowns d"]) -> Indices:
@@ -25,6 +26,8 @@ def nested_dissection(graph: sparse.csr_array, points: Float[np.ndarray, "unknow
     The planes are normal to an axis or to a diagonal, as the narrowest cuts of a grid are.
     """
     count, dim = points.shape
+    if count <= _FEW_FOR_CUTS:
+        return np.argsort(np.argsort(points[:, 0]))
     signs = itertools.product([1], *[[1, -1]] * (dim - 1))
     diagonals = [points @ each for each in signs] if count > _FEW_FOR_DIAGONALS and dim < 5 else []
     orders = np.argsort([*points.T, *diagonals], axis=1)
@@ -45,12 +48,18 @@ def _sides(graph: sparse.csr_array, orders: Int[np.ndarray, "normals k"], parts:
     _, starts, part, sizes = np.unique(parts[orders[0]], True, True, True)
     places = np.arange(len(part))
 
-    def widths(order: Int[np.ndarray, " k"]) -> Int[np.ndarray, " k"]:
-        """For a cut after each place, how many before it have a neighbour past it."""
+    def widths(order: Int[np.ndarray, " k"]) -> Float[np.ndarray, " k"]:
+        """For a cut after each place, the geometric mean over its two sides of how many there have
+        a neighbour on the other."""
         place = np.full(len(parts), -1, np.int32)
         place[order] = places
-        furthest = np.maximum.reduceat(place.take(graph.indices), graph.indptr[:-1])[order]
-        return places + 1 - np.cumsum(np.bincount(furthest, minlength=len(places)))
+        neighbours = place.take(graph.indices)
+        last = np.maximum.reduceat(neighbours, graph.indptr[:-1])[order]
+        # As an unsigned number, the −1 of those that are in no part is past every place.
+        first = np.minimum.reduceat(neighbours.view(np.uint32), graph.indptr[:-1])[order]
+        counts = (np.bincount(each.astype(int), minlength=len(places)) for each in (last, first))
+        wholly_before, touching = map(np.cumsum, counts)
+        return ((places + 1 - wholly_before) * (touching - places - 1)) ** 0.5
 
     left = (places + 1 - starts[part]) / sizes[part]
     evenness = np.where(abs(left - 0.5) < 0.5 - _LEAST_SIDE, left * (1 - left), 0)
