@@ -45,7 +45,6 @@ SAMPLES = [sample for folder in FOLDERS for sample in real.in_folder(folder)]
 REPEATS = 100
 ABLATIONS = [
     ("OPEN_REACH", (0.1, 0.1)),
-    ("END_GROWTH", 1.01),
     ("SHIFTS", (0.01, 30)),
     ("SHIFT_ROWS", 1),
     ("FREEDOM_SHARE", 1),

@@ -37,8 +37,6 @@ CLUSTER_EXPONENT = 0.4
 # The determinant of the correlations below which the grid is sheared, in the plane and above it.
 # Real columns have edges along the axes, but above the plane vertices are too few to follow them.
 ROUNDNESS = 0.2, 0.8
-# Of one step over the last, in the room for open rows. Slower growth only costs time.
-END_GROWTH = 1.4
 
 _LEAST_SIZE = 1e-4  # of a simplex, in deviations of a typical cluster, which float32 still resolves
 
@@ -76,7 +74,7 @@ def first_mesh(statistics: SampleStatistics, limit: int, dtype: np.dtype) -> Ada
     wanted = _first_grid(axes, ends, periodic, is_idle, grading, min(budget, limit))
     limits = np.where(has_room, statistics.room, limits)
     ends = np.where(has_room, (limits - frame.centre) / frame.colouring.diagonal(), ends)
-    wanted = [_with_room(*each) for each in zip(wanted, ends.T, strict=True)]
+    wanted = [_with_room(*each, grading.growth) for each in zip(wanted, ends.T, strict=True)]
     knots = _thinned(wanted, periodic, limit)
     points, weights = (
         (spread[:0], shares[:0]) if clusters is None else clusters.guides(statistics.points)
@@ -214,13 +212,13 @@ def _first_grid(
 
 
 def _with_room(
-    knots: Float[np.ndarray, " k"], ends: Float[np.ndarray, " 2"]
+    knots: Float[np.ndarray, " k"], ends: Float[np.ndarray, " 2"], growth: float
 ) -> Float[np.ndarray, " more"]:
-    """Ever longer steps fill any room from the knots to these ends."""
+    """Steps fill any room from the knots to these ends, each so much longer than the last."""
 
     def past(end: float, neighbour: float, limit: float) -> Float[np.ndarray, " _"]:
-        origin = end - (end - neighbour) / (END_GROWTH - 1)
-        count = np.ceil(np.log((limit - origin) / (end - origin)) / np.log(END_GROWTH) - 1e-9)
+        origin = end - (end - neighbour) / growth
+        count = np.ceil(np.log((limit - origin) / (end - origin)) / np.log1p(growth) - 1e-9)
         steps = origin + np.geomspace(end - origin, limit - origin, 1 + int(count))
         return np.append(steps[:-1], limit)[1:]
 
