@@ -11,6 +11,8 @@ from jaxj.recording.columns import Column
 
 # In a cell's quadrature rule, so that its noise is well under the sample's.
 NODES_PER_ROW = 4
+# Of a typical cell's nodes, that every cell gets. A histogram's tails are noisy with fewer.
+RARE_CELL_SHARE = 0.1
 # In all the cells together. It bounds the time of a step.
 MAX_NODES = 2**15
 
@@ -64,8 +66,8 @@ class Cells(NamedTuple):
             shares = shares[parent] * by_layer[layer, parent]
         observations = counts[row] * shares
         density = min(NODES_PER_ROW, MAX_NODES / observations.sum())
-        wanted = density * observations
-        pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6).clip(1), 0).astype(int)
+        wanted = density * (observations + RARE_CELL_SHARE * observations.mean())
+        pairs = np.where(reach.any((0, 2)), np.ceil(wanted / 2 - 1e-6), 0).astype(int)
         cell, places = _nodes(pairs, rows.shape[1])
         offsets = places * reach.sum(0)[cell] - reach[0, cell]
         units = np.array([column.unit for column in columns], float)
