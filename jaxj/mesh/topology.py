@@ -12,7 +12,7 @@ from jaxj.linalg.banded import narrow_order
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Topology:
     """`geometry.facets` says how a hinge is written down.
 

@@ -139,8 +139,9 @@ def grow(support: Support, statistics: SampleStatistics, progress: bool = False)
         if len(adaptive.grid.vertices) == len(stage.adaptive.grid.vertices):
             break
         try:
+            to_beat = evidence_of(stage.fit)  # first, while its mesh's pattern is at hand
             fit, data = fit_on(adaptive)
-            gain = evidence_of(fit) - evidence_of(stage.fit) if fit.converged else -np.inf
+            gain = evidence_of(fit) - to_beat if fit.converged else -np.inf
         except memory.TooLarge:
             return ended(stage, report.on_the_memory(len(adaptive.grid.vertices)))
         if not gain > 0:

@@ -1,5 +1,8 @@
 """Bands and posterior draws, against coverage and against the sample mean's standard error."""
 
+import gc
+import weakref
+
 import jax
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxj import Mesh, fit
+from jaxj.penalized.solver import layout
 
 
 @pytest.mark.parametrize(("dim", "repeats"), [(1, 30), (2, 6)])
@@ -126,3 +130,23 @@ def test_vmap_takes_draws_from_a_fit_whose_mesh_is_traced(rng):
         return jax.vmap(lambda each: each.mean)(draws)
 
     assert_allclose(jax.jit(means)(mesh), means(mesh), atol=1e-4)
+
+
+def test_a_band_reuses_the_fit_s_pattern_which_goes_with_the_mesh(rng, monkeypatch):
+    made, build = [], layout.Pattern.__init__
+
+    def counted(pattern, *arguments):
+        made.append(weakref.ref(pattern))
+        build(pattern, *arguments)
+
+    monkeypatch.setattr(layout.Pattern, "__init__", counted)
+    x = rng.uniform(size=(200, 2))
+    first = fit(x, Mesh.grid([0, 0], [1, 1], 7))
+    at_once = first.band(x)
+    assert len(made) == 1
+    second = fit(x, Mesh.grid([0, 0], [1, 2], 7))
+    assert_array_equal(first.band(x), at_once)
+    assert len(made) == 3
+    del first, second
+    gc.collect()
+    assert all(each() is None for each in made)

@@ -1,5 +1,6 @@
 """Where the terms of a problem's Hessian go: in a sparse pattern on the host, or else in a band."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxj.backend import memory
 from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
 from jaxj.mesh.chart import Chart
+from jaxj.mesh.topology import Topology
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.likelihood.terms import Landmarks
 from jaxj.penalized.penalties.interface import Scalar, Stiffness
@@ -20,6 +22,9 @@ _MAX_BAND_ENTRIES = 2**25
 _BYTES_PER_PAIR = 260  # of corners of a simplex, in all the arrays that grow with the mesh
 _FACTORS = 3  # the last step's, the next one's, and that of the local weights or the prior
 _FRONTS = 4  # of the largest size
+
+# The last plain pattern, while its mesh lives. A fit's evidence and its bands ask for it again.
+_LAST: weakref.WeakKeyDictionary[Topology, Pattern] = weakref.WeakKeyDictionary()
 
 
 class Layout(NamedTuple):
@@ -70,6 +75,10 @@ def pattern_for(
 ) -> Pattern:
     """For any penalty on the hinges of a concrete mesh. Raises an error if it is too large."""
     topology = chart.topology
+    is_plain = landmarks is None and rank is None
+    if is_plain and (known := _LAST.get(topology)) is not None:
+        return known
+    _LAST.clear()
     work = f"A fit on this mesh of {len(topology.rank):,} vertices"
     remedy = "Use a coarser mesh, or let fit build one that is fine only where the data need it."
     arrays = _BYTES_PER_PAIR * chart.simplices.size * (chart.dim + 1)
@@ -79,4 +88,6 @@ def pattern_for(
     pattern = Pattern([simplices, apexes], chart.local(), rank, landmarks and landmarks.vertices)
     factors = _FACTORS * pattern.factor_entries + _FRONTS * pattern.largest_front
     memory.require(arrays + 8 * factors, work, remedy)
+    if is_plain:
+        _LAST[topology] = pattern
     return pattern
