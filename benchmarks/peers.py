@@ -42,7 +42,7 @@ class Result(NamedTuple):
 def data_sets():
     rng = np.random.default_rng(71)
     sets = {f"normal_d{d}_n{n}": rng.normal(size=(n, d)).round(6) for n, d in _NORMAL_SHAPES}
-    for path in sorted([*ROOT.glob("jaxj/data/*.csv"), *ROOT.glob("tests/data/*.csv")]):
+    for path in sorted([*ROOT.glob("jaxj/datasets/*.csv"), *ROOT.glob("tests/data/*.csv")]):
         sets[path.stem] = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
     return sets
 
