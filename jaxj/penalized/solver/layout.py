@@ -75,17 +75,18 @@ def pattern_for(
 ) -> Pattern:
     """For any penalty on the hinges of a concrete mesh. Raises an error if it is too large."""
     topology = chart.topology
-    is_plain = landmarks is None and rank is None
-    if is_plain and (known := _LAST.get(topology)) is not None:
-        return known
-    _LAST.clear()
     work = f"A fit on this mesh of {len(topology.rank):,} vertices"
     remedy = "Use a coarser mesh, or let fit build one that is fine only where the data need it."
     arrays = _BYTES_PER_PAIR * chart.simplices.size * (chart.dim + 1)
     memory.require(arrays, work, remedy)
-    simplices = topology.twins[chart.simplices]
-    apexes = simplices.ravel()[topology.hinges]  # a hinge's only pair that shares no simplex
-    pattern = Pattern([simplices, apexes], chart.local(), rank, landmarks and landmarks.vertices)
+    is_plain = landmarks is None and rank is None
+    pattern = _LAST.get(topology) if is_plain else None
+    _LAST.clear()
+    if pattern is None:
+        simplices = topology.twins[chart.simplices]
+        apexes = simplices.ravel()[topology.hinges]  # a hinge's only pair that shares no simplex
+        dense = landmarks and landmarks.vertices
+        pattern = Pattern([simplices, apexes], chart.local(), rank, dense)
     factors = _FACTORS * pattern.factor_entries + _FRONTS * pattern.largest_front
     memory.require(arrays + 8 * factors, work, remedy)
     if is_plain:
