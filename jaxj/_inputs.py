@@ -1,7 +1,7 @@
 """Turning what users pass into arrays, with errors that say what to change."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -59,12 +59,10 @@ def _missing_as_nan(entry: object) -> object:
     return np.nan if type(entry).__name__ == "NAType" else entry
 
 
-def as_real(
-    x: ArrayLike, name: str, to_numpy: Callable[[Any], bool] = suits_numpy
-) -> Float[AnyArray, "..."]:
-    """An array of float32 or wider, in NumPy if it passes the test."""
+def as_real(x: ArrayLike, name: str) -> Float[AnyArray, "..."]:
+    """An array of float32 or wider, in NumPy if it suits that."""
     array = as_numbers(x, name)
-    if to_numpy(array):
+    if suits_numpy(array):
         array = np.asarray(array)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but is complex. Pass its real part.")

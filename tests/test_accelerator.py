@@ -1,27 +1,28 @@
 """What runs where. The second CPU device stands in for a GPU, and takes a GPU's branches."""
 
 import contextlib
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import optax
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxj
 from jaxj import Density, Mesh
-from jaxj.backend import devices
 from jaxj.data.rows import as_rows
 from jaxj.data.sample import Sample
 from jaxj.log_concave.solver import adam
-from jaxj.penalized import engines
+from jaxj.penalized import placement, solve
 from jaxj.special import integrals
+from tests.devices import simulated_accelerator
 from tests.meshes import star, table, tilted_box
 
 
 @pytest.fixture
 def accelerator():
-    with devices.simulated_accelerator() as device:
+    with simulated_accelerator() as device:
         yield device
 
 
@@ -80,20 +81,20 @@ def test_work_on_the_host_stays_there(accelerator, devices_used):
 @pytest.fixture
 def solves(monkeypatch):
     """The devices that hold the arguments of each compiled solve."""
-    seen = []
+    seen, optimize = [], solve._compiled_formulate
 
-    def watch(name):
-        function = getattr(engines, name)
+    def watched(*arguments):
+        seen.append(set().union(*(leaf.devices() for leaf in jax.tree.leaves(arguments))))
+        return optimize(*arguments)
 
-        def watched(*arguments):
-            seen.append(set().union(*(leaf.devices() for leaf in jax.tree.leaves(arguments))))
-            return function(*arguments)
-
-        monkeypatch.setattr(engines, name, watched)
-
-    watch("_compiled_search")
-    watch("_compiled_minimize")
+    monkeypatch.setattr(solve, "_compiled_formulate", watched)
     return seen
+
+
+@pytest.fixture
+def any_size(monkeypatch):
+    """Small problems go to the device, as large ones do."""
+    monkeypatch.setattr(placement, "LEAST_DEVICE_WORK", 0)
 
 
 def assert_same_fit(x, device, **options):
@@ -104,20 +105,40 @@ def assert_same_fit(x, device, **options):
     return there
 
 
-@pytest.mark.parametrize("dim", [1, 2])
+def test_a_small_table_on_the_device_is_fitted_as_on_the_host(accelerator, rng):
+    x = rng.gamma(4, size=(2000, 2)).astype(np.float32)
+    here, placed = jaxj.fit(x), jax.device_put(x, accelerator)
+    with compilations() as names:
+        there = jaxj.fit(placed)
+    assert names == []
+    assert_array_equal(there.density.values, here.density.values)
+
+
 @pytest.mark.slow
-def test_ten_tables_are_solved_on_the_device_by_two_programs(dim, accelerator, solves, rng):
-    sizes = [40, 90, 250, 600, 1500, 4000, 9000, 20_000, 70_000, 140_000]
-    tables = [rng.gamma(4 + k, size=(n, dim)).astype(np.float32) for k, n in enumerate(sizes)]
-    tables[3], tables[5] = tables[3].round(), tables[5].round()
+def test_large_tables_are_summed_on_the_device_by_the_same_programs(accelerator, solves, rng):
+    sizes = [40_000, 70_000, 140_000]
+    tables = [rng.gamma(4 + k, size=(n, 2)).astype(np.float32) for k, n in enumerate(sizes)]
     with compilations() as names:
         results = [assert_same_fit(x, accelerator) for x in tables]
-    assert len({len(result.density.values) for result in results}) > 5
-    assert solves == [{accelerator}] * 10
-    assert names.count("jit(search)") <= 2  # for exact rows, and for rounded ones
-    assert names.count("jit(_reduce_block)") <= 6  # one for each kind of pass over the rows
-    others = set(names) - {"jit(search)", "jit(_reduce_block)", "jit(_first_blocks)"}
-    assert others == {"jit(_cut_block)"}
+    assert len({len(result.density.values) for result in results}) == 3
+    assert solves == []
+    assert 0 < names.count("jit(_reduce_block)") <= 6  # one for each kind of pass over the rows
+    assert set(names) <= {"jit(_reduce_block)", "jit(_cut_block)", "jit(_first_blocks)"}
+
+
+def test_only_a_large_mesh_goes_to_the_device_and_one_that_is_too_large_is_refused(rng):
+    def goes(side, free):
+        device = SimpleNamespace(
+            device_kind="card",
+            memory_stats=lambda: {"bytes_limit": free + 9e9, "bytes_in_use": 9e9},
+        )
+        graph = Mesh.grid([0, 0], 1, side).chart.topology.graph
+        return placement.goes_to(device, graph, SimpleNamespace(censoring=None))
+
+    assert not goes(100, free=1e6)
+    assert goes(200, free=2e9)
+    with pytest.raises(ValueError, match=r"40,000 vertices.*the card .* 0\.2 GB free.*NumPy"):
+        goes(200, free=2e8)
 
 
 def test_many_rows_never_leave_the_device(accelerator, monkeypatch, rng):
@@ -133,31 +154,43 @@ def test_many_rows_never_leave_the_device(accelerator, monkeypatch, rng):
 @pytest.mark.parametrize(
     "options",
     [
-        {"smoothing": 0.01},
-        {"penalty": "total_variation"},
-        {"optimizer": optax.lbfgs()},
-        {"weights": np.linspace(0, 2, 300)},
-        {"bounds": (-2, 2), "periodic": True},
-        {"mesh": Mesh.grid(-5, 5, 700)},
+        {"optimizer": optax.lbfgs(), "smoothing": 0.01, "mesh": Mesh.grid(-5, 5, 40)},
+        {"penalty": "total_variation", "mesh": Mesh.grid(-5, 5, 40)},
+        {"bounds": (-2, 2), "periodic": True, "resolution": 0.1},
+        {"progress": True, "weights": np.linspace(0, 2, 300), "mesh": Mesh.grid(-5, 5, 700)},
     ],
     ids=lambda options: next(iter(options)),
 )
-def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, rng):
+def test_every_kind_of_fit_agrees_with_the_host(options, accelerator, solves, any_size, rng):
     x = rng.normal(size=(300, 1)).astype(np.float32)
     result = assert_same_fit(x, accelerator, **options)
     assert solves and all(devices == {accelerator} for devices in solves)
-    if "mesh" in options:
+    if "progress" in options:
         assert_same_fit(x, accelerator, penalty=result.penalty, **options)
 
 
 @pytest.mark.slow
-def test_a_network_in_pieces_agrees_with_the_host(accelerator, solves, rng):
+def test_a_network_in_pieces_agrees_with_the_host(accelerator, solves, any_size, rng):
     vertices = [[0, 0], [1, 0], [2, 0], [1, 1], [0, 2], [1, 2]]
     mesh = Mesh(vertices, [[0, 1], [1, 2], [1, 3], [4, 5]])
     x = np.column_stack([2 * rng.beta(2, 5, 300), 0.02 * rng.normal(size=300)]).astype(np.float32)
     x[:3] = [0.3, 2], [0.5, 2], [0.6, 2]
     assert_same_fit(x, accelerator, mesh=mesh)
     assert solves == [{accelerator}]
+
+
+@pytest.mark.slow
+def test_censored_rows_are_solved_on_the_device(accelerator, solves, any_size, rng):
+    """They are enough to have a sketch, and the mesh to have landmarks."""
+    x, limits = rng.uniform([[0], [0.3]], 1, size=(2, 3000)).astype(np.float32)
+    time, event, mesh = np.minimum(x**2, limits), x**2 < limits, Mesh.grid(0, 1, 600)
+    here = jaxj.fit(jaxj.Censored.right(time, event), mesh)
+    assert solves == []
+    there = jaxj.fit(jaxj.Censored.right(*jax.device_put((time, event), accelerator)), mesh)
+    assert solves == [{accelerator}] and there.density.values.devices() == {accelerator}
+    assert there.steps == here.steps and there.notes == here.notes
+    assert_allclose(there.density.values, here.density.values, atol=1e-3)
+    assert_allclose(there.band(0.5, kind="sf"), here.band(0.5, kind="sf"), rtol=1e-3)
 
 
 @pytest.mark.parametrize("where", ["accelerator", "sharded"])

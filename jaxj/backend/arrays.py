@@ -45,22 +45,17 @@ def _is_tracer_type(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
-def is_on_host(*trees: Any) -> bool:
-    """Whether NumPy can read every leaf where it lies."""
-    return all(_is_readable(leaf, 0) for leaf in jax.tree.leaves(trees))
-
-
 def suits_numpy(*trees: Any) -> bool:
     """Whether every leaf is on the host, or so small that fetching it beats compiling for it."""
-    return all(_is_readable(leaf, _MAX_FETCHED) for leaf in jax.tree.leaves(trees))
+    return all(map(_is_readable, jax.tree.leaves(trees)))
 
 
-def _is_readable(leaf: Any, most_fetched: int) -> bool:
+def _is_readable(leaf: Any) -> bool:
     if isinstance(leaf, jax.core.Tracer):
         return False
     if not isinstance(leaf, Array):
         return True
-    return leaf.is_fully_replicated and (leaf.size <= most_fetched or accelerator_of(leaf) is None)
+    return leaf.is_fully_replicated and (leaf.size <= _MAX_FETCHED or accelerator_of(leaf) is None)
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -22,6 +22,14 @@ def always_compiled(function: Callable[..., Any], **options: Any) -> Callable[..
     return run
 
 
+def compiled_for_jax(
+    function: Callable[..., Any], example: Any, *static: str
+) -> Callable[..., Any]:
+    """Such code as it is, or compiled if the example of its arguments is a concrete JAX array."""
+    is_concrete = isinstance(example, jax.Array) and not isinstance(example, jax.core.Tracer)
+    return always_compiled(function, static_argnames=static) if is_concrete else function
+
+
 def ahead_of_time(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
     """A small program that host code calls many times, compiled for the CPU and these arguments.
 

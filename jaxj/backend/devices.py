@@ -1,33 +1,16 @@
-"""Which device is the host's and which is an accelerator, and a switch that simulates one."""
+"""Which device is the host's and which is an accelerator."""
 
 import contextlib
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import lax
 
-_is_simulated = False
-
-
-@contextlib.contextmanager
-def simulated_accelerator() -> Iterator[jax.Device]:
-    """Make the second CPU device the default, and treat it in every way as a GPU. For tests."""
-    global _is_simulated
-    first, *others = jax.local_devices(backend="cpu")
-    if not others:
-        raise RuntimeError(f"{first} is the only CPU device. Set JAX_NUM_CPU_DEVICES=2.")
-    was_simulated, _is_simulated = _is_simulated, True
-    try:
-        with jax.default_device(others[0]):
-            yield others[0]
-    finally:
-        _is_simulated = was_simulated
-
 
 def is_accelerator(device: jax.Device) -> bool:
-    return device.platform != "cpu" or (_is_simulated and device != _first_cpu())
+    return device.platform != "cpu"
 
 
 def default_device() -> jax.Device:
@@ -54,8 +37,6 @@ def on_the_host() -> contextlib.AbstractContextManager[Any]:
 
 def by_platform(operand: Any, cpu: Callable[[Any], Any], accelerator: Callable[[Any], Any]) -> Any:
     """One of two equivalent functions, chosen when the program is lowered."""
-    if _is_simulated and is_accelerator(default_device()):
-        return accelerator(operand)
     return lax.platform_dependent(operand, cpu=cpu, default=accelerator)
 
 

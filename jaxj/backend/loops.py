@@ -58,14 +58,24 @@ def scan(
 ) -> tuple[Any, ...]:
     """The tuple of outputs of `lax.scan`. NumPy takes and gives lists, whose shapes may vary."""
     if xp is not np:
-        carry = pcast_to_match(lambda now: step(now, tuple(c[0] for c in columns))[0], carry)
-        return lax.scan(step, carry, columns, reverse=reverse)[1]
+        return scan_carrying(step, carry, columns, reverse)[1]
     order = slice(None, None, -1 if reverse else 1)
     outputs = []
     for row in list(zip(*columns, strict=True))[order]:
         carry, output = step(carry, row)
         outputs.append(output)
     return tuple(map(list, zip(*outputs[order], strict=True)))
+
+
+def scan_carrying(
+    step: Callable[[State, Any], tuple[State, Any]], carry: State, rows: Any, reverse: bool
+) -> tuple[State, Any]:
+    """`lax.scan`, inside `shard_map` too."""
+
+    def first_step(now: State) -> State:
+        return step(now, jax.tree.map(lambda column: column[0], rows))[0]
+
+    return lax.scan(step, pcast_to_match(first_step, carry), rows, reverse=reverse)
 
 
 def cond(

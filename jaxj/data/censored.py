@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxj._inputs import as_real, describe_rows
 from jaxj.backend.arrays import AnyArray, ArrayLike, is_traced, library_of, to_host, with_rank
+from jaxj.backend.devices import accelerator_of
 from jaxj.backend.module import Module, with_fields
 from jaxj.space import Space
 from jaxj.space.names import Names, in_order, places_of
@@ -62,7 +63,7 @@ class Censored(Module):
         self.low, self.high = _as_ends(low, high)
         self.window = None if window is None else _as_window(window, self.low.shape, self.space)
         if not is_traced(self.low, self.high, self.window):
-            _check_ends(self.low, self.high, self.window)
+            _check_ends(*jax.device_get((self.low, self.high, self.window)))
 
     @classmethod
     def right(
@@ -147,7 +148,10 @@ class Censored(Module):
 
 
 def _as_array(x: ArrayLike, name: str) -> Float[AnyArray, "..."]:
+    """In NumPy, unless it is traced or on an accelerator, which a fit will then use."""
     array = as_real(x, name)
+    if isinstance(x, jax.Array) and (device := accelerator_of(x)) is not None:
+        return jax.device_put(array, device)
     return array if is_traced(array) else np.asarray(array)
 
 
@@ -206,7 +210,7 @@ def _with_flags(
         f"{flag_name} must be 0 or 1, but is neither in {{}}. Pass a comparison that is true where "
         f"the {name} is exact, such as status == 2 for R's coding by 1 and 2.",
     )
-    return values, flags == 1, space
+    return values, np.asarray(flags) == 1, space
 
 
 def _check_ends(low: Ends, high: Ends, window: tuple[Ends, Ends] | None) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jax import Array
+
 from jaxj.data.censored import Censored
 from jaxj.mesh import Mesh
 from jaxj.mesh.kinds import measure_of
@@ -23,3 +25,9 @@ def read(x: Any, mesh: Mesh | None = None, domain: Any = None) -> tuple[Any, Spa
     if not is_on_sphere:
         maps.check_projected(x, "x")
     return x, space
+
+
+def array_of(x: Any) -> Array | None:
+    """The data's JAX array, if they came as one."""
+    array = x.low if isinstance(x, Censored) else x
+    return array if isinstance(array, Array) else None

@@ -13,16 +13,19 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Float, Int
 
 from jaxj._inputs import as_real
-from jaxj.backend.arrays import ArrayLike, columns_of, is_on_host, is_traced, to_host
+from jaxj.backend.arrays import ArrayLike, columns_of, is_traced, to_host
 from jaxj.backend.compile import always_compiled
+from jaxj.backend.devices import by_platform
 from jaxj.backend.loops import pcast_to_match
 from jaxj.backend.precision import as_in_numpy
 from jaxj.backend.sharding import left_to_xla
 from jaxj.geometry import checks
 
 CHUNK = 16384
-_BLOCK = 2**16  # rows in each call of an accelerator. Sums of more would lose digits in float32
-_BLOCKS_PER_TRIP = 64
+# Rows in each call of an accelerator. The larger keeps it busy, and serves tables of over a quarter
+# of that. With only two sizes, most tables compile nothing new.
+_BLOCKS = 2**16, 2**22
+_BLOCKS_PER_TRIP = 16
 
 
 class Rows(NamedTuple):
@@ -94,18 +97,19 @@ def host_chunks(rows: Rows) -> Iterator[Chunk]:
 
 def _by_blocks(reducer: Reducer, rows: Rows, parameters: Any) -> Iterator[Tally]:
     """For rows on one device. Only the cutting of a block is compiled for each number of rows."""
-    starts = range(0, max(len(rows.x), 1), _BLOCK)
+    size = _BLOCKS[4 * len(rows.x) > _BLOCKS[1]]
+    starts = range(0, max(len(rows.x), 1), size)
     placed = jax.device_put(parameters, rows.x.sharding)
     cut = as_in_numpy()(_cut_block)  # one program for passes in either precision
     for first in range(0, len(starts), _BLOCKS_PER_TRIP):
-        blocks = (cut(rows, start) for start in starts[first : first + _BLOCKS_PER_TRIP])
+        blocks = (cut(rows, start, size) for start in starts[first : first + _BLOCKS_PER_TRIP])
         yield from _as_floats([_reduce_block(reducer, block, placed) for block in blocks])
 
 
-@always_compiled
-def _cut_block(rows: Rows, start: Int[Array, ""]) -> Chunk:
+@functools.partial(always_compiled, static_argnames="size")
+def _cut_block(rows: Rows, start: Int[Array, ""], size: int) -> Chunk:
     """Rows past the end have no weight."""
-    index = start + jnp.arange(_BLOCK, dtype=jnp.int32)
+    index = start + jnp.arange(size, dtype=jnp.int32)
     weights = jnp.ones(len(rows.x), rows.x.dtype) if rows.weights is None else rows.weights
     # One spare row, for tables that have none.
     x, weights = jnp.pad(rows.x, [(0, 1), (0, 0)]), jnp.pad(weights, (0, 1))
@@ -156,7 +160,20 @@ def _reduce_on_devices(
 
 def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Array | int) -> Tally:
     n = rows.x.shape[0]
-    size = min(n, CHUNK) if isinstance(n, int) else n  # a symbolic number of rows is one chunk
+    in_chunks = functools.partial(_reduce_chunks, reducer, first_row, parameters)
+    if not isinstance(n, int) or n <= CHUNK:  # a symbolic number of rows is one chunk
+        return in_chunks(rows, n)
+    return by_platform(
+        rows,
+        cpu=lambda rows: in_chunks(rows, CHUNK),
+        accelerator=lambda rows: in_chunks(rows, min(n, _BLOCKS[1])),
+    )
+
+
+def _reduce_chunks(
+    reducer: Reducer, first_row: Array | int, parameters: Any, rows: Rows, size: int
+) -> Tally:
+    n = rows.x.shape[0]
 
     def tally(start: Array | int) -> Tally:
         # The last chunk steps back to fit, and gives no weight to the rows that it repeats.
@@ -174,7 +191,7 @@ def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Arra
         jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), sums),
         jax.tree.map(lambda like: jnp.full(like.shape, _lowest(like.dtype), like.dtype), maxima),
     )
-    starts = jnp.arange(0, n, CHUNK)
+    starts = jnp.arange(0, n, size)
     empty = pcast_to_match(lambda total: total.merge(tally(0), jnp), empty)
     return lax.scan(lambda total, start: (total.merge(tally(start), jnp), None), empty, starts)[0]
 
@@ -184,15 +201,15 @@ def _lowest(dtype: np.dtype) -> float:
 
 
 def as_rows(x: ArrayLike, weights: ArrayLike | None, dim: int | None = None) -> Rows:
-    """The data as a table, on the host unless it is traced, sharded or on an accelerator."""
-    table = as_real(x, "x", is_on_host)
+    """The data as a table: in NumPy unless it is traced, sharded, or large and on a device."""
+    table = as_real(x, "x")
     table = table[:, None] if table.ndim == 1 else table
     if dim is None or table.ndim != 2:
         checks.check_orientation(table.shape, "x")
     elif table.shape[1] != dim:
         advice = "Pass the transpose, x.T." if len(table) == dim else "Give one point in each row."
         raise ValueError(f"The mesh is {dim}-dimensional, but x has shape {table.shape}. {advice}")
-    column = None if weights is None else as_real(weights, "weights", is_on_host)
+    column = None if weights is None else as_real(weights, "weights")
     if column is not None and column.shape != table.shape[:1]:
         raise ValueError(
             f"weights must have one entry per row of x, shape {table.shape[:1]}, but has shape "

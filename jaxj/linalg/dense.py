@@ -10,8 +10,11 @@ from scipy.linalg import lapack
 from jaxj.backend.arrays import AnyArray
 
 
-def cholesky(matrix: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
-    """The lower factor, from the lower triangle. NaN if the matrix is not positive definite."""
+def cholesky(matrix: Float[AnyArray, "*batch k k"]) -> Float[Any, "*batch k k"]:
+    """The lower factor, from the lower triangle. NaN if the matrix is not positive definite.
+
+    Only JAX takes a batch.
+    """
     if not isinstance(matrix, np.ndarray):
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     factor, failed = lapack.dpotrf(matrix, lower=True)
@@ -19,8 +22,8 @@ def cholesky(matrix: Float[AnyArray, "k k"]) -> Float[Any, "k k"]:
 
 
 def divide(
-    rows: Float[AnyArray, "r k"], factor: Float[AnyArray, "k k"], transposed: bool
-) -> Float[Any, "r k"]:
+    rows: Float[AnyArray, "*batch r k"], factor: Float[AnyArray, "*batch k k"], transposed: bool
+) -> Float[Any, "*batch r k"]:
     """rows @ L⁻¹, or rows @ L⁻ᵀ if `transposed`, for a lower factor L in a compiled program."""
     return lax.linalg.triangular_solve(factor, rows, lower=True, transpose_a=transposed)
 

@@ -9,7 +9,7 @@ import itertools
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
-from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.sparse.csgraph import connected_components, dijkstra, maximum_bipartite_matching
 
 Indices = Int[np.ndarray, " unknowns"]
 Mask = Bool[np.ndarray, " unknowns"]
@@ -39,6 +39,25 @@ def nested_dissection(graph: sparse.csr_array, points: Float[np.ndarray, "unknow
         parts = np.unique(3 * parts + np.where(is_separator, 2, is_right), return_inverse=True)[1]
         is_open &= ~is_separator
     return np.argsort(np.argsort(parts, kind="stable"))
+
+
+def places_in(graph: sparse.csr_array, count: int) -> Float[np.ndarray, "unknowns count"]:
+    """Coordinates from the graph alone: distances from so many unknowns that lie far apart.
+
+    Each connected part has its own such unknowns, and its own range of every coordinate.
+    """
+    _, parts = connected_components(graph, directed=False)
+    sizes = np.bincount(parts)
+    lasts = np.cumsum(sizes) - 1
+
+    def from_the_furthest(gaps: Float[np.ndarray, " unknowns"]) -> Float[np.ndarray, " unknowns"]:
+        sources = np.lexsort([gaps, parts])[lasts]
+        return dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+
+    distances = [from_the_furthest(from_the_furthest(np.zeros(len(parts))))]
+    while len(distances) < count:
+        distances.append(from_the_furthest(np.min(distances, 0)))
+    return np.transpose(distances) + (lasts - sizes)[parts, None]
 
 
 def _sides(graph: sparse.csr_array, orders: Int[np.ndarray, "normals k"], parts: Indices) -> Mask:

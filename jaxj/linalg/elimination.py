@@ -161,7 +161,7 @@ def _boundaries(
     return boundaries
 
 
-def _cost(width: int, boundary: int) -> float:
+def cost(width: int, boundary: int) -> float:
     # LAPACK factors a small block at about a third of the speed of a product.
     arithmetic = width**3 + width * boundary * (width + boundary)
     return _COST_OF_A_FRONT + _COST_OF_A_MOVE * boundary**2 + arithmetic
@@ -174,8 +174,8 @@ def _merge(widths: list[int], boundaries: list[int], parents: list[int]) -> list
     for child, parent in enumerate(parents):
         if parent < 0:
             continue
-        apart = _cost(widths[child], boundaries[child]) + _cost(widths[parent], boundaries[parent])
-        if _cost(widths[child] + widths[parent], boundaries[parent]) < apart:
+        apart = cost(widths[child], boundaries[child]) + cost(widths[parent], boundaries[parent])
+        if cost(widths[child] + widths[parent], boundaries[parent]) < apart:
             widths[parent] += widths[child]
             survivor[child] = parent
     for child in reversed(range(len(parents))):

@@ -2,9 +2,10 @@
 
 A matrix is a sum of small dense terms, each on a few of the unknowns: its couplings. It is stored
 as its entries on and below the diagonal. Of a front, too, only the lower triangle means anything.
-The methods are those of `banded`, which serves compiled programs.
+`staged` computes the same factor in a compiled program.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -16,8 +17,9 @@ from scipy import sparse
 from scipy.linalg import blas, lapack
 
 from jaxj.linalg import elimination
-from jaxj.linalg.dissection import nested_dissection
+from jaxj.linalg.dissection import nested_dissection, places_in
 from jaxj.linalg.elimination import Front, Indices
+from jaxj.linalg.schedule import Schedule
 
 Couplings = Int[np.ndarray, "terms k"]
 Matrix = Float[np.ndarray, " entries"]
@@ -38,23 +40,22 @@ class Pattern:
 
     Args:
         couplings: The unknowns of every term that a matrix may have.
-        points: A place for each unknown, near those that it is coupled with.
-        rank: The order to eliminate them in. By default, one that keeps the factor sparse.
-        dense: Unknowns that are also all coupled with each other. By default they come last.
+        points: A place for each unknown, near those that it is coupled with, or only their number.
+        dense: Unknowns that are also all coupled with each other. They come last.
     """
 
     def __init__(
         self,
         couplings: Sequence[Int[np.ndarray, "_ _"]],
-        points: Float[np.ndarray, "unknowns d"],
-        rank: Indices | None = None,
+        points: Float[np.ndarray, "unknowns d"] | int,
         dense: Indices | None = None,
     ) -> None:
-        count = len(points)
+        count = points if isinstance(points, int) else len(points)
         graph = elimination.coupling_graph(couplings, count)
-        if rank is None:
-            is_last = np.isin(np.arange(count), () if dense is None else dense)
-            rank = np.argsort(np.lexsort([nested_dissection(graph, points), is_last]))
+        if isinstance(points, int):
+            points = places_in(graph, 2 * (couplings[0].shape[1] - 1))
+        is_last = np.isin(np.arange(count), () if dense is None else dense)
+        rank = np.argsort(np.lexsort([nested_dissection(graph, points), is_last]))
         if dense is not None:
             graph = elimination.coupling_graph([*couplings, dense[None]], count)
         self.rank, self.fronts = elimination.find_fronts(graph, rank.astype(int))
@@ -83,6 +84,20 @@ class Pattern:
     def largest_front(self) -> int:
         """In numbers."""
         return max(front.size for front in self.fronts) ** 2
+
+    @property
+    def work(self) -> float:
+        """That of a factorization, in floating-point operations that take as long."""
+        return sum(elimination.cost(front.width, len(front.boundary)) for front in self.fronts)
+
+    @functools.cached_property
+    def schedule(self) -> Schedule:
+        """The same factor, for a compiled program."""
+        first, second = (self.rank[ends] for ends in self._positions.tocoo().coords)
+        columns, rows = np.empty((2, self.entries), int)
+        columns[self._positions.data] = np.minimum(first, second)
+        rows[self._positions.data] = np.maximum(first, second)
+        return Schedule.of(self.fronts, self.rank, columns, rows)
 
     def positions(self, couplings: Couplings) -> Int[np.ndarray, "terms k k"]:
         """Where each entry of each term is stored."""
@@ -120,12 +135,6 @@ class Pattern:
         shape = self.entries, len(couplings)
         return sparse.csc_array((products.ravel("F"), positions.ravel(), starts), shape)
 
-    def read(
-        self, matrix: Matrix, positions: Int[np.ndarray, "terms k k"]
-    ) -> Float[np.ndarray, "terms k k"]:
-        """The entries on each term's couplings."""
-        return matrix[positions]
-
     def diagonal(self, matrix: Matrix) -> Float[np.ndarray, " unknowns"]:
         return matrix[self._diagonal]
 
@@ -133,7 +142,7 @@ class Pattern:
         """The factor of the matrix plus a diagonal. NaN if that is not positive definite."""
         matrix = matrix.copy()
         matrix[self._diagonal] += extra
-        diagonal, below = [], []
+        blocks = []
         updates: dict[int, list[tuple[Indices, _Block]]] = {}
         for number, (front, route) in enumerate(zip(self.fronts, self.routes, strict=True)):
             width, size = front.width, front.size
@@ -151,9 +160,11 @@ class Pattern:
                 rest = blas.dtrsm(1.0, own, rest, side=1, lower=True, trans_a=1, overwrite_b=True)
                 update = blas.dsyrk(-1.0, rest, 1.0, block[width:, width:], lower=True)
                 updates.setdefault(front.parent, []).append((route.in_parent, update))
-            diagonal.append(own)
-            below.append(rest)
-        return Factor(self, diagonal, below)
+            blocks.append((front, own, rest))
+        return self.factor(blocks)
+
+    def factor(self, blocks: list[tuple[Front, _Block, _Block]]) -> "Factor":
+        return Factor(self, blocks)
 
     def _positions_of_pairs(self, couplings: Couplings) -> Int[np.ndarray, "terms pairs"]:
         if not len(couplings):
@@ -164,25 +175,24 @@ class Pattern:
 
 
 class Factor:
-    """The Cholesky factor L: each front's triangular block, and the block below that."""
+    """The Cholesky factor L: each front, its triangular block, and the block below that."""
 
-    def __init__(self, pattern: Pattern, diagonal: list[_Block], below: list[_Block]) -> None:
-        self.pattern = pattern
-        self._blocks = list(zip(pattern.fronts, diagonal, below, strict=True))
+    def __init__(self, pattern: Pattern, blocks: list[tuple[Front, _Block, _Block]]) -> None:
+        self.pattern, self.blocks = pattern, blocks
 
     @property
     def succeeded(self) -> np.bool_:
-        roots = [own[-1, -1] for front, own, _ in self._blocks if front.parent < 0]
+        roots = [own[-1, -1] for front, own, _ in self.blocks if front.parent < 0]
         return np.isfinite(roots).all()
 
     def log_determinant(self) -> np.float64:
         """Of L Lᵀ."""
-        return 2 * np.log(np.concatenate([own.diagonal() for _, own, _ in self._blocks])).sum()
+        return 2 * np.log(np.concatenate([own.diagonal() for _, own, _ in self.blocks])).sum()
 
     def solve(self, target: Vectors) -> Vectors:
         """(L Lᵀ)⁻¹ target."""
         rows = self._to_rows(target)
-        for (start, stop, boundary, _), own, below in self._blocks:
+        for (start, stop, boundary, _), own, below in self.blocks:
             rows[start:stop] = part = _divide(own, rows[start:stop], transposed=False)
             rows[boundary] -= below @ part
         return self._backward(rows)
@@ -195,7 +205,7 @@ class Factor:
         """The stored entries of (L Lᵀ)⁻¹, by Takahashi's recurrence (Erisman and Tinney 1975)."""
         inverse = np.empty(self.pattern.entries)
         ancestors: list[tuple[int, _Block]] = []
-        for number, (front, own, below) in reversed(list(enumerate(self._blocks))):
+        for number, (front, own, below) in reversed(list(enumerate(self.blocks))):
             route = self.pattern.routes[number]
             while ancestors and ancestors[-1][0] != front.parent:
                 ancestors.pop()
@@ -211,7 +221,7 @@ class Factor:
         return vectors.T.take(self.pattern.order, 0).astype(float, copy=False)
 
     def _backward(self, rows: Float[np.ndarray, "unknowns ..."]) -> Vectors:
-        for (start, stop, boundary, _), own, below in reversed(self._blocks):
+        for (start, stop, boundary, _), own, below in reversed(self.blocks):
             part = rows[start:stop] - below.T @ rows.take(boundary, 0)
             rows[start:stop] = _divide(own, part, transposed=True)
         return rows.take(self.pattern.rank, 0).T

@@ -9,13 +9,12 @@ from jaxj.geometry.simplices import Measures
 from jaxj.mesh.chart import Chart, Shape
 from jaxj.mesh.topology import Topology
 
-# Vertices, simplices and bandwidth in one to four dimensions. They hold the first default meshes of
-# the corpus's tables, and are doubled as often as a refined one needs. On a line, wide blocks mean
-# few serial steps.
-_LEAST = (512, 512, 64), (2048, 4096, 320), (2560, 12288, 832), (3072, 57344, 1536)
+# Vertices and simplices in one to four dimensions. They hold the first default meshes of the
+# corpus's tables, and are doubled as often as a refined one needs.
+_LEAST = (512, 512), (2048, 4096), (2560, 12288), (3072, 57344)
 
 
-def rounded_up(count: int, least: int) -> int:
+def _rounded_up(count: int, least: int) -> int:
     """The first of `least`, twice that, and so on, that is at least `count`."""
     return least << max(0, (count - 1) // least).bit_length()
 
@@ -27,27 +26,6 @@ def padded(array: Any, length: int, filler: Any = 0) -> np.ndarray:
     return np.concatenate([array, extra])
 
 
-class Capacity(NamedTuple):
-    """The sizes to which a mesh is padded. The last vertex is always a spare."""
-
-    vertices: int
-    simplices: int
-    hinges: int
-    bandwidth: int
-
-    @classmethod
-    def of(cls, chart: Chart) -> "Capacity":
-        counts = len(chart.topology.rank) + 1, len(chart.simplices), chart.topology.bandwidth
-        least = _LEAST[min(chart.dim, len(_LEAST)) - 1]
-        vertices, simplices, bandwidth = map(rounded_up, counts, least)
-        hinges = rounded_up(len(chart.topology.hinges), simplices * (chart.dim + 1) // 2)
-        return cls(vertices, simplices, hinges, bandwidth)
-
-    @property
-    def spare(self) -> int:
-        return self.vertices - 1
-
-
 class PaddedMesh(NamedTuple):
     """It locates points as the mesh does, and can do nothing else."""
 
@@ -56,21 +34,22 @@ class PaddedMesh(NamedTuple):
     @classmethod
     def of(cls, chart: Chart) -> "PaddedMesh":
         """The padding repeats the first vertex and the first simplex, which no search reaches."""
-        capacity = Capacity.of(chart)
         shape = chart.shape
+        counts = len(shape.vertices), len(chart.simplices)
+        most_vertices, most_simplices = map(_rounded_up, counts, _LEAST[min(chart.dim, 4) - 1])
 
         def repeat(length: int, *arrays: Any) -> list[np.ndarray]:
             return [padded(array, length, array[0]) for array in arrays]
 
         vertices, residual, local = repeat(
-            capacity.vertices, shape.vertices, shape.residual, shape.local
+            most_vertices, shape.vertices, shape.residual, shape.local
         )
-        simplices, neighbours = repeat(
-            capacity.simplices, chart.simplices, chart.topology.neighbours
-        )
-        measures = shape.measures and Measures(*repeat(capacity.simplices, *shape.measures))
-        tree = chart.tree_of(chart.local()[chart.simplices], capacity.simplices)
+        simplices, neighbours = repeat(most_simplices, chart.simplices, chart.topology.neighbours)
+        measures = shape.measures and Measures(*repeat(most_simplices, *shape.measures))
+        tree = shape.tree
+        if len(tree.simplices) < most_simplices:
+            tree = chart.tree_of(chart.local()[chart.simplices], most_simplices)
         shape = Shape(vertices, residual, shape.frame, local, measures, tree)
-        topology = Topology(neighbours, None, None, None, None, 0, chart.topology.periodic)
+        topology = Topology(neighbours, None, None, None, None, chart.topology.periodic)  # type: ignore[arg-type]
         still = np.zeros_like(vertices)
         return cls(cast(type(chart)(simplices, topology, shape, still), chart.dtype))

@@ -59,9 +59,10 @@ def build_and_check(
     checks.check_points(vertices, "vertices")
     checks.check_scale(vertices, dtype)
     vertices, high, residual = _as_stored(vertices, dtype)
-    topology = Topology.of(simplices, seams.find_twins(vertices, simplices, periodic), periodic)
+    twins = seams.find_twins(vertices, simplices, periodic)
     frame = Frame.around(vertices, dtype, finest_place(vertices[simplices]))
     local, rounding = frame.to_local(vertices)
+    topology = Topology.of(simplices, twins, periodic, local)
     corners = local[simplices]
     checks.check_not_flat(corners, rounding[simplices].max(1) / 2)
     measures = Measures.of(corners)
@@ -93,7 +94,7 @@ def _build_embedded(
     frame = _isotropic_frame(vertices[simplices], dtype)
     local, _ = frame.to_local(vertices)
     shape = Shape(high, residual, frame, local, None, Tree.of(local[simplices]))
-    return Topology.of(simplices, twins, periodic), shape
+    return Topology.of(simplices, twins, periodic, local), shape
 
 
 def _isotropic_frame(corners: Float[AnyArray, "simplices corners d"], dtype: np.dtype) -> Frame:
@@ -119,7 +120,7 @@ def build_spherical(
     vertices, high, residual = _as_stored(vertices, dtype)
     frame = Frame.isotropic(np.zeros(3), 1.0, dtype)
     tree = SphericalChart.tree_of(vertices[simplices])
-    topology = Topology.of(simplices, np.arange(len(vertices)), periodic)
+    topology = Topology.of(simplices, np.arange(len(vertices)), periodic, vertices)
     return topology, Shape(high, residual, frame, vertices, None, tree)
 
 
@@ -128,7 +129,7 @@ def build_traced(
 ) -> tuple[Topology, Shape]:
     if any(periodic):
         raise TypeError("A periodic mesh needs concrete vertices. Build it outside jit and grad.")
-    topology = Topology.of(simplices, np.arange(len(points)), periodic)
+    topology = Topology.of(simplices, np.arange(len(points)), periodic, None)
     return topology, _derive(lax.stop_gradient(points.astype(dtype)), simplices)
 
 

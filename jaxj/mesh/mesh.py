@@ -27,6 +27,7 @@ from jaxj.backend.module import Module, with_fields
 from jaxj.geometry import checks, seams, sphere, triangulate
 from jaxj.geometry.facets import renumber
 from jaxj.geometry.grid import Box
+from jaxj.geometry.simplices import Measures
 from jaxj.mesh import boxes, exchange, hinges, integrals
 from jaxj.mesh.chart import Chart, Query, Shape
 from jaxj.mesh.construction import (
@@ -450,6 +451,16 @@ def rebuilt(mesh: Mesh, vertices: Any, simplices: Any, dtype: DTypeLike) -> Mesh
     """A mesh of the same kind. The vertices are as its chart has them."""
     periodic = mesh.chart.topology.periodic
     return in_space(of_kind(mesh.kind, vertices, simplices, periodic, dtype), mesh.space)
+
+
+def in_double_precision(mesh: Mesh) -> Mesh:
+    """The same concrete mesh in float64, with all the digits that NumPy reads. It needs x64."""
+    chart, double = mesh.chart, np.dtype(float)
+    vertices, local = chart.vertices(), chart.local()
+    measures = chart.shape.measures and Measures.of(local[chart.simplices])
+    shape = Shape(vertices, 0 * vertices, chart.frame, local, measures, chart.shape.tree)
+    sealed = Sealed.of(cast(shape, double), double)
+    return with_fields(mesh, _shape=sealed, _handle=to_device(0 * vertices, double))
 
 
 def in_space(mesh: Mesh, space: Space) -> Mesh:

@@ -105,6 +105,10 @@ class Regions(NamedTuple):
     pieces: tuple[Pieces, ...]
     extents: PerRegion
 
+    @property
+    def piece_count(self) -> int:
+        return sum(len(pieces.sizes) for pieces in self.pieces)
+
     def reaches(self, is_counted: Bool[np.ndarray, " regions"]) -> Bool[np.ndarray, " simplices"]:
         """The simplices of which these regions hold more than a rounding error."""
         count = len(self.sizes)

@@ -1,14 +1,14 @@
-"""Which simplices of a mesh touch, and an order of its vertices that keeps neighbours close."""
+"""Which simplices of a mesh touch."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jaxj.geometry import facets
-from jaxj.linalg.banded import narrow_order
+from jaxj.mesh.graph import Graph
 
 
 @jax.tree_util.register_dataclass
@@ -22,8 +22,7 @@ class Topology:
         twins: For each vertex, the one that stands for it: itself, or its image on the lower
             side of each seam. On a network or a surface, the first vertex at the same place.
         pieces: The number of each simplex's piece. No hinge joins two pieces.
-        rank: Each vertex's place in a banded order.
-        bandwidth: The most by which the ranks in a simplex or a hinge differ.
+        graph: The same connections, which no transformation traces.
         periodic: Whether each axis wraps around.
         piece_count: How many pieces there are.
         has_twins: Whether any vertex stands for another.
@@ -33,8 +32,7 @@ class Topology:
     hinges: Int[Any, "hinges 2"]
     twins: Int[Any, " vertices"]
     pieces: Int[Any, " simplices"]
-    rank: Int[Any, " vertices"]
-    bandwidth: int = dataclasses.field(metadata={"static": True})
+    graph: Graph = dataclasses.field(metadata={"static": True})
     periodic: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     piece_count: int = dataclasses.field(default=1, metadata={"static": True})
     has_twins: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -45,6 +43,7 @@ class Topology:
         simplices: Int[np.ndarray, "simplices corners"],
         twins: Int[np.ndarray, " vertices"],
         periodic: tuple[bool, ...],
+        local: Float[np.ndarray, "vertices d"] | None,
     ) -> "Topology":
         corners = simplices.shape[1]
         is_embedded = corners <= len(periodic)
@@ -55,9 +54,6 @@ class Topology:
         if has_twins:
             hinges = facets.find_hinges(joined, is_embedded)
         pieces = facets.components(hinges // corners, len(simplices))
-        apexes = joined.ravel()[hinges]
-        rank, width = narrow_order([joined, apexes], len(twins))
-        # Rounding up lets similar meshes share one compiled fit.
-        bandwidth = -(-width // 8) * 8
+        graph = Graph(joined, hinges, len(twins), local)
         count = int(pieces.max()) + 1
-        return cls(neighbours, hinges, twins, pieces, rank, bandwidth, periodic, count, has_twins)
+        return cls(neighbours, hinges, twins, pieces, graph, periodic, count, has_twins)

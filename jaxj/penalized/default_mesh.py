@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -74,13 +75,15 @@ def default_mesh(
         tail, and so is zero outside it.
     """
     check_effective_size(effective_size)
+    device = accelerator_of(reading.array_of(x))
     x, space = reading.read(x, None, domain)
     support = Support.of(Table.of(x, weights, None), space, domain, bounds, periodic, max_vertices)
     widths = as_resolution(resolution, space, support.sample.dim)
     with one_thread(), np.errstate(all="ignore"):
         recording = support.recording(widths)
         size = recording.size if effective_size is None else 1.0 * effective_size
-        mesh = grow(support, support.statistics(recording, widths, size)).fit.density.mesh
+        statistics = support.statistics(recording, widths, size)
+        mesh = grow(support, statistics, False, device).fit.density.mesh
     return in_space(mesh, space.filled_from(mesh.space))
 
 
@@ -101,16 +104,18 @@ class _Stage(NamedTuple):
     calibration: float
 
 
-def grow(support: Support, statistics: SampleStatistics, progress: bool = False) -> Growth:
+def grow(
+    support: Support, statistics: SampleStatistics, progress: bool, device: jax.Device | None
+) -> Growth:
     """Each mesh is fitted afresh, so the last fit is the one that its mesh would give a user."""
-    options = Options.automatic(progress)
+    options = Options.automatic(progress, device)
 
     def fit_on(adaptive: AdaptiveMesh) -> tuple[Fit, Observations]:
         mesh = adaptive.mesh()
         data = Observations.of_sample(
             statistics.sample, mesh, statistics.size, statistics.recording
         )
-        return solve(mesh, data, options, accelerator_of(statistics.sample.rows)), data
+        return solve(mesh, data, options), data
 
     def ended(stage: _Stage, findings: list[report.Finding]) -> Growth:
         mesh = stage.fit.density.mesh
@@ -139,9 +144,8 @@ def grow(support: Support, statistics: SampleStatistics, progress: bool = False)
         if len(adaptive.grid.vertices) == len(stage.adaptive.grid.vertices):
             break
         try:
-            to_beat = evidence_of(stage.fit)  # first, while its mesh's pattern is at hand
             fit, data = fit_on(adaptive)
-            gain = evidence_of(fit) - to_beat if fit.converged else -np.inf
+            gain = evidence_of(fit) - evidence_of(stage.fit) if fit.converged else -np.inf
         except memory.TooLarge:
             return ended(stage, report.on_the_memory(len(adaptive.grid.vertices)))
         if not gain > 0:

@@ -70,8 +70,8 @@ def fit(
     Args:
         x: One point in each row, or a flat array in one dimension, or `Censored` rows, or a
             `Summary`. A frame's names are kept, and its dates and durations are counted in seconds.
-            An array that is sharded by rows, or lies on an accelerator, is summed where
-            it is. The solve then runs on that accelerator, and otherwise on the CPU.
+            An array that is sharded by rows, or a large one on an accelerator, is summed where
+            it is. A large problem is then solved on that accelerator, and any other on the CPU.
         mesh: The support. By default one is built, as by `default_mesh`, and the fit gets a tail
             past it on every side that has no bound. Rows near a network or a
             surface are moved onto it, and a note says how far. Its long edges are cut as the data
@@ -115,12 +115,13 @@ def fit(
         >>> print(result.converged, f"{result.density.prob(0.0):.1f}")
         True 0.4
     """
-    options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress)
+    device = accelerator_of(x.sums if isinstance(x, Summary) else reading.array_of(x))
+    options = Options.of(smoothing, penalty, optimizer, tol, max_steps, progress, device)
     _check_sources(x, mesh, weights, domain, bounds, periodic, max_vertices, effective_size)
     if isinstance(x, Summary):
         widths = as_resolution(resolution, x.mesh.space, x.mesh.dim)
         data = unread.of_summary(x, effective_size, widths)
-        result = _fit_as_it_is(x.mesh, data, None, options, accelerator_of(x.sums))
+        result = _fit_as_it_is(x.mesh, data, None, options)
         return in_space(report.with_findings(result, []), x.mesh.space)
 
     x, space = reading.read(x, mesh, domain)
@@ -130,7 +131,7 @@ def fit(
         data = unread.of_table(
             table, mesh, effective_size, widths, options.reads_ties, options.spec.earlier_cells
         )
-        result = _fit_as_it_is(mesh, data, table.points, options, None)
+        result = _fit_as_it_is(mesh, data, table.points, options)
         return in_space(report.with_findings(result, []), space)
 
     if mesh is None:
@@ -174,11 +175,9 @@ def _check_sources(
     check_effective_size(effective_size)
 
 
-def _fit_as_it_is(
-    mesh: Mesh, data: Observations, points: Rows | None, options: Options, device: Any
-) -> Fit:
+def _fit_as_it_is(mesh: Mesh, data: Observations, points: Rows | None, options: Options) -> Fit:
     """For sums or traced rows, whose mesh cannot grow and whose ties cannot be read."""
-    result = solve(mesh, data, options, device)
+    result = solve(mesh, data, options)
     return with_a_tail(result, options.spec.earlier_tail, data, points)
 
 
@@ -220,7 +219,7 @@ def _fit_recording(
     with one_thread(), np.errstate(all="ignore"):
         if mesh is None or support.limit:
             statistics = support.statistics(recording, widths, size)
-            growth = grow(support, statistics, options.progress)
+            growth = grow(support, statistics, options.progress, options.device)
             mesh, findings = growth.fit.density.mesh, growth.findings
             if support.mesh is None:
                 tail = tail_for(statistics.points, size, sample.bounds, mesh, statistics.zeros())
@@ -231,7 +230,7 @@ def _fit_recording(
         else:
             has_cells = options.reads_ties or widths is not None
             data = Observations.of_sample(sample, mesh, size, recording if has_cells else None)
-    return Growth(solve(mesh, data, options, accelerator_of(sample.rows)), data, findings), tail
+    return Growth(solve(mesh, data, options), data, findings), tail
 
 
 def _misses_its_rows(growth: Growth) -> bool:

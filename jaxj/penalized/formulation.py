@@ -83,7 +83,8 @@ def formulate(mesh: Mesh, data: Observations, smoothing: Scalar, spec: PenaltySp
     chart = mesh.chart
     xp = namespace(chart)
     landmarks = data.censoring and data.censoring.fitted.landmarks()
-    pattern = pattern_for(chart, landmarks) if xp is np else None  # which may refuse the mesh
+    # First, since it may refuse the mesh.
+    pattern = pattern_for(chart.topology.graph, landmarks) if spec.runs_in_numpy else None
     completed = data.completed(chart)
     imputed = completed - data.recorded
     is_in_empty_piece = pieces.in_empty_pieces(chart, completed)

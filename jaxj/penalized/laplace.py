@@ -27,7 +27,7 @@ from jaxj.penalized.penalties.curvature import Curvature
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.prior_mean import Sensitivity
 from jaxj.penalized.solver.hessian import Hessian
-from jaxj.penalized.solver.layout import band_for, pattern_for
+from jaxj.penalized.solver.layout import pattern_for
 from jaxj.penalized.solver.problem import Problem
 
 SIMULATIONS = 1000  # for the width of a simultaneous band
@@ -58,22 +58,12 @@ def with_float64(function: Callable[..., Any]) -> Callable[..., Any]:
 def hessian_of(chart: Chart, inputs: Inputs, draws: bool = False) -> Hessian:
     """At the solution, in units in which the mode's density is one.
 
-    What a factor `draws` from given noise depends on its order. So there the host takes the band's
-    order, as a compiled program would.
+    What a factor `draws` from given noise depends on its order, so there it takes a canonical one.
     """
-    topology = chart.topology
     likelihood = Likelihood((inputs.censored or Exact(0 * inputs.values),))
-    pattern = None
-    if namespace(chart) is np:
-        is_banded = draws and band_for(topology.rank, topology.bandwidth) is not None
-        pattern = pattern_for(chart, likelihood.landmarks(), topology.rank if is_banded else None)
+    pattern = pattern_for(chart.topology.graph, likelihood.landmarks(), is_canonical=draws)
     top = inputs.values[chart.simplices].max()
     problem = Problem.on(chart, -top, likelihood, inputs.penalty, inputs.smoothing, pattern)
-    if problem.layout is None:
-        raise ValueError(
-            "This fit's mesh is too large for a compiled program to factor its Hessian, which "
-            "bands, the evidence and posterior draws need. Ask outside jit, or use a coarser mesh."
-        )
     return Hessian.at(problem, inputs.values - top)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,11 @@ import optax
 from jaxj.backend.arrays import to_host
 from jaxj.backend.precision import in_float64
 from jaxj.mesh.chart import Chart
-from jaxj.penalized.engines import Engine
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar
 from jaxj.penalized.selection.choice import Choice, choose
 from jaxj.penalized.solver.descent import descend
-from jaxj.penalized.solver.minimize import Solution, Stopping
+from jaxj.penalized.solver.minimize import Solution, Stopping, minimize
 from jaxj.penalized.solver.problem import Problem
 
 
@@ -46,26 +46,25 @@ def optimize(
     size: Scalar,
     stoppings: tuple[Stopping, Stopping],
     method: Method,
-    engine: Engine,
+    report: Callable[..., None] | None = None,
 ) -> Optimum:
     """Newton's method chooses the penalty, and finds a rough start for any other optimizer."""
     stopping, by_newton = stoppings
     if method.optimizer is not None:
         by_newton = by_newton.rough(posed.problem.penalty)
     if method.chooses:
-        optimum = Optimum(*choose(chart, posed, size, by_newton, method.adapts, engine.search))
+        optimum = Optimum(*choose(chart, posed, size, by_newton, method.adapts, report))
     else:
         problem = posed.problem.with_capped_stiffness()
-        optimum = Optimum(engine.minimize(problem, posed.start, by_newton), None)
+        optimum = Optimum(minimize(problem, posed.start, by_newton).solution, None)
     if method.optimizer is None:
         return optimum
 
-    problem = dataclasses.replace(optimum.problem(posed.problem), layout=None)
-    arguments = chart.topology, problem, optimum.solution.values, size, stopping
+    problem = optimum.problem(posed.problem).staged(chart.topology.graph)
+    arguments = problem, optimum.solution.values, size, stopping
     run = functools.partial(descend, optimizer=method.optimizer)
     if isinstance(posed.start, np.ndarray):
-        with engine.placement():
-            solution = to_host(in_float64(run, np.dtype(float), *arguments))
+        solution = to_host(in_float64(run, np.dtype(float), *arguments))
     else:
         solution = run(*arguments)
     steps = optimum.solution.steps + solution.steps

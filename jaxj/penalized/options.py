@@ -13,7 +13,10 @@ from jaxj.penalized.solver.minimize import Stopping
 
 
 class Options(NamedTuple):
-    """The options of `fit`, checked. A smoothing of None is to be chosen."""
+    """The options of `fit`, checked. A smoothing of None is to be chosen.
+
+    `device` is the accelerator that holds the data, if one does.
+    """
 
     smoothing: Any
     spec: PenaltySpec
@@ -21,6 +24,7 @@ class Options(NamedTuple):
     tol: float | None
     max_steps: int | None
     progress: bool
+    device: jax.Device | None
 
     @classmethod
     def of(
@@ -31,6 +35,7 @@ class Options(NamedTuple):
         tol: float | None,
         max_steps: int | None,
         progress: bool,
+        device: jax.Device | None,
     ) -> "Options":
         spec = as_spec(penalty)
         if isinstance(smoothing, str) and smoothing == "auto":
@@ -45,11 +50,11 @@ class Options(NamedTuple):
             check_number(tol, "tol")
         if max_steps is not None:
             check_number(max_steps, "max_steps")
-        return cls(smoothing, spec, optimizer, tol, max_steps, progress)
+        return cls(smoothing, spec, optimizer, tol, max_steps, progress, device)
 
     @classmethod
-    def automatic(cls, progress: bool) -> "Options":
-        return cls.of("auto", "curvature", None, None, None, progress)
+    def automatic(cls, progress: bool, device: jax.Device | None) -> "Options":
+        return cls.of("auto", "curvature", None, None, None, progress, device)
 
     @property
     def is_automatic(self) -> bool:

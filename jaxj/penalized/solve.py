@@ -1,7 +1,7 @@
 """From observations on a mesh to a finished `Fit`: formulate, select, optimize and conclude.
 
-The same code runs in NumPy for concrete arrays, and compiled otherwise. Either way the selection
-and the optimization are in float64, because a graded mesh is too stiff for float32.
+The same code runs in NumPy, or compiled if it is traced or goes to an accelerator. Either way the
+selection and the optimization are in float64, because a graded mesh is too stiff for float32.
 """
 
 import functools
@@ -12,57 +12,61 @@ import numpy as np
 
 from jaxj.backend.arrays import cast, is_traced, stop_gradient, to_host
 from jaxj.backend.compile import always_compiled
-from jaxj.backend.precision import in_float64
+from jaxj.backend.devices import on_the_host
+from jaxj.backend.precision import as_in_numpy, in_float64
 from jaxj.backend.sharding import left_to_xla
 from jaxj.fitting.progress import progress_bar
 from jaxj.fitting.result import Fit
 from jaxj.linalg.threads import one_thread
 from jaxj.mesh import Mesh
-from jaxj.mesh.mesh import rebuilt
+from jaxj.mesh.mesh import in_double_precision
+from jaxj.penalized import placement
 from jaxj.penalized.conclusion import as_fit, conclude
-from jaxj.penalized.engines import Accelerator, Engine
 from jaxj.penalized.formulation import formulate
 from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Method, optimize
 from jaxj.penalized.options import Options
-from jaxj.penalized.solver.layout import band_for
 
 
-def solve(mesh: Mesh, data: Observations, options: Options, device: jax.Device | None) -> Fit:
-    """`device` is the accelerator that held the data, if one did."""
+def solve(mesh: Mesh, data: Observations, options: Options) -> Fit:
     spec = options.spec.for_mesh(mesh)
     options = options._replace(spec=spec)
     numbers = mesh, data, options.smoothing, spec, options.tol, options.max_steps
     if spec.runs_in_numpy and not is_traced(numbers):
         with one_thread(), np.errstate(all="ignore"):
-            return _solve_in_numpy(mesh, data, options, device)
+            if placement.goes_to(options.device, mesh.chart.topology.graph, data):
+                return _solve_on_the_device(mesh, data, options)
+            return _solve_in_numpy(mesh, data, options)
     result = _solve_compiled(mesh, data, options)
     is_final = spec.runs_in_numpy or mesh.dtype == np.float64 or options.max_steps is not None
     if is_final or is_traced(result) or result.converged:
         return result
     # A user's penalty is computed in the mesh's dtype, and this one is too stiff for float32.
     with jax.enable_x64(True):
-        exact = rebuilt(mesh, mesh.chart.vertices(), mesh.simplices, np.float64)
-        result = _solve_compiled(exact, data, options)
-        result = to_host(result)
+        result = to_host(_solve_compiled(in_double_precision(mesh), data, options))
     return as_fit(mesh, result.density.values, result)
 
 
-def _solve_in_numpy(
-    mesh: Mesh, data: Observations, options: Options, device: jax.Device | None
-) -> Fit:
+def _solve_in_numpy(mesh: Mesh, data: Observations, options: Options) -> Fit:
     data, smoothing, spec, stoppings = to_host(_numbers(mesh, data, options))
     posed = formulate(mesh, data, smoothing, spec)
     posed.check()
     is_shown = options.progress and options.smoothing is None
-    with _progress(is_shown) as report:
-        engine = Engine(report if is_shown else None)
-        topology = mesh.chart.topology
-        # A band that is too wide for the device is no trouble for the host's sparse factor.
-        if device is not None and band_for(topology.rank, topology.bandwidth) is not None:
-            engine = Accelerator(engine.report, device=device, chart=mesh.chart)
-        optimum = optimize(mesh.chart, posed, data.size, stoppings, _method(options), engine)
+    with _progress(is_shown) as report, on_the_host():
+        arguments = mesh.chart, posed, data.size, stoppings, _method(options)
+        optimum = optimize(*arguments, report if is_shown else None)
     return as_fit(mesh, *conclude(mesh, posed, data, spec, optimum, stoppings[0], traced=False))
+
+
+def _solve_on_the_device(mesh: Mesh, data: Observations, options: Options) -> Fit:
+    """All in float64, as in NumPy. ψ stays there, and so draws its bands and evidence there."""
+    with jax.default_device(options.device):
+        with as_in_numpy():
+            numbers = cast(_numbers(mesh, data, options), np.dtype(float))
+            exact, numbers = jax.device_put((in_double_precision(mesh), numbers), options.device)
+            values, figures = to_host(_values_and_figures(exact, numbers, options))
+        values = jax.device_put(cast(values, mesh.dtype))
+    return as_fit(mesh, values, figures)
 
 
 def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
@@ -73,17 +77,20 @@ def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
 
 def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) -> tuple[Any, Fit]:
     data, smoothing, spec, stoppings = numbers
+    if is_traced(numbers):
+        # XLA would interpret all that depends on a constant mesh alone, and do it slowly.
+        mesh = jax.lax.optimization_barrier(mesh)
     posed = _compiled_formulate(mesh, data, smoothing, spec)
     posed.check()
     traced = is_traced(posed, stoppings)
     method = _method(options)
     arguments = stop_gradient((mesh.chart, posed, data.size, stoppings))
-    if spec.runs_in_numpy:
+    if options.progress and method.chooses and not traced:
+        with _progress(True) as report:
+            optimum = cast(optimize(*arguments, method, report), mesh.dtype)
+    elif spec.runs_in_numpy:
         run = functools.partial(_compiled_optimize, method=method)
         optimum = in_float64(run, mesh.dtype, *arguments)
-    elif options.progress and method.chooses and not traced:
-        with _progress(True) as report:
-            optimum = cast(optimize(*arguments, method, Engine(report)), mesh.dtype)
     else:
         optimum = _compiled_optimize(*arguments, method=method)
     return _compiled_conclude(mesh, posed, data, spec, optimum, stoppings[0], traced)
@@ -101,7 +108,5 @@ def _method(options: Options) -> Method:
 
 _progress = functools.partial(progress_bar, title="Choosing the smoothing", unit="fits")
 _compiled_formulate = always_compiled(formulate)
-_compiled_optimize = always_compiled(
-    functools.partial(optimize, engine=Engine()), static_argnames="method"
-)
+_compiled_optimize = always_compiled(optimize, static_argnames="method")
 _compiled_conclude = always_compiled(conclude, static_argnames="traced")

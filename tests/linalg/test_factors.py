@@ -1,4 +1,4 @@
-"""The banded factor of compiled programs and the sparse one of the host, against dense algebra."""
+"""The sparse factor, in NumPy and compiled, against dense algebra."""
 
 import jax
 import numpy as np
@@ -6,8 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxj import Mesh
-from jaxj.linalg.banded import Band, narrow_order
+from jaxj.linalg import ridge, schedule
+from jaxj.linalg.full import Full
 from jaxj.linalg.multifrontal import Pattern
+from jaxj.linalg.staged import Staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -37,15 +39,14 @@ def system(cells, rng):
     return terms, extra, dense
 
 
-def answers(storage, cells, terms, extra, targets):
-    positions = storage.positions(cells)
+def answers(storage, positions, terms, extra, targets):
     matrix = storage.assemble(terms, positions)
     factor = storage.factorize(matrix, extra)
     return {
         "diagonal": storage.diagonal(matrix) + extra,
         "one": factor.solve(targets[0]),
         "many": factor.solve(targets),
-        "inverse": storage.read(factor.selected_inverse(), positions),
+        "inverse": factor.selected_inverse()[positions],
         "draws": factor.colour(np.eye(len(extra))),
         "log_determinant": factor.log_determinant(),
     }
@@ -65,21 +66,59 @@ def check(found, cells, dense, targets):
 def test_the_sparse_factor(kind, rng):
     cells = cells_of(kind, rng)
     terms, extra, dense = system(cells, rng)
-    pattern, targets = Pattern([cells], places(cells)), rng.normal(size=(3, len(dense)))
-    assert len(pattern.fronts) > 2
-    check(answers(pattern, cells, terms, extra, targets), cells, dense, targets)
+    targets = rng.normal(size=(3, len(dense)))
+    for points in places(cells), len(dense):
+        pattern = Pattern([cells], points)
+        assert len(pattern.fronts) > 2
+        found = answers(pattern, pattern.positions(cells), terms, extra, targets)
+        check(found, cells, dense, targets)
 
 
-def test_the_banded_factor_and_the_sparse_one_in_its_order(rng):
+@pytest.mark.parametrize(
+    ("kind", "price"), [("pieces", 3e5), ("repeats", 1e9), ("line", 1e9), ("space", 1e6)]
+)
+def test_a_compiled_program_has_the_same_factor(kind, price, rng, monkeypatch):
+    """A low price gives a small matrix several stages, and batches within them."""
+    monkeypatch.setattr(schedule, "_PRICE_OF_A_STAGE", (0, price))
+    monkeypatch.setattr(schedule, "_MOST_IDLE", 0.4)
+    cells = cells_of(kind, rng)
+    terms, extra, dense = system(cells, rng)
+    pattern, targets = Pattern([cells], len(dense)), rng.normal(size=(3, len(dense)))
+    stages = pattern.schedule.stages
+    assert (len(stages) > 1) == (price < 1e9) and max(each.shape[1] for each in stages) > 1
+    arguments = pattern.positions(cells), terms, extra, targets
+    compiled = jax.jit(answers)(Staged(pattern.schedule), *arguments)
+    check(compiled, cells, dense, targets)
+    assert_allclose(compiled["draws"], answers(pattern, *arguments)["draws"], atol=1e-12)
+
+
+def test_the_dense_factor(rng):
+    cells = rng.integers(30, size=(60, 3))
+    terms, extra, dense = system(cells, rng)
+    full, targets = Full(len(dense)), rng.normal(size=(3, len(dense)))
+    found = jax.jit(answers)(full, full.positions(cells), terms, extra, targets)
+    check(found, cells, dense, targets)
+
+
+def test_the_gradient_of_the_log_determinant_is_the_inverse(rng):
     cells = cells_of("plane", rng)
     terms, extra, dense = system(cells, rng)
-    rank, width = narrow_order([cells], len(dense))
-    band, targets = Band.of(rank, width), rng.normal(size=(3, len(dense)))
-    banded = jax.jit(answers)(band, cells, terms, extra, targets)
-    assert band.blocks > 2
-    check(banded, cells, dense, targets)
-    sparse = answers(Pattern([cells], places(cells), rank), cells, terms, extra, targets)
-    assert_allclose(sparse["draws"], banded["draws"], atol=1e-12)
+    pattern = Pattern([cells], len(dense))
+    matrix = pattern.assemble(terms, pattern.positions(cells))
+
+    def log_determinant(extra):
+        return ridge.factorize(
+            Staged(pattern.schedule), matrix + 0 * extra[0], extra
+        ).log_determinant()
+
+    assert_allclose(jax.jit(jax.grad(log_determinant))(extra), np.linalg.inv(dense).diagonal())
+
+
+@pytest.mark.parametrize("shape", [(20_000,), (150, 150), (20, 20, 20)])
+def test_a_large_mesh_has_few_stages_and_little_padding(shape):
+    pattern = Mesh.grid(np.zeros(len(shape)), 1, shape).chart.topology.graph.pattern()
+    assert len(pattern.schedule.stages) <= 10
+    assert pattern.schedule.size < 2 * pattern.factor_entries
 
 
 def test_squares_of_rows_that_repeat_an_unknown(rng):
@@ -97,10 +136,13 @@ def test_an_indefinite_matrix_is_reported(kind, rng):
     terms, extra, _ = system(cells, rng)
     pattern = Pattern([cells], places(cells))
     matrix = pattern.assemble(terms, pattern.positions(cells))
-    assert pattern.factorize(matrix, extra).succeeded
+    staged = Staged(pattern.schedule)
+    compiled = jax.jit(lambda matrix, extra: staged.factorize(matrix, extra).succeeded)
+    assert pattern.factorize(matrix, extra).succeeded and compiled(matrix, extra)
     for unknown in pattern.order[[0, len(extra) // 2, -1]]:
         is_it = np.arange(len(extra)) == unknown
-        assert not pattern.factorize(matrix, np.where(is_it, -1e3, extra)).succeeded
+        spoiled = np.where(is_it, -1e3, extra)
+        assert not pattern.factorize(matrix, spoiled).succeeded and not compiled(matrix, spoiled)
 
 
 def test_a_planar_factor_grows_little_faster_than_the_mesh():

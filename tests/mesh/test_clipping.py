@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxj import Mesh
-from jaxj.backend import devices
+from tests.devices import simulated_accelerator
 
 SLOPES = np.array([1.5, -2.0, 0.5])
 # Across simplices, along the grid's lines, past the mesh's edge, and wholly outside it.
@@ -35,7 +35,7 @@ def on_a_grid(dim, count):
     ("dim", "count", "place"),
     [
         (2, 49, contextlib.nullcontext),
-        (3, 9, devices.simulated_accelerator),
+        (3, 9, simulated_accelerator),
     ],
 )
 @pytest.mark.slow

@@ -111,15 +111,13 @@ def test_any_optimizer_agrees_with_newton(dtype, optimizer, x):
 @pytest.mark.slow
 def test_matrix_free_solves_agree_with_factored_ones(x64, x, monkeypatch):
     mesh = Mesh.grid([0, 0], [1, 1], 9)
-    plain = jaxj.fit(x, mesh, smoothing=1).penalty  # of which only the overall weight is chosen
-    factored = jaxj.fit(x, mesh, penalty=plain)
-    monkeypatch.setattr(layout, "MAX_BLOCK", 0)
-    free = jax.jit(lambda x: jaxj.fit(x, mesh))(x)
+    factored = jaxj.fit(x, mesh, penalty=Mesh.roughness)
+    monkeypatch.setattr(layout, "MAX_DENSE", 0)
+    free = jaxj.fit(x, mesh, penalty=lambda mesh, values: mesh.roughness(values))
     assert free.converged and free.smoothing != factored.smoothing
     assert_allclose(np.log(free.smoothing), np.log(factored.smoothing), atol=1)
     monkeypatch.undo()
-    jax.clear_caches()
-    expected = jaxj.fit(x, mesh, smoothing=free.smoothing).density.values
+    expected = jaxj.fit(x, mesh, penalty=Mesh.roughness, smoothing=free.smoothing).density.values
     assert_allclose(free.density.values, expected, atol=1e-7)
 
 

@@ -146,7 +146,7 @@ def test_a_band_reuses_the_fit_s_pattern_which_goes_with_the_mesh(rng, monkeypat
     assert len(made) == 1
     second = fit(x, Mesh.grid([0, 0], [1, 2], 7))
     assert_array_equal(first.band(x), at_once)
-    assert len(made) == 3
+    assert len(made) == 2
     del first, second
     gc.collect()
     assert all(each() is None for each in made)

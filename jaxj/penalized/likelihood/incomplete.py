@@ -6,14 +6,16 @@ sparse. The value, the gradient and the product with the Hessian are exact.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxj.backend import loops
-from jaxj.backend.arrays import add_up, dot, matmul, namespace, stop_gradient
+from jaxj.backend.arrays import add_up, dot, is_traced, matmul, namespace, stop_gradient
+from jaxj.backend.fixed import Fixed
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.regions import Integrals, PerRegion, Regions
 from jaxj.penalized.likelihood.terms import (
@@ -35,20 +37,27 @@ PerRow = Float[Any, " rows"]
 
 
 def landmarks_of(chart: Chart) -> Landmarks:
-    """They are evenly spaced in the order of the mesh's k-d tree, and so are as dense as it is."""
+    """They are evenly spaced in the order of the mesh's k-d tree, and so are as dense as it is.
+
+    A traced mesh hides its tree, and the order of its dissection stands in.
+    """
     xp = namespace(chart)
-    twins, leaves = chart.topology.twins, chart.shape.tree.simplices
-    if len(twins) < 2 * LANDMARKS:
-        return Landmarks(xp.arange(len(twins)), xp.arange(len(twins)))
-    picked = leaves[((np.arange(LANDMARKS) + 0.5) * len(leaves) / LANDMARKS).astype(np.int32)]
-    vertices = twins[chart.simplices[picked, 1]]
+    graph = chart.topology.graph
+    if graph.count < 2 * LANDMARKS:
+        return Landmarks(Fixed(np.arange(graph.count)), xp.arange(graph.count))
+    if xp is np:
+        order = graph.simplices[chart.shape.tree.simplices, 1]
+    else:
+        order = graph.pattern(is_canonical=True).order
+        order = order[np.isin(order, graph.simplices)]
+    vertices = order[((np.arange(LANDMARKS) + 0.5) * len(order) / LANDMARKS).astype(np.int32)]
     local = stop_gradient(chart.local())
 
     def nearest(points: Float[Any, "n d"]) -> Int[Any, " n"]:
         pairs = zip(points.T, local[vertices].T, strict=True)
         return xp.argmin(sum((own[:, None] - other[None]) ** 2 for own, other in pairs), 1)
 
-    return Landmarks(vertices, loops.map_blocks(nearest, local, 512))
+    return Landmarks(Fixed(vertices), loops.map_blocks(nearest, local, 512))
 
 
 class CutRows(NamedTuple):
@@ -108,23 +117,34 @@ class Incomplete(Term):
         marks: The landmarks.
         observed: The first and the last finite end of any row, past which the likelihood sees
             only the total mass.
+        is_rough: In a compiled search, whether the sketch is standing in.
     """
 
     rows: CutRows
     sketch: CutRows | None
     marks: Landmarks
     observed: Float[Any, "2 d"]
+    is_rough: Bool[Any, ""] | None = None
 
     def value(self, values: Vector) -> Scalar:
-        return self.rows.log_likelihood(self.rows.regions.masses(values))
+        return self._of_rows(lambda rows: rows.log_likelihood(rows.regions.masses(values)))
 
     def value_and_gradient(self, values: Vector) -> tuple[Scalar, Vector]:
-        return self.rows.value_and_gradient(*self.rows.at(values))
+        return self._of_rows(lambda rows: rows.value_and_gradient(*rows.at(values)))
 
     def linearized(self, values: Vector, masses: PerSimplex) -> Linearized:
-        exactly = self.rows.at(values)
-        roughly = exactly if self.sketch is None else self.sketch.at(values)
-        return *self.rows.value_and_gradient(*exactly), self._information(*roughly, masses)
+        roughly = (self.sketch or self.rows).at(values)
+        information = self._information(*roughly, masses)
+        if self.sketch is None:
+            return *self.rows.value_and_gradient(*roughly), information
+        return *self.value_and_gradient(values), information
+
+    def _of_rows(self, function: Callable[[CutRows], Any]) -> Any:
+        rows, sketch = self.rows, self.sketch
+        if self.is_rough is None or sketch is None:
+            return function(rows)
+        xp = namespace(self.is_rough)
+        return loops.cond(xp, self.is_rough, lambda: function(sketch), lambda: function(rows))
 
     def curvature(self, values: Vector) -> Product:
         """A sum of covariances, each within a region."""
@@ -185,7 +205,7 @@ class Incomplete(Term):
         `masses` are those of the local information at the vertices.
         """
         xp = namespace(self, values)
-        rows, (marks, nearest) = self.sketch or self.rows, self.marks
+        rows, marks, nearest = self.sketch or self.rows, self.marks.vertices, self.marks.nearest
         if len(marks) == len(nearest) or len(rows.regions.extents) == len(rows.shares) + 1:
             return values[None][:0]
         integrals, totals = rows.at(values)
@@ -200,7 +220,11 @@ class Incomplete(Term):
         near = add_up(masses, nearest, len(marks))[nearest]
         return roots[:, nearest] * (masses / xp.where(near > 0, near, 1))[None]
 
-    def roughly(self) -> "Incomplete":
+    def roughly(self, is_rough: Bool[Any, ""] | bool = True) -> "Incomplete":
+        if is_traced(is_rough):
+            return dataclasses.replace(self, is_rough=is_rough)
+        if not is_rough:
+            return self
         return dataclasses.replace(self, rows=self.sketch or self.rows, sketch=None)
 
     def scaled(self, factor: Scalar) -> "Incomplete":

@@ -4,15 +4,13 @@ import dataclasses
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj.backend.arrays import add_up, dot, largest_in_slots, namespace, stop_gradient
-from jaxj.mesh.capacity import Capacity, padded, rounded_up
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.location import Location
 from jaxj.penalized.likelihood.terms import Product, Scalar, Term, Vector
-from jaxj.recording.cells import MAX_NODES, Cells
+from jaxj.recording.cells import Cells
 
 PerNode = Float[Any, " nodes"]
 PerCell = Float[Any, " cells"]
@@ -64,20 +62,6 @@ class Rounded(Term):
             return self._at_vertices(masses * (at_nodes - means[self.cell]), len(values))
 
         return times
-
-    def padded(self, capacity: Capacity) -> "Rounded":
-        """The extra cells have no weight, and share the extra nodes."""
-        nodes = rounded_up(2 * len(self.cell) + 2, 4 * MAX_NODES)
-        cells = nodes // 2
-        extra = np.resize(np.arange(len(self.weights), cells), nodes - len(self.cell))
-        return Rounded(
-            padded(self.weights, cells),
-            padded(self.is_tile, cells),
-            np.concatenate([self.cell, extra]),
-            padded(self.log_rule, nodes),
-            padded(self.vertices, nodes, capacity.spare),
-            padded(self.barycentric, nodes),
-        )
 
     def _within_cells(self, values: Vector) -> tuple[PerCell, PerNode]:
         """Each cell's log-likelihood, and each node's conditional probability."""

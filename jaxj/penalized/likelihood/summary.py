@@ -19,7 +19,8 @@ from jaxj.backend.arrays import (
     to_device,
 )
 from jaxj.backend.compile import always_compiled
-from jaxj.backend.devices import accelerator_of
+from jaxj.backend.devices import accelerator_of, by_platform
+from jaxj.backend.precision import in_float64
 from jaxj.data import faults, reading
 from jaxj.data.rows import Chunk, Rows, Tally, as_rows, reduce_rows
 from jaxj.data.weights import WeightSums
@@ -127,7 +128,8 @@ def _tally(xp: Any, chunk: Chunk, mesh: Mesh | PaddedMesh) -> Tally:
     chart = mesh.chart
     query = chart.query(chunk.x)
     if xp is np:
-        moments, outside = _sums(chart, query, chunk.weights)
+        points = chart.locate(query)
+        moments, outside = moments_of(chart, points, chunk.weights), points.simplex < 0
     else:
         moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), chart.dtype))
     counts, firsts = faults.find(xp, chunk, outside)
@@ -142,18 +144,20 @@ def moments_of(chart: Chart, points: Location, weights: Float[Any, " n"]) -> Per
     return add_up(products, slots, count * size**2).reshape(count, size, size)
 
 
-def _sums(
-    chart: Chart, query: Query, weights: Float[Any, " n"]
-) -> tuple[PerSimplex, Bool[Any, " n"]]:
-    points = chart.locate(query)
-    return moments_of(chart, points, weights), points.simplex < 0
-
-
 @always_compiled
 def _compiled_sums(
     mesh: Mesh | PaddedMesh, query: Query, weights: Float[Array, " n"]
 ) -> tuple[Any, Any]:
-    return _sums(mesh.chart, query, weights)
+    chart = mesh.chart
+    points = chart.locate(query)
+    # An accelerator adds millions of rows at once, and in no fixed order. float32 would lose digits
+    # there, and other ones each time.
+    moments = by_platform(
+        (chart, points, weights),
+        cpu=lambda parts: moments_of(*parts),
+        accelerator=lambda parts: in_float64(moments_of, weights.dtype, *parts),
+    )
+    return moments, points.simplex < 0
 
 
 def occupied(moments: PerSimplex) -> Bool[Any, " simplices"]:

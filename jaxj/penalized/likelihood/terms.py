@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
-from jaxtyping import Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxj.backend.arrays import matmul
-from jaxj.mesh.capacity import Capacity, padded
+from jaxj.backend.fixed import Fixed
 
 Vector = Float[Any, " vertices"]
 Scalar = Float[Any, ""]
@@ -19,10 +20,14 @@ Product = Callable[[Vector], Vector]
 
 
 class Landmarks(NamedTuple):
-    """Some vertices, and the nearest of them to every vertex."""
+    """Some vertices, which a factor's pattern must know, and the nearest one to every vertex."""
 
-    vertices: Int[Any, " landmarks"]
+    fixed: Fixed[np.ndarray]
     nearest: Int[Any, " vertices"]
+
+    @property
+    def vertices(self) -> Int[np.ndarray, " landmarks"]:
+        return self.fixed.content
 
 
 class Information(NamedTuple):
@@ -64,13 +69,9 @@ class Term(abc.ABC):
         `masses` is the information that exact rows would hold."""
         return *self.value_and_gradient(values), None
 
-    def roughly(self) -> Self:
+    def roughly(self, is_rough: Bool[Any, ""] | bool = True) -> Self:
         """A cheaper one, for fits that only steer a search."""
         return self
-
-    def padded(self, capacity: Capacity) -> Self:
-        """The same function in arrays of standard sizes, for rows that were on a device."""
-        raise NotImplementedError
 
 
 @jax.tree_util.register_dataclass
@@ -90,9 +91,6 @@ class Exact(Term):
 
     def curvature(self, values: Vector) -> Product:
         return lambda vector: 0 * vector
-
-    def padded(self, capacity: Capacity) -> "Exact":
-        return Exact(padded(self.vertex_weights, capacity.vertices))
 
 
 class Likelihood(NamedTuple):
@@ -130,8 +128,5 @@ class Likelihood(NamedTuple):
         parts, gradients, informations = zip(*each, strict=True)
         return sum(parts), sum(gradients), next(filter(None, informations), None)
 
-    def roughly(self) -> "Likelihood":
-        return Likelihood(tuple(term.roughly() for term in self.terms))
-
-    def padded(self, capacity: Capacity) -> "Likelihood":
-        return Likelihood(tuple(term.padded(capacity) for term in self.terms))
+    def roughly(self, is_rough: Bool[Any, ""] | bool = True) -> "Likelihood":
+        return Likelihood(tuple(term.roughly(is_rough) for term in self.terms))

@@ -7,7 +7,6 @@ import jax
 from jaxtyping import Float
 
 from jaxj.backend.arrays import add_up
-from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge
 from jaxj.penalized.penalties.curvature import Curvature
@@ -91,16 +90,6 @@ class AdaptedCurvature(Curvature):
     def capped(self, most: Vector) -> Self:
         tension = self.tension and self.tension.capped(most)
         return dataclasses.replace(super().capped(most), tension=tension)
-
-    def padded(self, capacity: Capacity) -> Self:
-        """A solver does not need the reference, whose size varies."""
-        return dataclasses.replace(
-            super().padded(capacity),
-            prior_mean=padded(self.prior_mean, capacity.hinges),
-            plain_weights=padded(self.plain_weights, capacity.hinges),
-            reference=None,
-            tension=self.tension and self.tension.padded(capacity),
-        )
 
     def widened(self, smoothing: Scalar) -> Self:
         is_line = self.stencils.vertices.shape[1] == 3

@@ -95,9 +95,6 @@ class Custom(Penalty):
     def couplings(self) -> Int[Any, "1 vertices"]:
         return jnp.arange(self._count())[None]
 
-    def bandwidth(self, of_mesh: int) -> int:
-        return self._count()
-
     def _count(self) -> int:
         return len(self.mesh.chart.topology.twins)
 

@@ -8,7 +8,6 @@ from jaxtyping import Float, Int
 from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.geometry.facets import Stencils
 from jaxj.mesh import Mesh
-from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.hinges import PerHinge
 from jaxj.mesh.mesh import as_vertex_values
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Stiffness, Vector, WhitenedMesh
@@ -37,14 +36,6 @@ class HingePenalty(Penalty):
 
     def couplings(self) -> Int[Any, "hinges stencil"]:
         return self.stencils.vertices
-
-    def padded(self, capacity: Capacity) -> Self:
-        stencils = Stencils(
-            padded(self.stencils.vertices, capacity.hinges, capacity.spare),
-            padded(self.stencils.weights, capacity.hinges),
-        )
-        weights = padded(self.weights, capacity.hinges)
-        return dataclasses.replace(self, stencils=stencils, weights=weights)
 
     def capped(self, most: Vector) -> Self:
         xp = namespace(self, most)

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 from jaxj.backend.arrays import ArrayLike, namespace
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
-from jaxj.mesh.capacity import Capacity
 from jaxj.mesh.hinges import HingeSizes
 from jaxj.penalized.likelihood.terms import Scalar, Vector
 from jaxj.recording.cells import Cells
@@ -156,17 +155,9 @@ class Penalty(PenaltySpec):
         """What a `Fit` keeps of it."""
         return self
 
-    def padded(self, capacity: Capacity) -> Self:
-        """The same function in arrays of standard sizes, if it runs in NumPy."""
-        raise NotImplementedError
-
     def capped(self, most: Vector) -> Self:
         """With no term stiffer than this at its first vertex, if it has terms."""
         return self
-
-    def bandwidth(self, of_mesh: int) -> int:
-        """The most by which the ranks in one of its couplings differ."""
-        return of_mesh
 
     def least_smoothing(self, density: Scalar, gap: Scalar) -> Scalar:
         """The smoothing below which values `gap` apart would each get a spike of their own."""

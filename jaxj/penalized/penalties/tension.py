@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj.backend.arrays import add_up, by_columns, dot, matmul, namespace
-from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
 from jaxj.penalized.penalties.interface import Vector
 
@@ -47,11 +46,6 @@ class Tension(NamedTuple):
         sizes = self.metrics.trace(axis1=1, axis2=2)
         limits = most[self.simplices[:, 0]] / xp.where(sizes > 0, sizes, 1)
         return self._replace(weights=xp.minimum(self.weights, limits))
-
-    def padded(self, capacity: Capacity) -> "Tension":
-        count = capacity.simplices
-        simplices = padded(self.simplices, count, capacity.spare)
-        return Tension(simplices, padded(self.metrics, count), padded(self.weights, count))
 
     def energies(self, values: Vector) -> PerSimplex:
         """Twice each simplex's part of the value."""

@@ -11,7 +11,6 @@ from jaxtyping import Float, Int
 
 from jaxj.backend import loops
 from jaxj.backend.arrays import add_up, columns_of, matmul, namespace, share_out
-from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
 from jaxj.mesh.hinges import PerHinge, facet_normals
 from jaxj.penalized.formulation import Formulation
@@ -93,11 +92,6 @@ class Adaptation(NamedTuple):
         first = AdaptedCurvature(stencils, weights, *mean, tension)
         share = 1.0 if scale is None else 1 - (1 - FREEDOM_SHARE) * scale.strength
         return cls(first, shapes, Field.of(problem), chart.topology.pieces, share), guess
-
-    def padded(self, capacity: Capacity) -> "Adaptation":
-        shapes = padded(self.shapes.T, capacity.hinges).T
-        pieces = padded(self.pieces, capacity.simplices)
-        return self._replace(first=self.first.padded(capacity), shapes=shapes, pieces=pieces)
 
     def first_parameters(self, vertices: int) -> Parameters:
         xp = namespace(self)

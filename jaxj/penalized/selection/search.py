@@ -10,13 +10,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj.backend import loops
 from jaxj.backend.arrays import is_traced, namespace
-from jaxj.backend.compile import always_compiled
+from jaxj.backend.compile import compiled_for_jax
 from jaxj.fitting.result import SmoothingPath
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.adaptation import SETTLED, Adaptation, Parameters, Step
@@ -95,8 +94,7 @@ class Search(NamedTuple):
 
 def run(task: Task, start: Vector, report: Callable[..., None] | None) -> Search:
     """One compiled loop if anything is traced. Otherwise Python loops, and can `report`."""
-    is_compiled = isinstance(start, jax.Array) and not is_traced(task, start)
-    begin, advance = (_compiled_begin, _compiled_advance) if is_compiled else (_begin, _advance)
+    begin, advance = compiled_for_jax(_begin, start), compiled_for_jax(_advance, start)
 
     def step(search: Search) -> Search:
         search = advance(task, search)
@@ -150,10 +148,6 @@ def _advance(task: Task, search: Search) -> Search:
     is_here = xp.arange(MAX_ROUNDS + 1) == search.rounds
     columns = (xp.where(is_here, *pair) for pair in zip(entry, search.path, strict=True))
     return moved._replace(path=SmoothingPath(*columns), rounds=search.rounds + 1)
-
-
-_compiled_begin = always_compiled(_begin)
-_compiled_advance = always_compiled(_advance)
 
 
 def _move(task: Task, search: Search, hessian: Hessian) -> tuple[Search, Scalar]:

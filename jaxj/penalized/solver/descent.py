@@ -11,7 +11,6 @@ from jaxtyping import Bool
 
 from jaxj.backend import loops
 from jaxj.backend.compile import always_compiled
-from jaxj.mesh.topology import Topology
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.solver.hessian import Hessian
 from jaxj.penalized.solver.minimize import Solution, Stopping
@@ -20,7 +19,6 @@ from jaxj.penalized.solver.problem import Problem
 
 @functools.partial(always_compiled, static_argnames="optimizer")
 def descend(
-    topology: Topology,
     problem: Problem,
     start: Vector,
     size: Scalar,
@@ -30,7 +28,7 @@ def descend(
     """The problem is too stiff for any method that sees only gradients. So the optimizer gets the
     loss summed over the sample, in coordinates that the Hessian at `start` whitens. There its
     curvature is about one, and a unit step is about one standard error."""
-    problem = problem.banded(topology).with_softness(stopping.softness)
+    problem = problem.with_softness(stopping.softness)
     colour = _colouring(Hessian.at(problem, start))
     method = optax.with_extra_args_support(optimizer)
 

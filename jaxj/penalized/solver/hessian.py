@@ -1,7 +1,7 @@
 """The Hessian of the penalized loss: products, solves and leverages.
 
 Solves are by conjugate gradients. A Cholesky factor makes them take a step or two, and they mend
-its rounding. Where a traced problem's band is too wide, the diagonal stands in for it.
+its rounding. Where a user's own penalty makes it too large, the diagonal stands in for it.
 """
 
 import functools
@@ -104,10 +104,9 @@ class Hessian(NamedTuple):
     def inverse(self) -> Inverse:
         """It needs the factor."""
         assert self.factor is not None and self.problem.layout is not None
-        storage, simplices, _, pairs = self.problem.layout
+        _, simplices, _, pairs = self.problem.layout
         entries: Any = self.factor.selected_inverse()
-        on_landmarks = None if pairs is None else storage.read(entries, pairs)[0]
-        return Inverse(storage.read(entries, simplices), on_landmarks)
+        return Inverse(entries[simplices], None if pairs is None else entries[pairs[0]])
 
     def leverages(self, inverse: Inverse | None = None) -> Float[Any, " simplices"]:
         """Each simplex's part of the degrees of freedom, tr(H⁻¹ M), from any `inverse` at hand.

@@ -1,7 +1,7 @@
 """Minimizing one problem by Newton's method, and the derivatives of its solution."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -77,9 +77,8 @@ def minimize(problem: Problem, start: Vector, stopping: Stopping) -> Minimum:
     first = _Stage(before_first, ready, newton(problem, stopping.tol).init(start))
     softness, solution, (last, halving) = loops.while_loop(xp, unfinished, harden, first)
     softened = problem.with_softness(softness)
-    hessian = Hessian(
-        softened, solution.values, last.duals, last.masses, last.factor, last.information
-    )
+    factor = None if last.blocks is None else cast(Any, problem.layout).storage.factor(last.blocks)
+    hessian = Hessian(softened, solution.values, last.duals, last.masses, factor, last.information)
     return Minimum(solution, hessian, halving.mass)
 
 

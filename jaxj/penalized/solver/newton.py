@@ -12,8 +12,7 @@ from jaxtyping import Bool, Int
 
 from jaxj.backend import loops
 from jaxj.backend.arrays import Flag, matmul
-from jaxj.linalg.banded import Band
-from jaxj.linalg.ridge import Factor
+from jaxj.linalg.multifrontal import Pattern
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.likelihood.terms import Information
 from jaxj.penalized.penalties.interface import Scalar, Vector
@@ -29,8 +28,8 @@ class NewtonState(NamedTuple):
     decrement: Scalar  # gᵀH⁻¹g, about twice the loss that is left to gain
     settled: Bool[Any, ""]
     duals: Any
-    masses: PerSimplex  # of the last Hessian, as are the factor and the information
-    factor: Factor | None
+    masses: PerSimplex  # of the last Hessian, as are the blocks and the information
+    blocks: Any  # of its factor, without the tables, which `vmap` would copy for each member
     information: Information | None
     misses: Int[Any, ""]  # steps in a row that conjugate gradients left unfinished, with a factor
 
@@ -39,15 +38,15 @@ class NewtonState(NamedTuple):
         xp = problem.xp
         count, corners = problem.simplices.shape
         masses = xp.zeros((count, corners, corners), values.dtype)
-        factor = None
-        if problem.layout is not None and isinstance(problem.layout.storage, Band):
-            factor = problem.layout.storage.failed_factor(values.dtype)
+        blocks = None
+        if problem.layout is not None and not isinstance(problem.layout.storage, Pattern):
+            blocks = problem.layout.storage.failed_blocks(values.dtype)
         information = None
         if (landmarks := problem.likelihood.landmarks()) is not None:
             information = Information(masses, xp.zeros(2 * landmarks.vertices.shape, values.dtype))
         duals = problem.penalty.initial_duals(values)
         unknown = xp.asarray(np.finfo(values.dtype).max)
-        return cls(unknown, xp.bool_(False), duals, masses, factor, information, xp.int32(0))
+        return cls(unknown, xp.bool_(False), duals, masses, blocks, information, xp.int32(0))
 
 
 def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformationExtraArgs:
@@ -73,7 +72,7 @@ def scale_by_newton(problem: Problem, tol: Scalar) -> optax.GradientTransformati
         is_within_bias = decrement <= xp.maximum(1e-2 * bias, tol**2)
         settled = solved & xp.where(bias > 0, is_within_bias, is_small | has_stalled)
         duals = problem.penalty.next_duals(state.duals, values, step)
-        parts = hessian.masses, hessian.factor, hessian.information
+        parts = hessian.masses, hessian.factor and hessian.factor.blocks, hessian.information
         misses = xp.where(solved | (hessian.factor is None), 0, state.misses + 1).astype(np.int32)
         return step, NewtonState(decrement, settled, duals, *parts, misses)
 

@@ -10,15 +10,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxj.backend.arrays import add_up, by_columns, matmul, namespace, stop_gradient
-from jaxj.linalg.banded import Band
 from jaxj.linalg.multifrontal import Pattern
-from jaxj.mesh.capacity import Capacity, padded
 from jaxj.mesh.chart import Chart
-from jaxj.mesh.topology import Topology
+from jaxj.mesh.graph import Graph
 from jaxj.penalized.likelihood.summary import PerSimplex
 from jaxj.penalized.likelihood.terms import Information, Likelihood
 from jaxj.penalized.penalties.interface import Penalty, Scalar, Vector
-from jaxj.penalized.solver.layout import Layout, band_for
+from jaxj.penalized.solver.layout import Layout
 from jaxj.special.integrals import (
     J,
     first_derivatives,
@@ -38,7 +36,7 @@ class Problem(Generic[Kind]):
 
     The integral takes the place of the constraint that it be one (Silverman 1982). A vertex with a
     twin across a periodic seam is unused here: the twin stands for both. The layout is None if
-    the problem is traced and the Hessian's band is too wide to factor. If `is_rough`, the Hessian
+    the Hessian is dense, and too large to factor. If `is_rough`, the Hessian
     of the integral is a cheaper stand-in. λ times each weight is at most any `max_stiffness`.
     """
 
@@ -62,44 +60,29 @@ class Problem(Generic[Kind]):
         smoothing: Scalar,
         pattern: Pattern | None,
     ) -> "Problem":
-        """A traced problem has no pattern."""
+        """A user's own penalty has no pattern."""
         xp = namespace(chart)
+        graph, landmarks = chart.topology.graph, likelihood.landmarks()
+        if pattern is None:
+            layout = Layout.dense(graph, penalty, landmarks)
+        elif xp is np:
+            layout = Layout.in_numpy(pattern, graph, penalty, landmarks)
+        else:
+            layout = Layout.staged(pattern, graph, landmarks)
         simplices = by_columns(chart.topology.twins[chart.simplices])
         sizes = xp.exp(chart.log_determinants() - shift)
         unused = chart.sum_at_twins(xp.ones(simplices.shape, sizes.dtype)) == 0
-        problem = cls(simplices, sizes, unused, likelihood, penalty, smoothing)
-        return problem.banded(chart.topology) if pattern is None else problem.stored_in(pattern)
+        return cls(simplices, sizes, unused, likelihood, penalty, smoothing, layout)
 
-    def banded(self, topology: Topology) -> "Problem":
-        """Laid out for JAX."""
-        width = topology.bandwidth if self.likelihood.landmarks() is None else len(self.unused)
-        return self.stored_in(band_for(topology.rank, self.penalty.bandwidth(width)))
-
-    def padded(self, capacity: Capacity, topology: Topology) -> "Problem":
-        """In arrays of standard sizes, laid out for JAX. The extra vertices are unused, and the
-        extra simplices have no size."""
-        problem = Problem(
-            padded(self.simplices, capacity.simplices, capacity.spare),
-            padded(self.sizes, capacity.simplices),
-            padded(self.unused, capacity.vertices, True),
-            self.likelihood.padded(capacity),
-            self.penalty.padded(capacity),
-            self.smoothing,
-            max_stiffness=None
-            if self.max_stiffness is None
-            else padded(self.max_stiffness, capacity.vertices),
-        )
-        rank = np.append(topology.rank, np.arange(len(self.unused), capacity.vertices))
-        return problem.stored_in(Band.of(rank, capacity.bandwidth))
-
-    def stored_in(self, storage: Band | Pattern | None) -> "Problem":
-        if storage is None:
-            return dataclasses.replace(self, layout=None)
-        layout = Layout.of(storage, self.simplices, self.penalty, self.likelihood.landmarks())
+    def staged(self, graph: Graph) -> "Problem":
+        """Laid out for a compiled program."""
+        if self.layout is None or not isinstance(self.layout.storage, Pattern):
+            return self
+        layout = Layout.staged(self.layout.storage, graph, self.likelihood.landmarks())
         return dataclasses.replace(self, layout=layout)
 
     def as_rough(self, is_rough: Bool[Any, ""]) -> "Problem":
-        likelihood = self.likelihood.roughly() if self.xp is np and is_rough else self.likelihood
+        likelihood = self.likelihood.roughly(is_rough)
         return dataclasses.replace(self, likelihood=likelihood, is_rough=is_rough)
 
     def after(self, steps: Int[Any, ""]) -> "Problem":
@@ -169,8 +152,8 @@ class Problem(Generic[Kind]):
 
     def with_penalty(self, penalty: Kind) -> "Problem":
         """One with the same couplings, and other stencils."""
-        storage = None if self.layout is None else self.layout.storage
-        return dataclasses.replace(self, penalty=penalty).stored_in(storage)
+        layout = self.layout and self.layout.with_stencils(penalty)
+        return dataclasses.replace(self, penalty=penalty, layout=layout)
 
     def with_smoothing(self, smoothing: Scalar) -> "Problem":
         return dataclasses.replace(self, smoothing=smoothing)

@@ -34,9 +34,7 @@ def materialize(parts: list[Array]) -> list[Array]:
 
 def _spoiled(part: Array) -> Array:
     """A change that XLA cannot simplify away, and needs no kernel for."""
-    return lax.dynamic_update_slice(
-        part, np.full((1,) * part.ndim, np.nan, part.dtype), (0,) * part.ndim
-    )
+    return lax.dynamic_update_slice(part, np.ones((1,) * part.ndim, part.dtype), (0,) * part.ndim)
 
 
 def larger(a: Array, b: Array | float) -> Array:
