@@ -1,88 +1,175 @@
-"""J, a batch of densities and a fit, on JAX's default device beside the CPU.
+"""J, batches of densities and fits on a GPU, beside the same machine's CPU.
 
-Usage: python -m benchmarks.accelerator [simulate]
+Usage: python -m benchmarks.accelerator [part ...]
 
-It exits with an error if the two disagree. With `simulate`, a second CPU device takes an
-accelerator's branches, which checks them and says nothing of a GPU's speed.
+The parts are nodes, densities, many_rows, many_fits, large_meshes and few_rows. On the CPU, the
+large meshes take most of an hour.
+
+It exits with an error if the devices disagree, or a repeated fit has another mesh. With no GPU, it
+makes those checks at small sizes on a stand-in, and measures nothing.
 """
 
 import contextlib
 import sys
+from collections.abc import Callable
+from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jaxj
 from benchmarks.measure import first_and_warm, header, row
-from jaxj.backend.devices import simulated_accelerator
+from jaxj.penalized import placement
+from tests.devices import simulated_accelerator
 
-TOLERANCE = 1e-3  # of the largest value. The two devices round and sum in different orders
+TOLERANCE = 2e-3  # of the largest value. It is that of a float32 fit, on each side
 
 
-def cases():
-    """Each has a function, and its arguments."""
-    rng = np.random.default_rng(0)
-    mesh = jaxj.Mesh.grid([0, 0], [1, 1], 17)
-    rows = rng.gamma(3, size=(200_000, 2)).astype(np.float32)
+class Case(NamedTuple):
+    """`run` takes the data on the GPU, and `on_cpu`, if it differs, takes them in NumPy.
+
+    The target is a most in seconds, a least speed-up, or a most multiple of the yardstick's time.
+    """
+
+    label: str
+    run: Callable
+    data: tuple
+    seconds: float | None = None
+    speed_up: float | None = None
+    yardstick: tuple[str, Callable, float] | None = None
+    on_cpu: Callable | None = None
+    repeats: int = 5
+
+
+def gamma(*shape):
+    return np.random.default_rng(0).standard_gamma(3, shape, np.float32)
+
+
+def normal(*shape):
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def nodes(is_full):
+    rows = 2**24 if is_full else 2**12
+    run, exp = jax.jit(jax.vmap(jax.value_and_grad(jaxj.J))), jax.jit(jax.numpy.exp)
+    for count in 2, 3, 4, 5:
+        label = f"J with its gradient, {rows:,} rows of {count} nodes"
+        yield Case(label, run, (2 * normal(rows, count),), yardstick=("`exp`", exp, 3))
+
+
+def densities(is_full):
+    count, mesh = 32_768 if is_full else 64, jaxj.Mesh.grid([0, 0], [1, 1], 33)
 
     def likelihood(values, x):
         return jaxj.Density(mesh, values).log_prob(x).mean()
 
-    return {
-        "`log_J` and its gradient, 2²⁰ rows of 3 nodes": (
-            jax.jit(jax.vmap(jax.value_and_grad(jaxj.log_J))),
-            [rng.normal(size=(2**20, 3))],
-        ),
-        "A likelihood and its gradient, 1,024 densities on 17 × 17 vertices": (
-            jax.jit(jax.value_and_grad(likelihood)),
-            [rng.normal(size=(1024, 17**2)), rng.random((1024, 2))],
-        ),
-        "`fit`, 200,000 rows in the plane": (
-            lambda x: jaxj.fit(x).density.prob(rows[:1000]),
-            [rows],
-        ),
-    }
+    def softmax(values, x):
+        cell = (32 * x).astype(int) @ np.array([33, 1])
+        return jax.numpy.take_along_axis(jax.nn.log_softmax(values), cell[:, None], 1).mean()
+
+    run, plain = (jax.jit(jax.value_and_grad(each)) for each in (likelihood, softmax))
+    data = normal(count, 33**2), np.random.default_rng(1).random((count, 2), np.float32)
+    label = f"A likelihood and its gradient, {count:,} densities on 33 × 33 vertices"
+    yield Case(label, run, data, yardstick=("a softmax", plain, 4))
 
 
-def run_on(device):
-    """For each case: its result, and its first and warm times."""
-    with jax.default_device(device):
-        placed = {
-            name: (run, jax.device_put(data, device)) for name, (run, data) in cases().items()
-        }
-        return {
-            name: first_and_warm(lambda run=run, data=data: run(*data), 3)
-            for name, (run, data) in placed.items()
-        }
+def automatic_fit():
+    """It gives the density at some points, and checks that each repeat has the same mesh."""
+    meshes = {}
+
+    def run(x):
+        density = jaxj.fit(x).density
+        vertices = np.asarray(density.mesh.vertices)
+        if not np.array_equal(meshes.setdefault(type(x), vertices), vertices):
+            sys.exit("A repeated fit has another mesh.")
+        return density.prob(gamma(1000, 2))
+
+    return run
+
+
+def many_rows(is_full):
+    rows = 10**8 if is_full else 10**5
+    label = f"`fit` of {rows:,} rows in the plane"
+    yield Case(label, automatic_fit(), (gamma(rows, 2),), seconds=1, speed_up=20, repeats=1)
+
+
+def many_fits(is_full):
+    count = 1024 if is_full else 4
+    for dim in 1, 2:
+        samples = gamma(count, 2000, dim)
+        rows = samples.reshape(-1, dim)
+        mesh = jaxj.default_mesh(rows, effective_size=2000)
+
+        def one(x, mesh=mesh):
+            return jax.numpy.exp(jaxj.fit(x, mesh).density.values)
+
+        def loop(samples, one=one):
+            return np.stack([one(x) for x in samples])
+
+        label = f"{count:,} fits of 2,000 rows, d = {dim}, by `vmap` and by a loop on the CPU"
+        yield Case(label, jax.jit(jax.vmap(one)), (samples,), speed_up=30, on_cpu=loop, repeats=1)
+
+
+def large_meshes(is_full):
+    for shape in ((1000, 1000), (47, 47, 47)) if is_full else ((30, 30), (8, 8, 8)):
+        x = np.random.default_rng(0).beta(3, 5, (100_000, len(shape))).astype(np.float32)
+
+        def run(x, shape=shape, points=x[:1000]):
+            return jaxj.fit(x, jaxj.Mesh.grid(np.zeros(len(shape)), 1, shape)).band(points)
+
+        label = f"A mesh, a fit and a band, {' × '.join(map(str, shape))} vertices"
+        least = placement.LEAST_DEVICE_WORK if is_full else 0
+        with mock.patch.object(placement, "LEAST_DEVICE_WORK", least):
+            yield Case(label, run, (x,), seconds=60, repeats=1)
+
+
+def few_rows(is_full):
+    yield Case("`fit` of 2,000 rows in the plane", automatic_fit(), (gamma(2000, 2),), speed_up=1)
 
 
 def difference(result, expected):
-    pairs = zip(
-        *(jax.tree.leaves(jax.device_get(each)) for each in (result, expected)), strict=True
-    )
-    return np.max([abs(a - b).max() / abs(b).max() for a, b in pairs])
+    leaves = (jax.tree.leaves(jax.device_get(each)) for each in (result, expected))
+    return np.max([abs(a - b).max() / abs(b).max() for a, b in zip(*leaves, strict=True)])
+
+
+def verdicts(case, placed, warm, cpu_warm):
+    """Each figure, with its target in brackets."""
+    if case.seconds:
+        yield f"{warm:.3g} s (at most {case.seconds})"
+    if case.speed_up:
+        yield f"{cpu_warm / warm:.3g} × the CPU (at least {case.speed_up})"
+    if case.yardstick:
+        name, run, most = case.yardstick
+        yield f"{warm / first_and_warm(lambda: run(*placed))[2]:.2g} × {name} (at most {most})"
+
+
+def compare(case, device, is_full):
+    with jax.default_device(jax.devices("cpu")[0]):
+        data = jax.device_put(case.data) if case.yardstick else case.data
+        on_cpu = case.on_cpu or case.run
+        expected, cpu_first, cpu_warm = first_and_warm(lambda: on_cpu(*data), case.repeats)
+    placed = jax.block_until_ready(jax.device_put(case.data, device))
+    result, first, warm = first_and_warm(lambda: case.run(*placed), case.repeats)
+    figures = f"{warm:.3g} ({first:.1f})", ", ".join(verdicts(case, placed, warm, cpu_warm))
+    gap = difference(result, expected)
+    figures = figures if is_full else ("unmeasured", "unmeasured")
+    row(case.label, f"{cpu_warm:.3g} ({cpu_first:.1f})", *figures, f"{gap:.0e}")
+    return gap
 
 
 def main():
-    simulates = "simulate" in sys.argv
-    if simulates:
-        jax.config.update("jax_num_cpu_devices", 2)
-    on_cpu = run_on(jax.devices("cpu")[0])
-    default = simulated_accelerator() if simulates else contextlib.nullcontext(jax.devices()[0])
-    with default as device:
-        on_device = run_on(device)
-    if device.platform == "cpu" and not simulates:
-        print("JAX found no accelerator, so both columns are the CPU.")
-
-    label = "simulated" if simulates else device.device_kind
-    header("Seconds, warm (first)", "CPU", label, "speed-up", "difference")
-    differences = []
-    for name, (expected, cpu_first, cpu_warm) in on_cpu.items():
-        result, first, warm = on_device[name]
-        differences.append(difference(result, expected))
-        times = f"{cpu_warm:.3g} ({cpu_first:.1f})", f"{warm:.3g} ({first:.1f})"
-        row(name, *times, f"{cpu_warm / warm:.2f}×", f"{differences[-1]:.0e}")
-    if not np.max(differences) <= TOLERANCE:
+    jax.config.update("jax_num_cpu_devices", 2)
+    is_full = jax.default_backend() != "cpu"
+    if not is_full:
+        print("JAX found no GPU. A second CPU device takes a GPU's branches, at small sizes.")
+    parts = nodes, densities, many_rows, many_fits, large_meshes, few_rows
+    parts = [part for part in parts if part.__name__ in sys.argv] or parts
+    with contextlib.nullcontext(jax.devices()[0]) if is_full else simulated_accelerator() as device:
+        card = device.device_kind if is_full else "GPU"
+        header("Seconds, warm (first)", "CPU", card, "figure (target)", "difference")
+        gaps = [compare(case, device, is_full) for part in parts for case in part(is_full)]
+    if not np.max(gaps) <= TOLERANCE:
         sys.exit(f"The devices differ by more than {TOLERANCE} of the largest value.")
 
 

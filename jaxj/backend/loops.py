@@ -78,17 +78,28 @@ def scan_carrying(
     return lax.scan(step, pcast_to_match(first_step, carry), rows, reverse=reverse)
 
 
-def cond(
-    xp: ModuleType, chosen: Any, then: Callable[[], State], otherwise: Callable[[], State]
-) -> State:
-    """`then()` if chosen, or else `otherwise()`."""
-    if xp is np:
-        return then() if chosen else otherwise()
+def cond(chosen: Any, then: Callable[[], State], otherwise: Callable[[], State]) -> State:
+    """`lax.cond`, inside `shard_map` too."""
     return lax.cond(
         chosen,
         lambda: pcast_to_match(lambda _: otherwise(), then()),
         lambda: pcast_to_match(lambda _: then(), otherwise()),
     )
+
+
+def only_if(
+    xp: ModuleType, chosen: Any, then: Callable[[], State], otherwise: Callable[[], State]
+) -> State:
+    """`then()` if chosen, or else a cheap `otherwise()`, which a compiled program always computes.
+
+    Under `vmap`, `lax.cond` copies all that its branches read for each member, shared tables too.
+    This loop of at most one step does not, but it has no derivative in reverse.
+    """
+    if xp is np:
+        return then() if chosen else otherwise()
+    return while_loop(xp, lambda state: state[0], lambda _: (False, then()), (chosen, otherwise()))[
+        1
+    ]
 
 
 def select(xp: ModuleType, chosen: Any, then: State, otherwise: State) -> State:

@@ -14,6 +14,7 @@ from jaxj.geometry import seams
 
 Table = Float[Any, "n d"]
 
+# JAX remembers an array by its identity, in the precision of its first use. So trace only copies.
 EVERYWHERE = np.array([[-np.inf], [np.inf]])
 
 _STOPPED_PER_LATER = 9  # rows. Cutting the cell there then misplaces at most a tenth of its rows
@@ -188,7 +189,7 @@ class Boxes(NamedTuple):
     def observed_range(self) -> Float[Any, "2 d"]:
         """The same, but infinite on a side where none of them is open."""
         xp = namespace(self)
-        return xp.where(self.is_half_open().any(1), self.finite_range(), EVERYWHERE)
+        return xp.where(self.is_half_open().any(1), self.finite_range(), EVERYWHERE.copy())
 
     def is_half_open(self) -> Bool[Any, "2 n d"]:
         """Whether each value that has weight is open on that side alone."""

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -116,7 +117,7 @@ def _sweep(
     return carry, tuple(outputs)
 
 
-def _take(array: Float[Array, "n ..."], places: Int[Array, "..."]) -> Float[Array, "..."]:
+def _take(array: Float[Array, "n ..."], places: Int[AnyArray, "..."]) -> Float[Array, "..."]:
     return array.at[places].get(fill_value=0, **_OUTSIDE)
 
 
@@ -140,7 +141,9 @@ def _eliminate(blocks: Blocks, step: Steps, count: int) -> tuple[Blocks, None]:
     panels = _panels(blocks.panels, step)
     identity = jnp.broadcast_to(jnp.eye(width, dtype=panels.dtype), (batch, width, width))
     padding = jnp.where(step.own[:, :, None] == count, identity, 0)
-    own = dense.cholesky((panels[:, :, :width] + padding).mT)
+    square = panels[:, :, :width] + padding
+    # Only one triangle is stored, and Cholesky's derivative reads both.
+    own = dense.cholesky(jnp.where(np.tri(width, dtype=bool)[None], square.mT, square))
     stacked = jnp.concatenate([identity, panels[:, :, width:]], 2).mT
     inverse, below = jnp.split(dense.divide(stacked, own, transposed=True), [width], 1)
     kept = jnp.concatenate([inverse, matmul(inverse, -below.mT)], 2)

@@ -105,6 +105,6 @@ def _sum_blocks(of_block: Callable[[_Pieces], Any], pieces: _Pieces, size: int) 
     def unless_empty(block: _Pieces) -> Float[Any, ""]:
         # Under `vmap` in `shard_map`, JAX fails on a branch's constants. `jit` hides those of the
         # first, and the second takes its zero from the block.
-        return loops.cond(jnp, block.exists[0], lambda: jax.jit(of_block)(block), block.sizes.sum)
+        return loops.cond(block.exists[0], lambda: jax.jit(of_block)(block), block.sizes.sum)
 
     return jax.lax.map(unless_empty, blocks).sum()

@@ -50,7 +50,7 @@ def conclude(
 
     as_solved = posed._replace(problem=problem)
     diagnosis = Diagnosis(*stop_gradient((chart, as_solved, masses / masses.sum(), weights)))
-    status = diagnosis.why_it_stopped(solution, log_likelihood, stopping.tol)
+    status = diagnosis.why_it_stopped(solution, log_likelihood, stopping)
     converged = equals(status, Status.converged)
     if choice is not None:
         status = first_of((~converged, status), otherwise=diagnosis.why_to_doubt(choice, data.size))

@@ -11,7 +11,7 @@ from jaxj.mesh.chart import Chart
 from jaxj.penalized.formulation import Formulation
 from jaxj.penalized.penalties.interface import Scalar, Vector
 from jaxj.penalized.selection.choice import Choice
-from jaxj.penalized.solver.minimize import Solution
+from jaxj.penalized.solver.minimize import Solution, Stopping
 
 # By which smoothing may move a marginal distribution function before a fit is called a misfit.
 MARGINAL_BIAS = 0.05
@@ -25,13 +25,17 @@ class Diagnosis(NamedTuple):
     masses: Vector
     weights: Vector
 
-    def why_it_stopped(self, solution: Solution, log_likelihood: Scalar, tol: Scalar) -> Any:
+    def why_it_stopped(self, solution: Solution, log_likelihood: Scalar, stopping: Stopping) -> Any:
         xp = namespace(self)
-        has_stalled = self.posed.problem.penalty.frees_affine_functions & ~self._has_the_mean(tol)
+        frees_the_mean = self.posed.problem.penalty.frees_affine_functions
+        has_stalled = ~solution.converged | (frees_the_mean & ~self._has_the_mean(stopping.tol))
         return first_of(
             (~self.posed.has_solution, Status.invalid_data),
             (~xp.isfinite(log_likelihood), Status.not_finite),
-            (~solution.converged, Status.max_steps_reached),
+            (
+                ~solution.converged & (solution.steps >= stopping.max_steps),
+                Status.max_steps_reached,
+            ),
             (has_stalled, Status.stalled),
         )
 

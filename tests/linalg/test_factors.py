@@ -104,14 +104,13 @@ def test_the_gradient_of_the_log_determinant_is_the_inverse(rng):
     cells = cells_of("plane", rng)
     terms, extra, dense = system(cells, rng)
     pattern = Pattern([cells], len(dense))
-    matrix = pattern.assemble(terms, pattern.positions(cells))
+    staged, positions = Staged(pattern.schedule), pattern.positions(cells)
 
-    def log_determinant(extra):
-        return ridge.factorize(
-            Staged(pattern.schedule), matrix + 0 * extra[0], extra
-        ).log_determinant()
+    def log_determinant(terms):
+        return ridge.factorize(staged, staged.assemble(terms, positions), extra).log_determinant()
 
-    assert_allclose(jax.jit(jax.grad(log_determinant))(extra), np.linalg.inv(dense).diagonal())
+    expected = np.linalg.inv(dense)[cells[:, :, None], cells[:, None]]
+    assert_allclose(jax.jit(jax.grad(log_determinant))(terms), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(20_000,), (150, 150), (20, 20, 20)])

@@ -54,7 +54,7 @@ class Censoring(NamedTuple):
             boxes if chart.is_intrinsic else boxes.opened_at(chart.vertices())
         ).observed_range()
         is_bounded = np.array(mesh.periodic) | chart.is_embedded
-        observed = namespace(observed).where(is_bounded[None], EVERYWHERE, observed)
+        observed = namespace(observed).where(is_bounded[None], EVERYWHERE.copy(), observed)
 
         def term(rows: Boxes) -> Incomplete:
             sketch = _sketch(chart, rows)

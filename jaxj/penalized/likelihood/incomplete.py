@@ -44,7 +44,7 @@ def landmarks_of(chart: Chart) -> Landmarks:
     xp = namespace(chart)
     graph = chart.topology.graph
     if graph.count < 2 * LANDMARKS:
-        return Landmarks(Fixed(np.arange(graph.count)), xp.arange(graph.count))
+        return Landmarks(Fixed(np.arange(graph.count, dtype=np.int32)), xp.arange(graph.count))
     if xp is np:
         order = graph.simplices[chart.shape.tree.simplices, 1]
     else:
@@ -57,7 +57,7 @@ def landmarks_of(chart: Chart) -> Landmarks:
         pairs = zip(points.T, local[vertices].T, strict=True)
         return xp.argmin(sum((own[:, None] - other[None]) ** 2 for own, other in pairs), 1)
 
-    return Landmarks(Fixed(vertices), loops.map_blocks(nearest, local, 512))
+    return Landmarks(Fixed(vertices.astype(np.int32)), loops.map_blocks(nearest, local, 512))
 
 
 class CutRows(NamedTuple):
@@ -144,7 +144,7 @@ class Incomplete(Term):
         if self.is_rough is None or sketch is None:
             return function(rows)
         xp = namespace(self.is_rough)
-        return loops.cond(xp, self.is_rough, lambda: function(sketch), lambda: function(rows))
+        return loops.only_if(xp, ~self.is_rough, lambda: function(rows), lambda: function(sketch))
 
     def curvature(self, values: Vector) -> Product:
         """A sum of covariances, each within a region."""

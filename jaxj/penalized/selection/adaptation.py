@@ -157,7 +157,9 @@ class Adaptation(NamedTuple):
             return xp.zeros_like(values), 0 * parameters.balance, xp.zeros_like(damping)
 
         # With under one degree of freedom in all, there is nothing to share out.
-        rise, shifts, length = loops.cond(xp, (damping > 0) & (degrees_of_freedom > 1), move, stay)
+        rise, shifts, length = loops.only_if(
+            xp, (damping > 0) & (degrees_of_freedom > 1), move, stay
+        )
         length = xp.maximum(length, _change(parameters.coefficients, coefficients))
         # The fit follows linearly, which can overshoot where there are no data.
         is_safe = problem.mass_bound(followed) < 1.5 * problem.mass_bound(values)

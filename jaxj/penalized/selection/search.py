@@ -140,7 +140,9 @@ def _advance(task: Task, search: Search) -> Search:
         last = search.path.degrees_of_freedom[search.rounds - 1]
         return search._replace(is_done=xp.bool_(True)), last
 
-    moved, degrees = loops.cond(xp, search.is_closing, closed, lambda: _move(task, search, hessian))
+    moved, degrees = loops.only_if(
+        xp, ~search.is_closing, lambda: _move(task, search, hessian), closed
+    )
     has_given_up = ~solution.converged & (solution.steps < stopping.max_steps)
     moved = moved._replace(is_closing=moved.is_closing | has_given_up)
     log_likelihood = problem.likelihood.value(solution.values) - xp.log(mass)

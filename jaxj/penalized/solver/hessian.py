@@ -79,8 +79,8 @@ class Hessian(NamedTuple):
         )
         if factor is None or problem.is_rough is None or not is_worth_it:
             return iterate()
-        return loops.cond(
-            problem.xp, problem.is_rough, lambda: (factor.solve(target), problem.is_rough), iterate
+        return loops.only_if(
+            problem.xp, ~problem.is_rough, iterate, lambda: (factor.solve(target), problem.is_rough)
         )
 
     def _iterate(self, target: Vector, accuracy: float) -> tuple[Vector, Bool[Any, ""]]:
