@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxj.backend import loops
 from jaxj.backend.arrays import AnyArray, add_up, matmul
-from jaxj.linalg import dense
+from jaxj.linalg.panels import factorize_panels
 from jaxj.linalg.schedule import Schedule, Steps
 from jaxj.special.quadrature.fusion import materialize
 
@@ -137,20 +137,15 @@ def _with_panels(flat: _Flat, step: Steps, panels: Panels) -> _Flat:
 
 def _eliminate(blocks: Blocks, step: Steps, count: int) -> tuple[Blocks, None]:
     """Factor some fronts, and subtract their products from their ancestors' panels."""
-    batch, width, _ = step.shape
-    panels = _panels(blocks.panels, step)
-    identity = jnp.broadcast_to(jnp.eye(width, dtype=panels.dtype), (batch, width, width))
-    padding = jnp.where(step.own[:, :, None] == count, identity, 0)
-    square = panels[:, :, :width] + padding
-    # Only one triangle is stored, and Cholesky's derivative reads both.
-    own = dense.cholesky(jnp.where(np.tri(width, dtype=bool)[None], square.mT, square))
-    stacked = jnp.concatenate([identity, panels[:, :, width:]], 2).mT
-    inverse, below = jnp.split(dense.divide(stacked, own, transposed=True), [width], 1)
-    kept = jnp.concatenate([inverse, matmul(inverse, -below.mT)], 2)
+    _, width, size = step.shape
+    is_padding = (step.own[:, :, None] == count) & np.eye(width, size, dtype=bool)[None]
+    factored = factorize_panels(jnp.where(is_padding, 1, _panels(blocks.panels, step)))
+    inverse, below = jnp.split(factored, [width], 2)
+    kept = jnp.concatenate([inverse.mT, matmul(inverse.mT, -below)], 2)
     flat = _with_panels(blocks.panels, step, kept)
-    flat = flat.at[_boundary_places(step)].add(matmul(below, -below.mT), **_OUTSIDE)
-    logs = jnp.log(own.diagonal(axis1=1, axis2=2))
-    return Blocks(flat, blocks.log_determinant + 2 * logs.sum()), None
+    flat = flat.at[_boundary_places(step)].add(matmul(below.mT, -below), **_OUTSIDE)
+    logs = jnp.log(inverse.diagonal(axis1=1, axis2=2))
+    return Blocks(flat, blocks.log_determinant - 2 * logs.sum()), None
 
 
 def _forward(blocks: Blocks, rows: _Rows, step: Steps) -> tuple[_Rows, _Parts]:
