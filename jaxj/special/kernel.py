@@ -12,7 +12,14 @@ from jaxtyping import Float
 
 from jaxj.backend.loops import fill_blocks
 from jaxj.backend.sharding import over_rows
-from jaxj.special.quadrature import closed_forms, fixed_contour, saddle_contour, scaled, three_nodes
+from jaxj.special.quadrature import (
+    closed_forms,
+    fixed_contour,
+    four_nodes,
+    saddle_contour,
+    scaled,
+    three_nodes,
+)
 from jaxj.special.quadrature.fusion import Store, materialize
 from jaxj.special.quadrature.gaps import Centred, Rows
 
@@ -22,21 +29,25 @@ Form: TypeAlias = int | Literal["log"]
 PerRow = Float[Array, " rows"]
 
 _FEW_ROWS = 2080  # for which storing the steps does not repay its compilation
+_MANY_ROWS = 2**15  # for which the recursion at four nodes does, since it saves only a fifth
 
 # Each shape is traced once, however many rules and callers ask for it. The program is the same.
 _traced_once = functools.partial(jax.jit, static_argnames="form", inline=True)
 
 
-def _method(nodes: int) -> tuple[ModuleType, int | None]:
+def _method(rows: Rows) -> tuple[ModuleType, int | None]:
     """Also the rows in a block whose temporaries stay in a CPU's cache, unless it has none.
 
     With several devices XLA hands a block's steps from thread to thread, so they must not be short.
     A power of two would map all the rows of a temporary to the same few cache lines.
     """
+    count, nodes = rows.shape
     if nodes <= 2:
         return closed_forms, None
     if nodes == 3:
         return three_nodes, 8320
+    if nodes == 4 and isinstance(count, int) and count >= _MANY_ROWS:
+        return four_nodes, 4160
     return (fixed_contour, 528) if nodes <= fixed_contour.MAX_NODES else (saddle_contour, 64)
 
 
@@ -50,9 +61,8 @@ def _finish(centred: Centred, form: Form, store: Store) -> PerRow:
 
 
 def _over_rows(kernel: Callable[[ModuleType, Rows, Store], Any], y: Array) -> Any:
-    method, size = _method(y.shape[-1])
-
     def in_blocks(rows: Rows) -> Any:
+        method, size = _method(rows)
         if not isinstance(rows.shape[0], int) or len(rows) <= min(size or _FEW_ROWS, _FEW_ROWS):
             return kernel(method, rows, list)
         if size is None:

@@ -1,5 +1,7 @@
 """The sparse factor, in NumPy and compiled, against dense algebra."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -111,6 +113,18 @@ def test_the_gradient_of_the_log_determinant_is_the_inverse(rng):
 
     expected = np.linalg.inv(dense)[cells[:, :, None], cells[:, None]]
     assert_allclose(jax.jit(jax.grad(log_determinant))(terms), expected, atol=1e-12)
+
+
+def test_a_cpu_gets_no_batch_of_lapack_calls_which_could_hang(rng):
+    cells = cells_of("plane", rng)
+    pattern = Pattern([cells], places(cells))
+
+    def log_determinant(matrix):
+        return ridge.factorize(Staged(pattern.schedule), matrix, np.ones(403)).log_determinant()
+
+    program = jax.jit(jax.vmap(jax.grad(log_determinant))).lower(np.ones((50, pattern.entries)))
+    batches = re.findall(r'@lapack_.*num_batch_dims = "(\d+)"', program.as_text())
+    assert set(batches) == {"0"}
 
 
 @pytest.mark.parametrize("shape", [(20_000,), (150, 150), (20, 20, 20)])

@@ -1,5 +1,7 @@
 """J, log J and ∇ log J against arbitrary precision, within (32 + 2n) eps."""
 
+import itertools
+
 import jax
 import mpmath as mp
 import numpy as np
@@ -8,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxj import J, log_J
+from jaxj.special import kernel
 from jaxj.special.quadrature.three_nodes import Triangle
 from tests.marks import slow
 from tests.oracle import exact_J, exact_J_of_two_clusters, exact_mean
@@ -19,9 +22,17 @@ def evaluate(y):
 
 
 def check(rows, exact=exact_J, units=None):
+    """Four nodes have a method of their own in a large batch, so they are checked in one too."""
+    check_in_a_batch(rows, len(rows), exact, units)
+    if rows.shape[1] == 4:
+        check_in_a_batch(rows, kernel._MANY_ROWS, exact, units)
+
+
+def check_in_a_batch(rows, size, exact, units):
     info = np.finfo(rows.dtype)
     bound = (units or 32 + 2 * rows.shape[1]) * float(info.eps)
-    results = (np.asarray(result, float) for result in evaluate(rows))
+    batch = np.resize(rows, (size, rows.shape[1]))
+    results = (np.asarray(result, float)[: len(rows)] for result in evaluate(batch))
     for y, value, log, mean in zip(rows.tolist(), *results, strict=True):
         truth = exact(y)
         if truth > float(info.max):
@@ -97,6 +108,23 @@ def test_three_nodes_where_the_series_meets_the_recursion(dtype, rng):
     spreads = np.repeat([1, 2, 3], 60) + rng.uniform(-0.05, 0.05, 180)
     gaps = np.column_stack([0 * spreads, rng.uniform(-0.3, 1.3, 180).clip(0, 1) * spreads, spreads])
     check(rng.permuted(-gaps, axis=1).astype(dtype), units=7)
+
+
+def test_four_nodes_where_the_series_meets_the_recursion(dtype, rng):
+    gaps = rng.choice([0, 0.01, 0.3, 0.86, 1.72, 1.74, 3.47], (300, 3)) + 0.01 * rng.random(
+        (300, 3)
+    )
+    nodes = -np.pad(gaps.cumsum(1), [(0, 0), (1, 0)])
+    check(rng.permuted(nodes, axis=1).astype(dtype), units=12)
+
+
+def test_four_nodes_that_are_not_finite_give_the_same_in_a_large_batch(dtype):
+    rows = np.array([*itertools.product([0, -3, np.inf, -np.inf, np.nan], repeat=4)], dtype)
+    many = evaluate(np.resize(rows, (kernel._MANY_ROWS, 4)))
+    is_defined = ~np.isnan(evaluate(rows)[1])
+    for found, expected in zip(many, evaluate(rows), strict=True):
+        kept = is_defined if found.ndim == 2 else slice(None)
+        np.testing.assert_allclose(found[: len(rows)][kept], expected[kept], 1e-5, 1e-30)
 
 
 @pytest.mark.parametrize("toward", [-np.inf, np.inf])

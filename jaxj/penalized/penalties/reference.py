@@ -238,6 +238,8 @@ def _ends(
     last = xp.where(weights[None] > 0, points, -np.inf).max(1)
     ends = xp.stack([first, last])
     tail = xp.minimum(TAIL_ROWS / size, 0.5)
+    # A compiled program has the empty simplices too, and a quantile must not pass through them.
+    points = xp.where(weights[None] > 0, points, last[:, None])
     order = xp.argsort(points, axis=1)
     ordered = xp.take_along_axis(points, order, 1)
     inner = weighted_quantiles(ordered, weights[order], xp.stack([tail, 1 - tail])).T

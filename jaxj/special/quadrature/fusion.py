@@ -32,6 +32,13 @@ def materialize(parts: list[Array]) -> list[Array]:
     return by_platform(parts, cpu=behind_a_conditional, accelerator=list)
 
 
+def in_pairs(store: Store, parts: list[Array]) -> list[Array]:
+    """`store(parts)`, with one loop for each two. On a CPU, XLA gives a loop only one result, and
+    would repeat the steps that they share. A complex number counts as one."""
+    pairs = store(list(map(lax.complex, parts[::2], parts[1::2])))
+    return [take(pair) for pair in pairs for take in (lax.real, lax.imag)]
+
+
 def _spoiled(part: Array) -> Array:
     """A change that XLA cannot simplify away, and needs no kernel for."""
     return lax.dynamic_update_slice(part, np.ones((1,) * part.ndim, part.dtype), (0,) * part.ndim)

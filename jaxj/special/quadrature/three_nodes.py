@@ -16,7 +16,7 @@ from jaxtyping import Float
 from numpy.polynomial import chebyshev
 
 from jaxj.special.quadrature import scaled
-from jaxj.special.quadrature.fusion import Store, larger, smaller
+from jaxj.special.quadrature.fusion import Store, in_pairs, larger, smaller
 from jaxj.special.quadrature.gaps import Centred, Row, Rows, between, columns, is_lower, top_of
 
 _REACH = 2  # of the series. Past it the recursion loses under three bits
@@ -108,8 +108,8 @@ class Triangle(NamedTuple):
         sums = _sums(*store([between(top, middle), between(middle, bottom)]))
         value = sums.factor._replace(mantissa=sums.factor.mantissa * sums.total)
         centred = Centred(top_of(nodes), value)
-        # XLA stores a quotient, where it would compute a product again for each node.
-        return cls(centred, top, middle, bottom, sums.middle / sums.total, sums.lowest / sums.total)
+        shares = in_pairs(store, [sums.middle / sums.total, sums.lowest / sums.total])
+        return cls(centred, top, middle, bottom, *shares)
 
     def shares(self, nodes: Float[Array, "*batch k"]) -> Float[Array, "*batch k"]:
         """The components of ∇ log J for these of its nodes."""
