@@ -107,8 +107,6 @@ def main():
         gap = abs(float(result.log_likelihood) - float(expected.log_likelihood))
         figures = *(f"{each:.1f}" for each in seconds), f"{host / on_cpu.total_tt:.2f}"
         row(label, f"{len(result.density.values):,}", *figures, *parts, f"{gap:.0e}")
-        if __import__("os").environ.get("P"):
-            profile.sort_stats("cumtime").print_stats("jaxj", 60)
 
 
 if __name__ == "__main__":

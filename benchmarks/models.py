@@ -1,6 +1,6 @@
 """jaxj inside models, on one core: the notebook's three, spatstat's `ppm`, and the pieces.
 
-Usage: python -m benchmarks.models [notebook] [pieces] [boxes]
+Usage: python -m benchmarks.models [notebook] [pieces] [boxes] [many_fits]
        python -m benchmarks.models bei FOLDER
 
 FOLDER holds spatstat's `bei` as `bei.csv`, with the columns x and y, and `bei.extra` as
@@ -138,5 +138,20 @@ def boxes():
         row(f"d = {dim}, {len(mesh.simplices):,} simplices", *figures)
 
 
+def many_fits():
+    header("64 fits of 2,000 rows", "loop, ms each", "`vmap`, ms each", "compile, s", "MB each")
+    for dim in 1, 2:
+        samples = np.random.default_rng(0).gamma(3, size=(64, 2000, dim))
+        mesh = jaxj.default_mesh(samples.reshape(-1, dim), effective_size=2000)
+        _, looped = timed(lambda mesh=mesh, samples=samples: [jaxj.fit(x, mesh) for x in samples])
+        fits = jax.jit(jax.vmap(lambda x, mesh=mesh: jaxj.fit(x, mesh)))
+        program, compiling = timed(lambda fits=fits, x=samples: fits.lower(x).compile())
+        _, _, warm = first_and_warm(lambda program=program, x=samples: program(x), 1)
+        each = (f"{1e3 * seconds / 64:.0f}" for seconds in (looped, warm))
+        megabytes = program.memory_analysis().temp_size_in_bytes / 64e6
+        label = f"d = {dim}, {len(mesh.vertices):,} vertices"
+        row(label, *each, f"{compiling:.0f}", f"{megabytes:.1f}")
+
+
 if __name__ == "__main__":
-    bei() if "bei" in sys.argv else run_parts(notebook, pieces, boxes)
+    bei() if "bei" in sys.argv else run_parts(notebook, pieces, boxes, many_fits)

@@ -2,8 +2,8 @@
 
 Usage: python -m benchmarks.releases COMMIT [part ...]
 
-The parts are first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient,
-log_concave and corner_plot. The targets are against eb4b56d.
+The parts are first_fits, warm_fits, detailed_fit, traced_fits, nodes, mesh_gradient, log_concave
+and corner_plot. The targets are against eb4b56d, and for traced_fits against a80749a.
 """
 
 import os
@@ -94,21 +94,23 @@ def detailed_fit(folder):
     compare("250 clusters", seconds, "0.2×", f"{losses[0]:.3f} → {losses[1]:.3f}")
 
 
-def time_compilation(dim):
+def time_traced_fit(side):
     import jax
 
     import jaxj
 
-    x = np.random.default_rng(0).gamma(3, size=(2000, dim))
-    mesh = jaxj.default_mesh(x)
-    return timed(lambda: jax.jit(lambda x: jaxj.fit(x, mesh)).lower(x).compile())[1]
+    x = np.random.default_rng(0).beta(3, 5, size=(20_000, 2))
+    mesh = jaxj.Mesh.grid([0, 0], [1, 1], side)
+    fit = jax.jit(lambda x: jaxj.fit(x, mesh))
+    return first_and_warm(lambda: fit(x), 3)[1:]
 
 
 def traced_fits(folder):
-    """At eb4b56d a traced fit did not adapt its penalty, so there was less to compile."""
-    header("compiling `jit(fit)`, on every core", *SECONDS)
-    for dim in 1, 2:
-        compare(f"d = {dim}", in_turns(folder, time_compilation, dim, one_core=False), "0.5×")
+    header("`jit(fit)` of 20,000 rows, on every core", *SECONDS)
+    for side, targets in (31, ("3×", "")), (121, ("", "2×")):
+        first, warm = in_turns(folder, time_traced_fit, side, one_core=False).T
+        compare(f"{side} × {side} vertices, first call", first, targets[0])
+        compare(f"{side} × {side} vertices, warm", warm, targets[1])
 
 
 def time_J(counts, devices):
@@ -129,7 +131,7 @@ def time_J(counts, devices):
 
 
 def nodes(folder):
-    print("Goal: within 3 times `exp`.")
+    print("Goal: within 3 times `exp`. Target: within 5 at four nodes.")
     targets = {2: "1×", 3: "2×", 4: "1.3×", 5: "1×", 6: "1×", 8: "1×", 20: "1×", 300: "1×"}
     for devices in 1, 4:
         columns = "earlier, ns", "now, ns", "speed-up", "target", "× `exp`", "first call, s"

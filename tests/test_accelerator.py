@@ -141,6 +141,14 @@ def test_only_a_large_mesh_goes_to_the_device_and_one_that_is_too_large_is_refus
         goes(200, free=2e8)
 
 
+@pytest.mark.slow
+def test_the_last_digits_of_the_sums_do_not_tip_a_fit(accelerator):
+    """One of these rows lies on a facet of their mesh, and the pilot depends on its side."""
+    x = np.random.default_rng(0).standard_gamma(3, (100_000, 2), np.float32)
+    there, here = jaxj.fit(jax.device_put(x, accelerator)), jaxj.fit(x)
+    assert_allclose(there.density.values, here.density.values, atol=1e-5)
+
+
 def test_many_rows_never_leave_the_device(accelerator, monkeypatch, rng):
     x = jax.device_put(rng.normal(size=(400_000, 1)).astype(np.float32), accelerator)
     fetch, trips = jax.device_get, []
@@ -206,6 +214,18 @@ def test_the_sums_that_lay_out_the_mesh_are_the_hosts(where, accelerator, rng):
     assert_allclose(there.size, here.size, rtol=1e-12)
     assert_allclose(there.ellipsoid.centre, here.ellipsoid.centre, rtol=1e-12)
     assert_allclose(there.extent(there.ellipsoid), here.extent(here.ellipsoid), rtol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["plane", pytest.param("network", marks=pytest.mark.slow)])
+def test_each_row_falls_in_the_simplex_that_the_host_finds(kind, accelerator, rng):
+    """They lie within float32's rounding of the grid's lines."""
+    mesh = Mesh.grid([0, 0], [1, 1], 11) if kind == "plane" else star()
+    x = np.column_stack([rng.choice([0.1, 0.3, 0.7], 40_000), rng.random(40_000)])
+    if kind == "network":
+        x = np.asarray(Density(mesh, np.zeros(4)).sample(jax.random.key(0), 40_000))
+    x = (x + 3e-8 * rng.normal(size=x.shape)).astype(np.float32)
+    there, here = (jaxj.summarize(each, mesh).sums.moments for each in (jax.device_put(x), x))
+    assert_allclose(there, here, rtol=1e-6, atol=1e-6)
 
 
 def test_bad_rows_on_a_device_are_named(accelerator):

@@ -29,10 +29,10 @@ class Tree(NamedTuple):
     simplices: Int[Any, " leaves"]
 
     @classmethod
-    def of(cls, corners: Float[AnyArray, "simplices corners d"], least_leaves: int = 1) -> "Tree":
+    def of(cls, corners: Float[AnyArray, "simplices corners d"]) -> "Tree":
         xp = namespace(corners)
         count = len(corners)
-        depth = (max(count, least_leaves) - 1).bit_length()
+        depth = (count - 1).bit_length()
         by_corner = xp.array(corners.transpose(1, 2, 0), order="C" if xp is np else "K")
         centres = by_corner.mean(0)
         order = xp.asarray(np.arange(2**depth) * count // 2**depth)

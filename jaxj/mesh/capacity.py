@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxj.backend.arrays import cast
+from jaxj.backend.arrays import cast, to_host
 from jaxj.geometry.simplices import Measures
 from jaxj.mesh.chart import Chart, Shape
 from jaxj.mesh.topology import Topology
@@ -27,7 +27,7 @@ def padded(array: Any, length: int, filler: Any = 0) -> np.ndarray:
 
 
 class PaddedMesh(NamedTuple):
-    """It locates points as the mesh does, and can do nothing else."""
+    """It locates points as the mesh does in NumPy, in float64, and can do nothing else."""
 
     chart: Chart
 
@@ -42,14 +42,11 @@ class PaddedMesh(NamedTuple):
             return [padded(array, length, array[0]) for array in arrays]
 
         vertices, residual, local = repeat(
-            most_vertices, shape.vertices, shape.residual, shape.local
+            most_vertices, shape.vertices, shape.residual, chart.local()
         )
         simplices, neighbours = repeat(most_simplices, chart.simplices, chart.topology.neighbours)
         measures = shape.measures and Measures(*repeat(most_simplices, *shape.measures))
-        tree = shape.tree
-        if len(tree.simplices) < most_simplices:
-            tree = chart.tree_of(chart.local()[chart.simplices], most_simplices)
-        shape = Shape(vertices, residual, shape.frame, local, measures, tree)
+        measures, tree = cast((measures, shape.tree), chart.dtype)
+        shape = Shape(vertices, residual, to_host(shape.frame), local, measures, tree)
         topology = Topology(neighbours, None, None, None, None, chart.topology.periodic)  # type: ignore[arg-type]
-        still = np.zeros_like(vertices)
-        return cls(cast(type(chart)(simplices, topology, shape, still), chart.dtype))
+        return cls(type(chart)(simplices, topology, shape, np.zeros_like(vertices)))

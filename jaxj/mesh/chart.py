@@ -70,10 +70,6 @@ class Chart(NamedTuple):
     shape: Shape
     motion: Float[Any, "vertices d"] | None
 
-    @staticmethod
-    def tree_of(corners: Float[AnyArray, "simplices corners d"], least_leaves: int = 1) -> Tree:
-        return Tree.of(corners, least_leaves)
-
     @property
     def dim(self) -> int:
         """That of the simplices."""

@@ -67,7 +67,10 @@ def build_and_check(
     checks.check_not_flat(corners, rounding[simplices].max(1) / 2)
     measures = Measures.of(corners)
     checks.check_no_folds(measures, topology.hinges)
-    return topology, Shape(high, residual, frame, local, measures, Tree.of(corners))
+    # The tree decides where a row on a facet goes. It is built on the digits that the mesh keeps,
+    # since the last ones of a default mesh depend on the device that summed its rows.
+    tree = Tree.of(corners.astype(dtype).astype(float))
+    return topology, Shape(high, residual, frame, local, measures, tree)
 
 
 def _as_stored(vertices: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, ...]:

@@ -40,11 +40,11 @@ class SphericalChart(EmbeddedChart):
         return _BEYOND_A_POLE
 
     @staticmethod
-    def tree_of(corners: Float[AnyArray, "simplices 3 3"], least_leaves: int = 1) -> Tree:
+    def tree_of(corners: Float[AnyArray, "simplices 3 3"]) -> Tree:
         """Its boxes reach out to the sphere."""
         bulges = sphere.squared_chords(corners).max(1) / 3
         lifted = corners * (1 + bulges)[:, None, None]
-        return Tree.of(namespace(corners).concatenate([corners, lifted], 1), least_leaves)
+        return Tree.of(namespace(corners).concatenate([corners, lifted], 1))
 
     def log_volumes(self) -> Float[Any, " simplices"]:
         """Of h times the face's area."""

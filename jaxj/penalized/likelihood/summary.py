@@ -22,7 +22,7 @@ from jaxj.backend.compile import always_compiled
 from jaxj.backend.devices import accelerator_of, by_platform
 from jaxj.backend.precision import in_float64
 from jaxj.data import faults, reading
-from jaxj.data.rows import Chunk, Rows, Tally, as_rows, reduce_rows
+from jaxj.data.rows import Chunk, Rows, Tally, as_rows, reduce_in_float64, reduce_rows
 from jaxj.data.weights import WeightSums
 from jaxj.mesh import Mesh
 from jaxj.mesh.capacity import PaddedMesh
@@ -115,8 +115,10 @@ def summarize(
 
 
 def summarize_rows(rows: Rows, mesh: Mesh) -> Summary:
-    is_padded = accelerator_of(rows) is not None and not is_traced(rows, mesh)
-    tally = reduce_rows(_tally, rows, PaddedMesh.of(mesh.chart) if is_padded else mesh)
+    if accelerator_of(rows) is None or is_traced(rows, mesh):
+        tally = reduce_rows(_tally, rows, mesh)
+    else:  # one row that rounds into another simplex can tip the pilot, and so the whole fit
+        tally = reduce_in_float64(_tally, rows, PaddedMesh.of(mesh.chart))
     counts, moments, weights = tally.sums
     moments = moments[: len(mesh.simplices)]
     if not is_traced(counts):
@@ -131,7 +133,8 @@ def _tally(xp: Any, chunk: Chunk, mesh: Mesh | PaddedMesh) -> Tally:
         points = chart.locate(query)
         moments, outside = moments_of(chart, points, chunk.weights), points.simplex < 0
     else:
-        moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), chart.dtype))
+        dtype = chart.frame.origin.dtype
+        moments, outside = _compiled_sums(mesh, *cast((query, chunk.weights), dtype))
     counts, firsts = faults.find(xp, chunk, outside)
     return Tally((counts, moments, WeightSums.of(xp, chunk.weights)), firsts)
 
