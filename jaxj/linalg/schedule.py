@@ -19,6 +19,7 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxj.backend import memory
 from jaxj.linalg.elimination import Front, Indices
 
 NOWHERE = np.iinfo(np.int32).min  # added to any place in the panels, it gives one before them
@@ -203,6 +204,8 @@ class _Panels:
             size = self.sizes[members] = width + self.heights[members].max()
             self.offsets[members] = offset + width * size * np.flatnonzero(grid >= 0)
             offset += width * size * grid.size
+        # The limit also keeps every place within int32.
+        memory.require(8 * offset, "This factor, in a compiled program,", "Use a coarser mesh.")
         within = np.arange(self.count) - self.starts[self.owner]
         self.column_starts = self.offsets[self.owner] + within * self.sizes[self.owner]
 

@@ -9,11 +9,13 @@ from jaxj.penalized.solver import layout
 
 # In a step of Newton's method, in floating-point operations that take as long. It is a planar mesh
 # of about 25,000 vertices, whose search takes a CPU three seconds. Each mesh that goes to a device
-# compiles for longer than that, so the host keeps as much as it can without holding up a large fit.
+# compiles for longer than that, so the host keeps all that `benchmarks.host_share` can afford.
 LEAST_DEVICE_WORK = 1e9
 _COST_OF_A_PIECE = 1e3  # of a simplex, in a censored row's box
 
-_COPIES = 6  # of the factor, that a compiled fit holds at its peak
+# Of the factor, that a compiled fit holds at its peak. On the largest grids, the whole estimate is
+# then one and a half times what XLA plans for a CPU.
+_COPIES = 3
 
 
 def goes_to(device: jax.Device | None, graph: Graph, data: Observations) -> bool:
