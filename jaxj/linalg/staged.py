@@ -141,9 +141,10 @@ def _eliminate(blocks: Blocks, step: Steps, count: int) -> tuple[Blocks, None]:
     is_padding = (step.own[:, :, None] == count) & np.eye(width, size, dtype=bool)[None]
     factored = factorize_panels(jnp.where(is_padding, 1, _panels(blocks.panels, step)))
     inverse, below = jnp.split(factored, [width], 2)
-    kept = jnp.concatenate([inverse.mT, matmul(inverse.mT, -below)], 2)
-    flat = _with_panels(blocks.panels, step, kept)
-    flat = flat.at[_boundary_places(step)].add(matmul(below.mT, -below), **_OUTSIDE)
+    # Negating after the transpose keeps XLA from folding that into a slower product.
+    top, rest = jnp.split(-factored.mT, [width], 1)
+    flat = _with_panels(blocks.panels, step, jnp.concatenate([-top, matmul(top, below)], 2))
+    flat = flat.at[_boundary_places(step)].add(matmul(rest, below), **_OUTSIDE)
     logs = jnp.log(inverse.diagonal(axis1=1, axis2=2))
     return Blocks(flat, blocks.log_determinant - 2 * logs.sum()), None
 

@@ -47,7 +47,7 @@ def _method(rows: Rows) -> tuple[ModuleType, int | None]:
     if nodes == 3:
         return three_nodes, 8320
     if nodes == 4 and isinstance(count, int) and count >= _MANY_ROWS:
-        return four_nodes, 4160
+        return four_nodes, 16640
     return (fixed_contour, 528) if nodes <= fixed_contour.MAX_NODES else (saddle_contour, 64)
 
 
