@@ -26,6 +26,7 @@ CHUNK = 16384
 # of that. With only two sizes, most tables compile nothing new.
 _BLOCKS = 2**16, 2**22
 _BLOCKS_PER_TRIP = 16
+_FEW_CHUNKS = 16  # that cost an accelerator less than it takes to trace a loop of its own
 
 
 class Rows(NamedTuple):
@@ -161,8 +162,10 @@ def _reduce_on_devices(
 def _reduce_shard(reducer: Reducer, rows: Rows, parameters: Any, first_row: Array | int) -> Tally:
     n = rows.x.shape[0]
     in_chunks = functools.partial(_reduce_chunks, reducer, first_row, parameters)
-    if not isinstance(n, int) or n <= CHUNK:  # a symbolic number of rows is one chunk
+    if not isinstance(n, int):  # a symbolic number of rows is one chunk
         return in_chunks(rows, n)
+    if n <= _FEW_CHUNKS * CHUNK:
+        return in_chunks(rows, min(n, CHUNK))
     return by_platform(
         rows,
         cpu=lambda rows: in_chunks(rows, CHUNK),

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jaxj.backend import memory
 from jaxj.linalg.elimination import Front, Indices
@@ -71,11 +71,13 @@ class Schedule:
         stages: Their tables.
         slots: Where each of a matrix's stored entries goes in the panels.
         diagonal: Which of those entries is each unknown's own.
+        is_diagonal: The same, as a mask.
     """
 
     stages: tuple[Steps, ...]
     slots: Int[Any, " entries"]
     diagonal: Int[Any, " unknowns"]
+    is_diagonal: Bool[Any, " entries"]
 
     @classmethod
     def of(
@@ -89,7 +91,7 @@ class Schedule:
         stages = tuple(panels.tables(grid, order) for grid in grids)
         slots = panels.column_starts[columns] + panels.places(panels.owner[columns], rows)
         diagonal = np.searchsorted(columns, rank)
-        return cls(stages, slots.astype(np.int32), diagonal.astype(np.int32))
+        return cls(stages, slots.astype(np.int32), diagonal.astype(np.int32), columns == rows)
 
     @property
     def size(self) -> int:

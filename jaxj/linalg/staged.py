@@ -47,9 +47,8 @@ class Staged(NamedTuple):
         self, terms: Float[AnyArray, "terms k k"], positions: Int[AnyArray, "terms k k"]
     ) -> Matrix:
         """The terms are symmetric, so each entry off the diagonal gets its share twice."""
-        on_diagonal = positions.diagonal(axis1=1, axis2=2)[:, :, None] == positions
-        halves = jnp.where(on_diagonal, terms, terms / 2)
-        return add_up(halves, positions, len(self.schedule.slots))
+        sums = add_up(terms, positions, len(self.schedule.slots))
+        return jnp.where(self.schedule.is_diagonal, sums, sums / 2)
 
     def diagonal(self, matrix: Matrix) -> Float[Array, " unknowns"]:
         return matrix[self.schedule.diagonal]

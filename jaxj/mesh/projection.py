@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -36,7 +37,10 @@ def corrections(chart: Chart, sags: BySimplex, log_weights: Float[Any, " simplic
     totals = share_out(weights, simplices, len(twins))
 
     def around_vertices(amounts: BySimplex) -> Functions:
-        sums = xp.stack([share_out(weights * row, simplices, len(twins)) for row in amounts])
+        def of_one(row: Float[Any, " simplices"]) -> Float[Any, " vertices"]:
+            return share_out(weights * row, simplices, len(twins))
+
+        sums = np.stack(list(map(of_one, amounts))) if xp is np else jax.vmap(of_one)(amounts)
         return (sums / xp.where(totals > 0, totals, 1)[None])[:, twins]
 
     # A quadratic's mean sag is this share of that at the centre.

@@ -76,9 +76,8 @@ class Diagnosis(NamedTuple):
     def _kolmogorov_distance(self) -> Scalar:
         """Between the marginals of the fit and the data, both lumped at the vertices."""
         xp = namespace(self)
-        gaps = []
-        for column in self.chart.vertices().T:
-            order = xp.argsort(column)
-            last_of_ties = xp.searchsorted(column[order], column[order], side="right") - 1
-            gaps.append(abs(xp.cumsum((self.masses - self.weights)[order])[last_of_ties]).max())
-        return xp.stack(gaps).max()
+        columns = self.chart.vertices().T
+        order = xp.argsort(columns, axis=1)
+        ordered = xp.take_along_axis(columns, order, 1)
+        gaps = abs(xp.cumsum((self.masses - self.weights)[order], 1))[:, :-1]
+        return xp.where(ordered[:, :-1] < ordered[:, 1:], gaps, 0).max()

@@ -27,6 +27,10 @@ from jaxj.penalized.likelihood.observations import Observations
 from jaxj.penalized.optimum import Method, optimize
 from jaxj.penalized.options import Options
 
+# Vertices, up to which XLA may work out as it compiles all that depends on a constant mesh alone.
+# That spares it a twelfth of its kernels, but takes a second for every 3,000 vertices.
+_MOST_FOLDED = 2500
+
 
 def solve(mesh: Mesh, data: Observations, options: Options) -> Fit:
     spec = options.spec.for_mesh(mesh)
@@ -77,8 +81,7 @@ def _solve_compiled(mesh: Mesh, data: Observations, options: Options) -> Fit:
 
 def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) -> tuple[Any, Fit]:
     data, smoothing, spec, stoppings = numbers
-    if is_traced(numbers):
-        # XLA would interpret all that depends on a constant mesh alone, and do it slowly.
+    if is_traced(numbers) and mesh.chart.topology.graph.count > _MOST_FOLDED:
         mesh = jax.lax.optimization_barrier(mesh)
     posed = _compiled_formulate(mesh, data, smoothing, spec)
     posed.check()
