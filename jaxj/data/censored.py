@@ -140,7 +140,8 @@ class Censored(Module):
         )
 
     def __repr__(self) -> str:
-        if not isinstance(self.low, np.ndarray) or not isinstance(self.high, np.ndarray):
+        ends = self.low, self.high
+        if is_traced(ends) or not all(isinstance(end, np.ndarray | jax.Array) for end in ends):
             return "Censored(...)"
         exact = np.count_nonzero(~_by_row(self.low != self.high))
         windows = "" if self.window is None else ", with windows"

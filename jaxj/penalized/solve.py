@@ -88,7 +88,7 @@ def _values_and_figures(mesh: Mesh, numbers: tuple[Any, ...], options: Options) 
     traced = is_traced(posed, stoppings)
     method = _method(options)
     arguments = stop_gradient((mesh.chart, posed, data.size, stoppings))
-    if options.progress and method.chooses and not traced:
+    if options.progress and method.chooses and not is_traced(mesh, numbers, posed):
         with _progress(True) as report:
             optimum = cast(optimize(*arguments, method, report), mesh.dtype)
     elif spec.runs_in_numpy:
