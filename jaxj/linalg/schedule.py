@@ -25,7 +25,9 @@ from jaxj.linalg.elimination import Front, Indices
 NOWHERE = np.iinfo(np.int32).min  # added to any place in the panels, it gives one before them
 
 _WIDEST = 32, 4  # unknowns in a panel, or the multiple that is one in so many of its front's
-_PRICE_OF_A_STAGE = 0.1, 2e8  # a share of all the work, and the least. Each takes time to compile
+# A share of all the work, and the least. A stage takes two seconds to compile, and with a higher
+# price `benchmarks.releases traced_fits` misses its warm target.
+_PRICE_OF_A_STAGE = 0.07, 1.4e8
 _COST_OF_A_MOVE = 40  # of one entry, in floating-point operations that take as long
 _MOST_IDLE = 0.05  # of a stage's slots
 # A CPU wants a step's fronts to stay in its cache, and a GPU wants few steps. So a step may always
