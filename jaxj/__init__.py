@@ -6,6 +6,8 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
+from jaxj.conditional.estimator import fit_conditional
+from jaxj.conditional.result import ConditionalFit
 from jaxj.data.censored import Censored
 from jaxj.density import ContinuousCategorical, Density, Mixture, SmoothedDensity
 from jaxj.fitting.result import AtomWarning, ConvergenceWarning, Fit
@@ -25,6 +27,7 @@ __version__ = "0.2.0"
 __all__ = [
     "AtomWarning",
     "Censored",
+    "ConditionalFit",
     "ContinuousCategorical",
     "ConvergenceWarning",
     "Density",
@@ -41,6 +44,7 @@ __all__ = [
     "TwoSampleResult",
     "default_mesh",
     "fit",
+    "fit_conditional",
     "fit_log_concave",
     "fit_log_concave_mixture",
     "log_J",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.backend.arrays import AnyArray, library_of, with_rank
+from jaxj.backend.arrays import AnyArray, is_traced, library_of, with_rank
 from jaxj.backend.sharding import on_each_device, split_of
 
 Shape = tuple[Any, ...]  # whose lengths may be symbolic
@@ -102,3 +102,12 @@ def for_each_member(
     if are_common:
         return jax.vmap(function, (0, None))(members, rows_of(0))
     return jax.vmap(function)(members, rows)
+
+
+def member_at(members: Float[AnyArray, "*batch k"], index: Any) -> Float[Any, "..."]:
+    """Indexed along the batch's axes alone. Past their end it raises an error, so loops stop."""
+    places = np.arange(math.prod(members.shape[:-1])).reshape(members.shape[:-1])
+    flat = members.reshape(places.size, members.shape[-1])
+    if is_traced(index):
+        return jnp.asarray(flat)[jnp.asarray(places)[index]]
+    return flat[places[index]]

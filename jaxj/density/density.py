@@ -12,6 +12,7 @@ from jaxtyping import Complex, Float, PRNGKeyArray
 
 from jaxj._inputs import as_points, as_real, as_shape, describe_rows
 from jaxj.backend.arrays import AnyArray, ArrayLike, is_traced, suits_numpy
+from jaxj.backend.batches import member_at
 from jaxj.density.law import require_line, require_one
 from jaxj.density.marginal import Marginal, as_axes
 from jaxj.density.mesh_law import (
@@ -27,8 +28,9 @@ from jaxj.density.mesh_law import (
 )
 from jaxj.density.queries import boxes, coordinate, level_sets, line, moments, pointwise, regions
 from jaxj.density.queries.characteristic import characteristic_function
-from jaxj.density.queries.conditional import conditional
+from jaxj.density.queries.conditional import as_conditions, conditional
 from jaxj.density.sampling import points
+from jaxj.density.stack import Stack
 from jaxj.density.storage import npz
 from jaxj.density.tail import Tail
 from jaxj.mesh import Mesh
@@ -49,7 +51,8 @@ class Density(MeshLaw):
     past the mesh, and ε is `tail_weight`. Every method answers for that whole law.
     `Density(law.mesh, law.values)` is exp ψ alone.
 
-    `save`, `conditional`, `hdr_intervals`, `hdr_polygons`, plots and bands take no batch.
+    `save`, `conditional`, `hdr_intervals`, `hdr_polygons`, plots and bands take no batch. Index
+    a batch for its members, as in `batch[k]`.
 
     Args:
         mesh: The support.
@@ -149,18 +152,40 @@ class Density(MeshLaw):
         law = Marginal(self.mesh, normalized_values(self), as_axes(axis, self.mesh))
         return with_tail(marked_as_normalized(law), tail_of(self))
 
-    def conditional(self, axis: int | str, value: Any) -> "Density":
-        """The exact law of the other coordinates, given that coordinate `axis` is `value`.
+    def conditional(self, axis: int | str | Sequence[int | str], value: Any) -> "Density | Stack":
+        """The exact law of the other coordinates, given that those on `axis` have this value.
 
-        It builds a mesh, so it cannot be traced. Outside the support it raises an error.
+        It builds a mesh for each value, so it cannot be traced. Outside the support it raises an
+        error. For many covariates or many values, see `fit_conditional`.
+
+        Args:
+            axis: An index or a name, or a sequence of k of them.
+            value: For one axis, a number or an array of them. For a sequence, points of shape
+                (..., k), or a frame or a dictionary that has those names.
 
         Returns:
-            A `Density` with one dimension fewer.
+            A `Density` in the other coordinates. For an array of values, a `Stack` of them with
+            that batch shape.
+
+        Examples:
+            >>> ramp = Density(Mesh.grid([0, 0], [1, 1], 2), [0, 0, 0, 0])
+            >>> print(ramp.conditional(0, [0.2, 0.5, 0.9]).cdf(0.25))
+            [0.25 0.25 0.25]
         """
         require_one(self, "conditional")
         require_flat(self.mesh, "A conditional")
-        mesh, values, tail = conditional(self, self.space.axis(axis, self.mesh.dim), value)
-        return with_tail(Density(mesh, values), tail)
+        axes, points = as_conditions(self, axis, value)
+
+        def given(point: Float[np.ndarray, " k"]) -> Density:
+            law = self
+            for place in np.argsort(axes)[::-1]:  # from the last, so the rest keep their indices
+                mesh, values, tail = conditional(law, axes[place], point[place])
+                law = with_tail(Density(mesh, values), tail)
+            return law
+
+        if points.ndim == 1:
+            return given(points)
+        return Stack(tuple(map(given, points.reshape(-1, len(axes)))), points.shape[:-1])
 
     def probability(self, lower: Any = None, upper: Any = None) -> Float[Array, "..."]:
         """The exact mass of a box.
@@ -275,11 +300,12 @@ class Density(MeshLaw):
         Returns:
             The `Density` that was saved.
         """
-        mesh, values, tail = npz.read(path)
-        rounded_again = cls(mesh, values)
-        density = jax.tree.map(lambda _: values, rounded_again)
-        is_normalized = np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4)
-        return with_tail(marked_as_normalized(density) if is_normalized else density, tail)
+        return from_parts(*npz.read(path))
+
+    def __getitem__(self, index: Any) -> "Density":
+        """Members of a batch."""
+        values = member_at(normalized_values(self), index)
+        return already_normalized(self.mesh, values, tail_of(self))
 
     def __repr__(self) -> str:
         batch = getattr(self.values, "shape", ())[:-1]
@@ -298,6 +324,14 @@ class Density(MeshLaw):
         require_flat(self.mesh, name)
         require_line(self.mesh.dim, name)
         return line.as_offsets(self.mesh, x)
+
+
+def from_parts(mesh: Mesh, values: Float[Array, " vertices"], tail: Tail | None) -> Density:
+    """One that was saved, bit for bit."""
+    rounded_again = Density(mesh, values)
+    density = jax.tree.map(lambda _: values, rounded_again)
+    is_normalized = np.allclose(rounded_again.values, values, rtol=1e-5, atol=1e-4)
+    return with_tail(marked_as_normalized(density) if is_normalized else density, tail)
 
 
 def already_normalized(

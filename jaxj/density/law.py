@@ -143,7 +143,7 @@ def require_one(law: Law, name: str) -> None:
     if law.batch_shape:
         raise ValueError(
             f"{name} cannot take a batch, and this has the batch shape {law.batch_shape}. Ask one "
-            "member at a time, such as Density(batch.mesh, batch.values[k])."
+            "member at a time, such as batch[k] of a Density."
         )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -166,10 +166,12 @@ class Mixture(Mixed):
     def conditional(self, axis: int | str, value: Any) -> "Mixture":
         """The mixture of the components that have mass where coordinate `axis` is `value`."""
         require_one(self, "conditional")
+        if np.ndim(axis) or np.ndim(value):
+            raise ValueError("A mixture takes one axis and one value. Call conditional for each.")
         slices, logs, reasons = [], [], []
         for component, share in zip(self.components, self.proportions, strict=True):
             try:
-                slices.append(component.conditional(axis, value))
+                slices.append(cast(Density, component.conditional(axis, value)))
             except OutsideSupport as error:
                 reasons.append(str(error))
             else:

@@ -75,6 +75,30 @@ class Status(eqx.Enumeration):
     )
 
 
+NAMES = (
+    "converged",
+    "invalid_data",
+    "not_finite",
+    "max_steps_reached",
+    "stalled",
+    "smoothing_unsettled",
+    "unread_ties",
+    "low_precision",
+    "on_a_curve",
+    "misfit",
+    "max_vertices_reached",
+)
+
+
+def name_of(status: Any) -> str:
+    """Of one that is concrete, as is the next."""
+    return next(name for name in NAMES if equals(status, getattr(Status, name)))
+
+
+def has_converged(status: Any) -> bool:
+    return not 0 < _code(status) <= _code(Status.stalled)
+
+
 def first_of(*causes: tuple[Bool[Any, ""] | bool, Any], otherwise: Any = Status.converged) -> Any:
     """The status of the first cause that holds."""
     xp = namespace(causes, otherwise)

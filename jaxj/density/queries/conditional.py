@@ -1,11 +1,12 @@
 """Slicing a mesh where one coordinate has a given value."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxj._inputs import as_real
+from jaxj._inputs import as_points, as_real
 from jaxj.backend.arrays import AnyArray, is_traced
 from jaxj.density.mesh_law import MeshLaw, normalized_values, tail_of
 from jaxj.density.tail import Tail
@@ -13,6 +14,7 @@ from jaxj.geometry import cuts
 from jaxj.geometry.facets import row_keys
 from jaxj.mesh import Mesh, integrals
 from jaxj.mesh.mesh import in_space
+from jaxj.space.names import in_order
 
 # A vertex this close to the slice, in units of its own simplices, is on it. Otherwise it would
 # leave slivers thinner than the dtype can resolve.
@@ -23,14 +25,43 @@ class OutsideSupport(ValueError):
     """There is no mass to condition on."""
 
 
+def as_conditions(
+    law: MeshLaw, axis: Any, value: Any
+) -> tuple[list[int], Float[np.ndarray, "*batch k"]]:
+    """The axes by index, and the values as points on them."""
+    mesh = law.mesh
+    if mesh.dim == 1:
+        raise ValueError("conditional needs two or more dimensions, and this density has one.")
+    if is_traced(law, value):
+        raise TypeError(
+            "conditional builds a new mesh, so it cannot run under jit, vmap or grad. There, "
+            "subtract marginal(axis).log_prob(value) from log_prob."
+        )
+    is_one = np.ndim(axis) == 0
+    axes = [mesh.space.axis(each, mesh.dim) for each in ([axis] if is_one else axis)]
+    if not 0 < len(axes) == len(set(axes)) < mesh.dim:
+        raise ValueError(
+            f"axis must name from 1 to {mesh.dim - 1} different columns, so that some are left, "
+            f"but is {axis!r}."
+        )
+    space = mesh.space.take(axes)
+    if isinstance(value, Mapping) and space.names is not None:
+        columns = [space.take([k]).read(each, 1) for k, each in enumerate(in_order(space.names, value))]
+        value = np.stack(np.broadcast_arrays(*columns), -1)
+    numbers = as_real(space.read(value, len(axes)), "value")
+    is_flat = is_one and not hasattr(value, "columns")
+    points = as_points(numbers[..., None] if is_flat else numbers, len(axes), "value")
+    if points.size == 0:
+        raise ValueError("value is empty. Give at least one to condition on.")
+    return axes, np.asarray(points, float)
+
+
 def conditional(
-    law: MeshLaw, axis: int, value: Any
+    law: MeshLaw, axis: int, value: float
 ) -> tuple[Mesh, Float[np.ndarray, " crossings"], Tail | None]:
     """The parts of the law of the other coordinates."""
     mesh, values, tail = law.mesh, normalized_values(law), tail_of(law)
-    _check(mesh, values, value)
-    number = as_real(mesh.space.take([axis]).read(value, 1), "value")
-    level = float(mesh.chart.wrap(np.asarray(number, float), axis))
+    level = float(mesh.chart.wrap(np.asarray(value, float), axis))
     try:
         part, heights = _slice_through(mesh, values, axis, level)
     except OutsideSupport:
@@ -72,18 +103,6 @@ def _slice_through(
     periodic = np.delete(mesh.periodic, axis).tolist()
     part = Mesh(points, pieces.reshape(low.shape), periodic=periodic, dtype=mesh.dtype)
     return in_space(part, mesh.space.take(np.delete(range(mesh.dim), axis).tolist())), heights
-
-
-def _check(mesh: Mesh, values: Any, value: Any) -> None:
-    if mesh.dim == 1:
-        raise ValueError("conditional needs two or more dimensions, and this density has one.")
-    if is_traced(mesh, values, value):
-        raise TypeError(
-            "conditional builds a new mesh, so it cannot run under jit, vmap or grad. There, "
-            "subtract marginal(axis).log_prob(value) from log_prob."
-        )
-    if np.ndim(value) != 0:
-        raise ValueError("value must be one number. Call conditional once for each.")
 
 
 def _snapped(

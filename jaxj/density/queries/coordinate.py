@@ -37,8 +37,11 @@ class _OnLine(NamedTuple):
     def log_prob(self, t: Row) -> Row:
         return line.log_density(self.segments, t, t.dtype)
 
+    def lower_quantile(self, p: Row) -> Row:
+        return line.lower_quantile(self.segments, p)
+
     def bracket(self, p: Row) -> tuple[Row, Row]:
-        return (line.lower_quantile(self.segments, p),) * 2
+        return (self.lower_quantile(p),) * 2
 
 
 class _Projected(NamedTuple):
@@ -107,7 +110,7 @@ def onto(chart: Chart, values: Values, axes: tuple[int, ...]) -> Projection:
     return Projection.of(chart, values, chart.vertex_offsets()[:, np.array(axes)])
 
 
-def _law(chart: Chart, values: Values, tail: Product | None, axis: int) -> Any:
+def law_of(chart: Chart, values: Values, tail: Product | None, axis: int) -> Any:
     if chart.dim == 1:
         body: Any = _OnLine(Segments.of(chart, values))
     else:
@@ -126,7 +129,7 @@ def cumulative(
 def _from_both_ends(
     chart: Chart, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
 ) -> Row:
-    law = _law(chart, values, tail, axis)
+    law = law_of(chart, values, tail, axis)
     kind = type(law)
     return line.from_both_ends(question, law, offsets, kind.lower_tail, kind.log_lower_tail)
 
@@ -139,7 +142,7 @@ def _by_slices(
     chart: Chart, values: Values, tail: Product | None, offsets: Row, axis: int, question: str
 ) -> Row:
     xp = namespace(values, offsets)
-    law = _law(chart, values, tail, axis)
+    law = law_of(chart, values, tail, axis)
     if question.endswith("sf"):
         law, offsets = law.mirrored(), -offsets
     if not question.startswith("log"):
@@ -151,7 +154,7 @@ def hazard_of(chart: Chart, values: Values, tail: Product | None, offsets: Row) 
     log_density = line.log_density(Segments.of(chart, values), offsets, chart.dtype)
     if tail is not None:
         log_density = tail.log_mixed(log_density, tail.columns[0].log_prob(offsets))
-    log_sf = _law(chart, values, tail, 0).mirrored().log_lower_tail(-offsets)
+    log_sf = law_of(chart, values, tail, 0).mirrored().log_lower_tail(-offsets)
     return ratio_to_survivors(namespace(values, offsets), log_density, log_sf)
 
 
@@ -174,15 +177,15 @@ def icdf(chart: Chart, values: Values, tail: Product | None, p: Row, axis: int) 
             return line.icdf(chart, values, p)
         return onto(chart, values, (axis,)).icdf(p) + origin
     xp = namespace(values, p)
-    law = _law(chart, values, tail, axis)
+    law = law_of(chart, values, tail, axis)
     is_inner, is_low = (p > 0) & (p < 1), p <= 0.5
     beyond = xp.where(is_inner, xp.where(is_low, p, 1 - p), 0.5)
     lower, upper = tail.limits[:, axis]
-    x = xp.clip(origin + _from_either_end(law, beyond, is_low), lower, upper)
+    x = xp.clip(origin + from_either_end(law, beyond, is_low), lower, upper)
     return xp.where(is_inner, x, xp.where(p == 0, lower, xp.where(p == 1, upper, np.nan)))
 
 
-def _from_either_end(law: _Tailed, beyond: Row, is_low: Any) -> Row:
+def from_either_end(law: _Tailed | _OnLine, beyond: Row, is_low: Any) -> Row:
     """NumPy searches each half's own rows. JAX compiles one search for both."""
     xp = namespace(law, beyond)
     if xp is np:

@@ -50,10 +50,10 @@ def lower_quantile(segments: Segments, p: Row) -> Row:
     left, right = segments.ends[index].T
     first, last = segments.values[index].T
     share = xp.where(p > 0, (p - before[index]) / xp.where(p > 0, masses[index], 1), 0)
-    return left + _place_of_share(share, last - first) * (right - left)
+    return left + place_of_share(share, last - first) * (right - left)
 
 
-def _place_of_share(share: Row, rise: Row) -> Row:
+def place_of_share(share: Row, rise: Row) -> Row:
     """The u in [0, 1] with expm1(u · rise) = share · expm1(rise)."""
     xp = namespace(share, rise)
     info = np.finfo(rise.dtype)

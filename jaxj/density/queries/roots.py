@@ -24,26 +24,29 @@ class _Search(NamedTuple):
     last_move: Float[Any, " n"]
     resolution: Float[Any, " n"]
     steps_left: Int[Any, " n"]
+    labels: tuple[Any, ...]
 
 
 def invert_distribution(
-    evaluate: Callable[[Any, Any], tuple[Any, Any]],
+    evaluate: Callable[..., tuple[Any, Any]],
     law: Any,
     p: Float[AnyArray, " n"],
     lower: Float[AnyArray, " n"],
     upper: Float[AnyArray, " n"],
     guess: Float[AnyArray, " n"] | None = None,
+    *labels: Any,
 ) -> Float[Any, " n"]:
     """The points where a distribution function reaches p, with derivatives in p and in the law.
 
-    `evaluate(law, points)` gives that function and its density.
+    `evaluate(law, points, *labels)` gives that function and its density. Each label has an entry
+    for each point, such as the member of a batch that it belongs to.
     """
     xp = namespace(law, p)
     still, target, lower, upper = stop_gradient((law, p, lower, upper))
     eps = float(np.finfo(lower.dtype).eps)
 
     def step(search: _Search) -> _Search:
-        tail, density = evaluate(still, search.point)
+        tail, density = evaluate(still, search.point, *search.labels)
         reached = tail >= search.p
         lower = xp.where(reached, search.lower, search.point)
         upper = xp.where(reached, search.point, search.upper)
@@ -74,18 +77,19 @@ def invert_distribution(
     resolution = 2 * eps * xp.maximum(abs(lower), abs(upper))
     steps = xp.where(width > 0, _MAX_STEPS, 0)
     first = lower + width / 2 if guess is None else xp.clip(stop_gradient(guess), lower, upper)
-    search = _Search(target, lower, upper, first, 2 * width, resolution, steps)
+    search = _Search(target, lower, upper, first, 2 * width, resolution, steps, labels)
     point = loops.while_any_row(xp, lambda rows: rows.steps_left > 0, step, search).point
     if xp is np:
         return point
-    return opaque(functools.partial(_as_root, evaluate), law, p, point)
+    return opaque(functools.partial(_as_root, evaluate), law, p, point, labels)
 
 
 def _as_root(
-    evaluate: Callable[[Any, Any], tuple[Any, Any]],
+    evaluate: Callable[..., tuple[Any, Any]],
     law: Any,
     p: Float[AnyArray, " n"],
     point: Float[AnyArray, " n"],
+    labels: tuple[Any, ...],
 ) -> Float[Any, " n"]:
     """The point, with its derivatives of every order by the implicit function theorem."""
 
@@ -93,4 +97,7 @@ def _as_root(
         density = times_density(jnp.ones_like(point))
         return change / jnp.where(density > 0, density, 1)
 
-    return lax.custom_root(lambda t: evaluate(law, t)[0] - p, point, lambda _, root: root, divide)
+    def excess(t: Any) -> Any:
+        return evaluate(law, t, *labels)[0] - p
+
+    return lax.custom_root(excess, point, lambda _, root: root, divide)

@@ -1,6 +1,7 @@
 """Reading and writing .npz files, where a file may be damaged and a write may fail."""
 
 import contextlib
+import copy
 import math
 import os
 import stat
@@ -54,11 +55,23 @@ class Archive:
         self._most_bytes = _MAX_EXPANSION * os.fstat(file.fileno()).st_size
         with _as_damage():
             self._zip = zipfile.ZipFile(file)
+        self._prefix = ""
+
+    def under(self, prefix: str) -> "Archive":
+        """The members whose names start so, by the rest of their names."""
+        part = copy.copy(self)
+        vars(part).update(_prefix=prefix)
+        return part
+
+    def read_finite(self, name: str, shape: tuple[int | None, ...]) -> np.ndarray:
+        if not np.isfinite(array := self.read(name, "f", shape)).all():
+            raise Damaged(f"{name} is not finite")
+        return array
 
     def read(self, name: str, kinds: str, shape: tuple[int | None, ...]) -> np.ndarray:
         """An array whose dtype is of one of these kinds. None in the shape is any length."""
         with _as_damage():
-            entry = self._zip.getinfo(f"{name}.npy")
+            entry = self._zip.getinfo(f"{self._prefix}{name}.npy")
             if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise Damaged(f"{name} is compressed by an unknown method")
             if entry.file_size > self._most_bytes:

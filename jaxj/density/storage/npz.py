@@ -1,10 +1,12 @@
 """The saved form of a density. `docs/saving.md` describes it."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import warnings
-from typing import BinaryIO
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,6 +29,10 @@ Parts = tuple[Mesh, Float[Array, " vertices"], Tail | None]
 
 
 def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"], tail: Tail | None) -> None:
+    write_atomically(path, record_of(mesh, values, tail))
+
+
+def record_of(mesh: Mesh, values: Float[Array, " vertices"], tail: Tail | None) -> dict[str, Any]:
     if not np.isfinite(values).all():
         raise ValueError("Only finite values can be saved. Check that the density's fit converged.")
     record = {
@@ -48,30 +54,40 @@ def write(path: FilePath, mesh: Mesh, values: Float[Array, " vertices"], tail: T
         record |= {"space": np.frombuffer(text.encode(), np.uint8), "has_tail": tail is not None}
     if tail is not None:
         record |= {f"tail_{name}": array for name, array in tail._asdict().items()}
-    write_atomically(path, record)
+    return record
 
 
 def read(path: FilePath) -> Parts:
+    with opened(path, "density", "Density.save") as archive:
+        return parts_in(archive, path)
+
+
+@contextlib.contextmanager
+def opened(path: FilePath, noun: str, writer: str) -> Iterator[Archive]:
     with open(path, "rb") as file:
         try:
-            return _read(file, path)
+            yield Archive(file)
         except Damaged as error:
             raise ValueError(
-                f"{path} is truncated, damaged, or not a saved jaxj density ({error}). Restore it "
-                "from a copy, or write it again with Density.save."
+                f"{path} is truncated, damaged, or not a saved jaxj {noun} ({error}). Restore it "
+                f"from a copy, or write it again with {writer}."
             ) from error
 
 
-def _read(file: BinaryIO, path: FilePath) -> Parts:
-    archive = Archive(file)
-    if archive.read("format", "U", ()).item() != FORMAT:
-        raise Damaged("it is in another format")
+def version_of(archive: Archive, path: FilePath, name: str, newest: int) -> int:
+    if (found := archive.read("format", "U", ()).item()) != name:
+        raise Damaged(f"it is in another format, {found!r}")
     version = archive.read("version", "iu", ()).item()
-    if version > VERSION:
+    if version > newest:
         raise ValueError(
             f"{path} has format version {version}, from a newer jaxj. This one reads up to version "
-            f"{VERSION}. Upgrade jaxj."
+            f"{newest}. Upgrade jaxj."
         )
+    return version
+
+
+def parts_in(archive: Archive, path: FilePath) -> Parts:
+    version = version_of(archive, path, FORMAT, VERSION)
     precision = archive.read("precision", "U", ()).item()
     vertices = archive.read("vertices", "f", (None, None))
     count, dim = vertices.shape

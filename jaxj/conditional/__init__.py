@@ -1,0 +1,1 @@
+"""Densities given covariates."""

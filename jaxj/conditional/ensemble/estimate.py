@@ -1,0 +1,122 @@
+"""The ensemble as an `Estimate`. Its bands are from the jackknife over its folds."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from jaxj.backend.arrays import to_device
+from jaxj.backend.fixed import Fixed
+from jaxj.conditional.ensemble import features, network
+from jaxj.conditional.ensemble.axis import Axis
+from jaxj.conditional.ensemble.folds import FOLDS
+from jaxj.conditional.ensemble.kernel import Kernel
+from jaxj.conditional.ensemble.law import ConditionalLaw
+from jaxj.conditional.ensemble.model import Model, Networks
+from jaxj.conditional.ensemble.network import Parameters, Start
+from jaxj.conditional.ensemble.warp import Warp
+from jaxj.conditional.estimate import Estimate, Spread
+from jaxj.data.covariates import Codes
+from jaxj.density import Density
+from jaxj.density.queries import line
+from jaxj.density.storage.archive import Archive, Damaged
+
+_NO_SHARE = -1e3  # in logarithms
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Ensemble(Estimate):
+    name: ClassVar[str] = "ensemble"
+    degrees: ClassVar[float] = FOLDS - 1
+
+    model: Model
+
+    @functools.cached_property
+    def _fitted(self) -> Fixed[tuple[Model, Density]]:
+        return Fixed((self.model, self.marginal))
+
+    def given(self, codes: Codes) -> ConditionalLaw:
+        return ConditionalLaw(to_device(codes, self.marginal.mesh.dtype), self._fitted)
+
+    def spread(self, y: Any, codes: Codes, kind: str, size: float) -> Spread:
+        law = self.given(codes)
+        centre = _curve(law, y, kind)
+        curves = np.array([_curve(self._without(fold).given(codes), y, kind) for fold in range(FOLDS)])
+        deviations = (1 - 1 / FOLDS) ** 0.5 * (curves - curves.mean(0))
+        return Spread(centre, deviations, self._error_of_marginal(y, kind, size))
+
+    def _without(self, fold: int) -> "Ensemble":
+        """The members that never saw this fold."""
+        networks = self.model.networks
+        members, marginal = networks.log_shares[:-1], networks.log_shares[-1]
+        members = np.where(np.arange(len(members)) % FOLDS == fold, members + np.log(FOLDS), _NO_SHARE)
+        networks = networks._replace(log_shares=np.append(members, marginal))
+        return dataclasses.replace(self, model=self.model._replace(networks=networks))
+
+    def _error_of_marginal(self, y: Any, kind: str, size: float) -> Any:
+        """Every fold has the same marginal law, so the jackknife cannot see this."""
+        law = self.marginal
+        if kind == "quantile":
+            p = np.asarray(y, float)
+            heights = np.asarray(law.prob(np.asarray(law.icdf(p))[..., None]))
+            return self.share_of_marginal * (p * (1 - p) / size) ** 0.5 / heights
+        if kind in ("cdf", "sf"):
+            expected = size * np.asarray(law.cdf(y), float) * np.asarray(law.sf(y))
+            return self.share_of_marginal * np.maximum(expected, 1) ** -0.5
+        vertices = law.mesh.chart.vertex_offsets()[:, 0]
+        order = np.argsort(vertices)
+        errors = np.interp(line.as_offsets(law.mesh, y), vertices[order], self.errors[order])
+        return self.share_of_marginal * errors
+
+    @property
+    def share_of_marginal(self) -> float:
+        return float(np.exp(self.model.networks.log_shares[-1]))
+
+    def arrays(self) -> dict[str, Any]:
+        _, axis, kernel, (parameters, start, log_shares) = self.model
+        parts = {"warp": axis.warp, "kernel": kernel, "network": parameters, "start": start}
+        return {"limits": axis.limits, "log_shares": log_shares} | {
+            f"{prefix}_{name}": array
+            for prefix, part in parts.items()
+            for name, array in part._asdict().items()
+        }
+
+    @classmethod
+    def from_arrays(cls, archive: Archive, *fields: Any) -> Self:
+        covariates, marginal, _ = fields
+
+        def read(kind: Any, prefix: str, *shapes: tuple[int, ...]) -> Any:
+            pairs = zip(kind._fields, shapes, strict=True)
+            return kind(*(archive.read_finite(f"{prefix}_{name}", shape) for name, shape in pairs))
+
+        count, inputs, outputs = 2 * FOLDS, features.width(covariates) + 1, network.OUTPUTS
+        plain = np.count_nonzero(~features.sources(covariates)[1])
+        points = len(archive.read_finite("kernel_weights", (None, FOLDS)))
+        hidden = archive.read_finite("network_first_bias", (count, None)).shape[1]
+        warp = read(Warp, "warp", (), (), (), ())
+        kernel = read(
+            Kernel, "kernel", (plain,), (points, plain), (points, FOLDS), (plain, FOLDS), (FOLDS,)
+        )
+        shapes = [(inputs,), (inputs, hidden), (hidden,), (hidden, hidden), (hidden,)]
+        shapes += [(hidden, outputs), (outputs,), (inputs, outputs)]
+        parameters = read(Parameters, "network", *((count, *shape) for shape in shapes))
+        start = read(Start, "start", (count,), (count,), (count,))
+        limits, log_shares = archive.read("limits", "f", (2,)), archive.read_finite("log_shares", (count + 1,))
+        is_law = marginal.mesh.dim == 1 and limits[0] < limits[1]
+        if not (is_law and min(warp.width, warp.scale, *start.scale) > 0):
+            raise Damaged("its model is no law")
+        networks = Networks(parameters, start, log_shares)
+        return cls(*fields, Model(covariates, Axis.of(marginal, warp, limits), kernel, networks))  # type: ignore[call-arg]
+
+
+def _curve(law: ConditionalLaw, y: Any, kind: str) -> np.ndarray:
+    def ask(question: str) -> np.ndarray:
+        return np.asarray(getattr(law, question)(y), float)
+
+    if kind == "quantile":
+        return ask("icdf")
+    if kind == "density":
+        return ask("log_prob")
+    log_odds = ask("log_prob" if kind == "hazard" else "log_cdf") - ask("log_sf")
+    return np.asarray(-log_odds if kind == "sf" else log_odds)

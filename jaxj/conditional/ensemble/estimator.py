@@ -1,0 +1,105 @@
+"""Fitting the ensemble: the warp, the kernel regression, and then the members along their path."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj.conditional.ensemble import features, kernel, path
+from jaxj.conditional.ensemble.axis import Axis
+from jaxj.conditional.ensemble.descent import Members
+from jaxj.conditional.ensemble.folds import FOLDS, Deck
+from jaxj.conditional.ensemble.kernel import Regression
+from jaxj.conditional.ensemble.law import frame_of
+from jaxj.conditional.ensemble.model import Model, Networks
+from jaxj.conditional.ensemble.network import Parameters, Start
+from jaxj.conditional.ensemble.response import Response
+from jaxj.conditional.ensemble.tables import Source
+from jaxj.conditional.ensemble.warp import Warp
+from jaxj.data.covariates import Covariates, Design
+from jaxj.density import Density
+
+# For a centred member and a free one: the first log odds of the moving density, and the power of
+# the kernel's relevance by which it first sees each covariate.
+LOG_ODDS = 2.0, 1.0
+RELEVANCE = 0.5, 0.0
+CW = 0.0
+SPLIT = 0
+# Of the warped response's deviation. Under this error, three rows in four are as good as known.
+DETERMINED = 1e-3
+
+
+class Outcome(NamedTuple):
+    """`determinants` are the covariates that all but fix the response, if some do."""
+
+    model: Model
+    choice: path.Choice
+    determinants: list[int]
+
+
+def fit_ensemble(
+    design: Design,
+    response: Response,
+    deck: Deck,
+    marginal: Density,
+    may_change_sign: bool,
+    max_steps: float,
+    report: Callable[..., None],
+) -> Outcome:
+    covariates, chart = design.covariates, marginal.mesh.chart
+    sources, is_wave = features.sources(covariates)
+    hand = deck.draw(np.random.default_rng(0), kernel.ROWS)
+    hand = hand.take(np.sort(np.unique(hand.labels, return_index=True)[1]))
+    plain = features.of(covariates, design.codes(hand.rows))[:, : np.count_nonzero(~is_wave)]
+    side = response.side_of_zero()
+    limits = frame_of(marginal)[1:]
+    if side is not None and not may_change_sign:
+        limits = np.clip(limits, *side)
+    limits = chart.offsets(limits, 0)
+    ends = chart.offsets(response.ends(hand.rows), 0)
+    zero = None if side is None else float(chart.offsets(np.zeros(()), 0))
+    weights = hand.weights / hand.weights.mean()
+    axis = Axis.of(marginal, Warp.best(ends, zero, plain, weights), limits)
+    length_of = np.unique(sources[~is_wave], return_inverse=True)[1]
+    if SPLIT:
+        cat = np.array([hasattr(k, "levels") for k in covariates.kinds])[sources[~is_wave]]
+        length_of = np.cumsum(~cat | (np.diff(sources[~is_wave], prepend=-1) > 0)) - 1
+    regression = kernel.regress(plain, length_of, axis.warp(ends), weights, hand.folds, FOLDS)
+
+    relevance = np.zeros(len(covariates))
+    np.maximum.at(relevance, sources[~is_wave], _relevance(regression, plain))
+    members = _members(covariates, regression, relevance, axis)
+    source = Source(design, response, chart, axis, regression, hand.labels)
+    choice = path.follow(source, deck, members, max_steps, report)
+    shares = np.append(np.repeat(choice.shares[:-1] / FOLDS, FOLDS), choice.shares[-1])
+    networks = Networks(choice.parameters, members.start, np.log(shares))
+    is_determined = np.quantile(abs(regression.residuals), 0.75) < DETERMINED
+    determinants = np.flatnonzero(is_determined & (relevance > 0.1)).tolist()
+    return Outcome(Model(covariates, axis, regression.kernel, networks), choice, determinants)
+
+
+def _relevance(
+    regression: Regression, plain: Float[np.ndarray, "n plain"]
+) -> Float[np.ndarray, " plain"]:
+    """Of each feature, as a share of the greatest."""
+    own = regression.kernel.inverse_lengths.astype(float)
+    return own / own.max(initial=1e-30)
+
+
+def _members(
+    covariates: Covariates,
+    regression: Regression,
+    relevance: Float[np.ndarray, " covariates"],
+    axis: Axis,
+) -> Members:
+    sources, is_wave = features.sources(covariates)
+    gains = np.ones((2, features.width(covariates) + 1))
+    gains[:, : len(sources)] = relevance[sources] ** np.array(RELEVANCE)[:, None]
+    gains[0, : len(sources)] *= np.where(is_wave, CW, 1)
+    used = np.count_nonzero(~is_wave) + 1
+    anchors = Parameters.at_random(np.random.default_rng(0), np.repeat(gains, FOLDS, 0), used)
+    explained = max(1 - regression.deviation**2, 0.1) ** 0.5
+    start = [regression.deviation, 1], LOG_ODDS, [2 / explained, 0]
+    start = Start(*np.repeat(np.array(start, float), FOLDS, 1))
+    return Members(start, anchors, axis.warped(axis.limits))

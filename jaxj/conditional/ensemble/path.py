@@ -1,0 +1,178 @@
+"""Choosing the smoothing: each member follows a path from a heavy penalty to a light one.
+
+It keeps the fit that best predicts its own fold. Those same scores then weight the members.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxj.backend.arrays import cast
+from jaxj.conditional.ensemble import descent, tables
+from jaxj.conditional.ensemble.descent import Members, Pace
+from jaxj.conditional.ensemble.folds import FOLDS, Deck
+from jaxj.conditional.ensemble.network import Parameters
+from jaxj.conditional.ensemble.tables import Source
+
+# The first and the last smoothing, for a centred member and for a free one, and the stages from
+# one to the other. It is the precision of the prior on a last weight, whatever the size of the data.
+SMOOTHINGS = (300.0, 0.3), (100.0, 0.1)
+STAGES = 16
+STEP = 0.01
+# Each later stage has so much of the last one's step, and they go on while three of them gain so
+# many nats a row.
+COOLING = 0.75
+LEAST_GAIN = 0.01
+# The path ends early once three stages in a row are so far below the best.
+OVERFITTED = 0.03
+# A stage takes one table for so many rows, and for more rows, this power of as many.
+ROWS_PER_TABLE = 1500
+GROWTH = 0.7
+# Rows that each kind of member, and the marginal law, are taken to have won already.
+PRIOR_ROWS = 2.0, 2.0, 0.5
+
+_STEPS = 50  # on one table
+_SMALL_BATCH, _LARGE_BATCH = 32, 128
+_TABLE = 64  # batches
+_MOST_HELD_TABLES = 4
+
+_FLOAT = np.dtype(np.float32)
+
+
+class Choice(NamedTuple):
+    """The members as they are kept.
+
+    Attributes:
+        shares: Of each kind of member, and last of the marginal law.
+        gain: The mean held-out log-likelihood, less the marginal law's.
+        has_ended: Whether the path did so before the limit on its steps.
+    """
+
+    parameters: Parameters
+    smoothing: Float[np.ndarray, " members"]
+    shares: Float[np.ndarray, " kinds"]
+    gain: float
+    steps: int
+    has_ended: bool
+
+
+def follow(
+    source: Source, deck: Deck, members: Members, max_steps: float, report: Callable[..., None]
+) -> Choice:
+    rng = np.random.default_rng(0)
+    count = len(members.start.scale)
+    batch = _LARGE_BATCH if deck.count > _TABLE * _LARGE_BATCH else _SMALL_BATCH
+    size = _TABLE * batch
+    rounds = max(1, round((deck.count / ROWS_PER_TABLE) ** GROWTH * _SMALL_BATCH / batch))
+    held = _HeldOut.of(source, deck, size, rng)
+    source = source._replace(has_intervals=held.has_intervals)
+    members = jax.device_put(cast(members, _FLOAT))
+    state = descent.first_state(members.anchors)
+    stages: list[_Stage] = []
+    steps = 0
+    while not (has_ended := _has_ended(stages)) and (steps < max_steps or not stages):
+        smoothing, step = _schedule(len(stages))
+        pace = Pace(smoothing / deck.size, np.full(count, step), np.full(count, 2.5 / _STEPS / rounds))
+        for _ in range(rounds):
+            hand, inputs = held.whole or (hand := deck.draw(rng, size), source.inputs(hand))
+            rows = tables.batches(hand, (count, _STEPS, batch), rng)
+            table = source.table(hand, inputs, size, rng)
+            state = descent.descend(state, members, table, rows, cast(pace, _FLOAT))
+        steps += rounds * _STEPS
+        logs = held.scores(state.mean, members, deck.size)
+        stages.append(_Stage(jax.device_get(state.mean), smoothing, logs, held.means(logs)))
+        report(gain=f"{stages[-1].gains.mean():.3f}")
+    return _choose(stages, held, deck.size, steps, has_ended)
+
+
+def _schedule(stage: int) -> tuple[Float[np.ndarray, " members"], float]:
+    first, last = np.repeat(SMOOTHINGS, FOLDS, 0).T
+    along = min(stage / (STAGES - 1), 1)
+    return first * (last / first) ** along, STEP * COOLING ** max(stage + 1 - STAGES, 0)
+
+
+class _Stage(NamedTuple):
+    parameters: Parameters
+    smoothing: Float[np.ndarray, " members"]
+    logs: Float[np.ndarray, "kinds folds rows"]
+    gains: Float[np.ndarray, "kinds folds"]
+
+
+class _HeldOut(NamedTuple):
+    """The tables on which members are scored. `whole` is the one hand, if that holds every row."""
+
+    tables: list[tuple[descent.Table, Any]]
+    weights: Float[np.ndarray, "folds rows"]
+    has_intervals: bool
+    whole: tuple[Any, tables.Inputs] | None
+
+    @classmethod
+    def of(cls, source: Source, deck: Deck, size: int, rng: np.random.Generator) -> "_HeldOut":
+        drawn = deck.draw(rng, _MOST_HELD_TABLES * size)
+        has_intervals = not source.targets(drawn, rng).is_point.all() or (
+            source.response.low is not source.response.high
+        )
+        source = source._replace(has_intervals=has_intervals)
+        found, weights = [], []
+        for part in np.array_split(np.arange(len(drawn.rows)), -(-len(drawn.rows) // size)):
+            hand = drawn.take(part)
+            inputs = source.inputs(hand)
+            rows, own = tables.held_out(hand, size // (FOLDS - 1))
+            found.append((source.table(hand, inputs, size, rng), np.tile(rows, (len(SMOOTHINGS), 1))))
+            weights.append(own)
+        shares = np.hstack(weights) / np.sum(weights)
+        return cls(found, shares, has_intervals, (hand, inputs) if deck.count <= size else None)
+
+    def scores(
+        self, parameters: Parameters, members: Members, size: float
+    ) -> Float[np.ndarray, "kinds folds rows"]:
+        """The marginal law keeps the share of a row, so no one row can decide."""
+        logs = np.hstack([descent.scores(parameters, members, *each) for each in self.tables])
+        logs = np.nan_to_num(logs.astype(float), nan=-np.inf).reshape(-1, *self.weights.shape)
+        return np.logaddexp(logs + np.log(size), 0) - np.log1p(size)
+
+    def means(self, logs: Float[np.ndarray, "kinds folds rows"]) -> Float[np.ndarray, "kinds folds"]:
+        return FOLDS * (logs * self.weights).sum(-1)
+
+
+def _has_ended(stages: list[_Stage]) -> bool:
+    if len(stages) <= 3:
+        return False
+    gains = np.array([stage.gains.mean(1) for stage in stages])
+    recent, earlier = gains[-3:].max(0), gains[:-3].max(0)
+    if len(stages) < STAGES:
+        return bool((recent < earlier - OVERFITTED).all())
+    return bool((recent < earlier + LEAST_GAIN).all())
+
+
+def _choose(stages: list[_Stage], held: _HeldOut, size: float, steps: int, has_ended: bool) -> Choice:
+    gains = np.array([stage.gains for stage in stages])
+    best = (gains + POOL * gains.mean(2, keepdims=True)).argmax(0).ravel()
+    kept = [jax.tree.map(lambda leaf, k=k: leaf[k], stages[at][:2]) for k, at in enumerate(best)]
+    parameters, smoothing = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
+    # A fold's scores are taken at the stage that the other folds like, or they would flatter it.
+    by_others = (gains.sum(2, keepdims=True) - gains).argmax(0)
+    logs = np.take_along_axis(np.array([s.logs for s in stages]), by_others[None, ..., None], 0)[0]
+    logs = np.vstack([logs.reshape(len(logs), -1), np.zeros(held.weights.size)])
+    shares, gain = _stacked(logs, held.weights.ravel(), size)
+    return Choice(parameters, smoothing, shares, gain, steps, has_ended)
+
+
+POOL = 1.0
+
+
+def _stacked(
+    logs: Float[np.ndarray, "kinds rows"], weights: Float[np.ndarray, " rows"], size: float
+) -> tuple[Float[np.ndarray, " kinds"], float]:
+    """The mixture that best predicts held-out rows (Smyth and Wolpert 1999), by EM."""
+    top = logs.max(0)
+    ratios = np.exp(logs - top)
+    size = min(size, np.count_nonzero(weights))
+    shares = np.full(len(logs), 1 / len(logs))
+    for _ in range(200):
+        won = size * shares * (ratios @ (weights / (shares @ ratios))) + PRIOR_ROWS
+        shares = won / won.sum()
+    return shares, float(weights @ (top + np.log(shares @ ratios)))

@@ -1,0 +1,211 @@
+"""Exact questions of the mixtures that an ensemble gives some rows, in NumPy or in JAX.
+
+Each takes the axis, the heads of m rows, and points of the shape (m, n). Responses are offsets.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxj.backend.arrays import log_sum_exp, matmul, namespace, stop_gradient
+from jaxj.conditional.ensemble import pieces
+from jaxj.conditional.ensemble.axis import Axis
+from jaxj.conditional.ensemble.network import FIXED_KNOTS, MOVING_KNOTS, Heads
+from jaxj.conditional.ensemble.pieces import Pieces
+from jaxj.density.law import log_of_tail, ratio_to_survivors
+from jaxj.density.queries.roots import invert_distribution
+
+Points = Float[Any, "rows points"]
+Flat = Float[Any, " n"]
+Rows = Int[Any, " n"]
+Flags = Bool[Any, " n"]
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # on each segment, for moments
+_FAR_RANKS = 10.0 ** -np.arange(2.5, 15, 0.5)
+_NEVER = -1e30  # a log-density that adds nothing, and whose derivative is not NaN
+
+
+def _flattened(points: Points) -> tuple[Rows, Flat]:
+    count, each = points.shape
+    return namespace(points).repeat(namespace(points).arange(count), each), points.reshape(-1)
+
+
+def _parts(table: Any, rows: Rows) -> Int[Any, "parts n"]:
+    """Where each row's densities are, in a table whose first two axes are made one."""
+    xp = namespace(table, rows)
+    return table.shape[1] * xp.arange(table.shape[0])[:, None] + rows[None]
+
+
+def _log_prob(axis: Axis, heads: Heads, rows: Rows, y: Flat) -> Flat:
+    xp = namespace(heads, y)
+
+    def values_at(knots: np.ndarray, table: Any, at: Any) -> Float[Any, "parts n"]:
+        return pieces.interpolate(knots, table.reshape(-1, len(knots)), _parts(table, rows), at)
+
+    scales = heads.scale[:, rows]
+    scores = (axis.warped(y)[None] - heads.location[:, rows]) / scales
+    is_held = (abs(scores) <= float(MOVING_KNOTS[-1])) & _is_within(axis, y)[None]
+    moving = xp.where(is_held, values_at(MOVING_KNOTS, heads.moving, scores), _NEVER)
+    moving = log_sum_exp((moving - xp.log(scales)).T)
+    moving += axis.warp.log_slope(xp.where(xp.isinf(y), 0, y))
+    ratios = log_sum_exp(values_at(FIXED_KNOTS, heads.fixed, axis.ranks(y)[None]).T)
+    marginal = axis.marginal.log_prob(y)
+    logs = xp.logaddexp(moving, ratios + xp.where(marginal == -np.inf, _NEVER, marginal))
+    return xp.where(logs < _NEVER / 2, -np.inf, logs)
+
+
+def _is_within(axis: Axis, y: Flat) -> Flags:
+    return (y >= axis.limits[0]) & (y <= axis.limits[1])
+
+
+def log_prob(axis: Axis, heads: Heads, y: Points) -> Points:
+    return _log_prob(axis, heads, *_flattened(y)).reshape(y.shape)
+
+
+class _Tails(NamedTuple):
+    """Each row's law, and then each one's mirror image, so that both tails keep their digits."""
+
+    axis: Axis
+    heads: Heads
+    both: Heads
+    moving: Pieces
+    fixed: Pieces
+
+    @classmethod
+    def of(cls, axis: Axis, heads: Heads) -> "_Tails":
+        xp = namespace(heads)
+        location, scale, moving, fixed = (each.astype(axis.limits.dtype) for each in heads)
+        own = Heads(location, scale, moving, fixed)
+        mirrored = Heads(-location, scale, moving[..., ::-1], fixed[..., ::-1])
+        both = Heads(*(xp.concatenate(pair, 1) for pair in zip(own, mirrored, strict=True)))
+        lower, upper = (own.scores(limit) for limit in axis.warped(axis.limits))
+        limits = xp.concatenate([lower, -upper], 1), xp.concatenate([upper, -lower], 1)
+        ends = xp.zeros_like(both.fixed[..., 0]), xp.ones_like(both.fixed[..., 0])
+        tables = Pieces.of(MOVING_KNOTS, both.moving, *limits), Pieces.of(FIXED_KNOTS, both.fixed, *ends)
+        return cls(axis, own, both, *tables)
+
+    def sided(self, rows: Rows, is_upper: Flags) -> tuple[Rows, Flat]:
+        """The rows among `both`, and the signs of their responses."""
+        xp = namespace(self, rows)
+        signs = xp.where(is_upper, -1, 1).astype(self.axis.limits.dtype)
+        return rows + xp.where(is_upper, self.heads.scale.shape[1], 0), signs
+
+    def beyond(self, rows: Rows, y: Flat, is_upper: Flags) -> Flat:
+        both = self.both
+        rows, signs = self.sided(rows, is_upper)
+        scores = ((signs * self.axis.warped(y))[None] - both.location[:, rows]) / both.scale[:, rows]
+        ranks = self.axis.ranks(y, is_upper)[None]
+        moving = self.moving.lower_tail(_parts(both.moving, rows), scores)
+        return moving.sum(0) + self.fixed.lower_tail(_parts(both.fixed, rows), ranks).sum(0)
+
+    def quantiles_of_parts(self, rows: Rows, share: Flat, moving: Any, fixed: Any) -> tuple[Any, Any]:
+        """Of some of the densities: t for moving ones, and u for fixed ones, from their own side."""
+        location, scale = (each.reshape(-1)[moving] for each in self.both[:2])
+        warped = location + scale * self.moving.lower_quantile(moving, share[None])
+        return warped, self.fixed.lower_quantile(fixed, share[None])
+
+
+def cumulative(axis: Axis, heads: Heads, y: Points, question: str) -> Points:
+    """The answer to `RealLaw._cumulative`."""
+    xp = namespace(heads, y)
+    rows, flat = _flattened(y)
+    is_upper = xp.arange(2 * len(flat)) >= len(flat)
+    sides = _Tails.of(axis, heads).beyond(xp.tile(rows, 2), xp.tile(flat, 2), is_upper)
+    wanted, other = sides.reshape(2, *y.shape)[:: -1 if question.endswith("sf") else 1]
+    wanted, other = wanted / (wanted + other), other / (wanted + other)
+    if not question.startswith("log"):
+        return wanted
+    direct = xp.where(wanted == 0, -np.inf, xp.log(xp.where(wanted == 0, 1, wanted)))
+    return log_of_tail(xp, direct, other)
+
+
+def hazard(axis: Axis, heads: Heads, y: Points) -> Points:
+    logs = log_prob(axis, heads, y), cumulative(axis, heads, y, "log_sf")
+    return ratio_to_survivors(namespace(heads, y), *logs)
+
+
+def icdf(axis: Axis, heads: Heads, p: Points) -> Points:
+    """For p strictly between 0 and 1. A mixture's quantile lies among those of its parts."""
+    xp = namespace(heads, p)
+    tails = _Tails.of(axis, heads)
+    rows, flat = _flattened(p)
+    is_upper = flat > 0.5
+    share = xp.where(is_upper, 1 - flat, flat)
+    still = stop_gradient(tails)
+    sided, signs = still.sided(rows, is_upper)
+    parts = _parts(still.both.moving, sided), _parts(still.both.fixed, sided)
+    warped, ranks = still.quantiles_of_parts(sided, stop_gradient(share), *parts)
+    moving = signs[None] * still.axis.warp.inverse(signs[None] * warped)
+    extremes = xp.concatenate([ranks.min(0), ranks.max(0)])
+    fixed = signs[None] * still.axis.at_ranks(extremes, xp.tile(is_upper, 2)).reshape(2, -1)
+    lower, upper = xp.minimum(moving.min(0), fixed[0]), xp.maximum(moving.max(0), fixed[1])
+
+    def evaluate(tails: _Tails, point: Flat, rows: Rows, is_upper: Flags) -> tuple[Flat, Flat]:
+        y = xp.where(is_upper, -point, point)
+        return tails.beyond(rows, y, is_upper), xp.exp(_log_prob(tails.axis, tails.heads, rows, y))
+
+    guess = xp.median(moving, 0)
+    found = invert_distribution(evaluate, tails, share, lower, upper, guess, rows, is_upper)
+    return (signs * found).reshape(p.shape)
+
+
+def sample(axis: Axis, heads: Heads, uniforms: Float[Any, "rows points 2"]) -> Points:
+    """The first of each pair picks a density, and the second a quantile of it."""
+    xp = namespace(heads, uniforms)
+    tails = _Tails.of(axis, heads)
+    members = len(heads.scale)
+    (rows, picker), (_, flat) = (_flattened(uniforms[..., k]) for k in range(2))
+    is_upper = flat > 0.5
+    rows, signs = tails.sided(rows, is_upper)
+    masses = xp.concatenate([tails.moving.totals, tails.fixed.totals]).reshape(2 * members + 1, -1)
+    running = xp.cumsum(masses, 0)[:, rows]
+    part = (running[:-1] < (picker * running[-1])[None]).sum(0)
+    parts = xp.minimum(part, members - 1), xp.maximum(part - members, 0)
+    places = ((masses.shape[1] * each + rows)[None] for each in parts)
+    (warped,), (ranks,) = tails.quantiles_of_parts(rows, xp.minimum(flat, 1 - flat), *places)
+    moving = xp.clip(axis.warp.inverse(signs * warped), *axis.limits)
+    return xp.where(part < members, moving, axis.at_ranks(ranks, is_upper)).reshape(uniforms.shape[:2])
+
+
+class Rule(NamedTuple):
+    """Gauss's rule for the marginal law, between its vertices, the knots and some far quantiles."""
+
+    nodes: Float[Any, " nodes"]
+    masses: Float[Any, " nodes"]
+    interpolation: Float[Any, "knots nodes"]
+
+    @classmethod
+    def of(cls, axis: Axis, vertices: Float[np.ndarray, " vertices"]) -> "Rule":
+        ranks = np.tile(np.append(FIXED_KNOTS[FIXED_KNOTS < 0.51], _FAR_RANKS).clip(1e-15), 2)
+        edges = np.union1d(vertices, axis.at_ranks(ranks, np.arange(len(ranks)) < len(ranks) / 2))
+        halves = np.diff(edges)[:, None] / 2
+        nodes = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
+        masses = (halves * _WEIGHTS).ravel() * np.exp(axis.marginal.log_prob(nodes))
+        hats = [np.interp(axis.ranks(nodes), FIXED_KNOTS, each) for each in np.eye(len(FIXED_KNOTS))]
+        return cls(nodes, masses, np.array(hats))
+
+
+def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
+    """The mean and the variance. Each moving segment has its exact mass, and Gauss's rule within."""
+    xp = namespace(heads, rule)
+    dtype = axis.limits.dtype
+    location, scale, moving, fixed = (each.astype(dtype) for each in heads)
+    limits = ((limit - location) / scale for limit in axis.warped(axis.limits))
+    segments = pieces.between(MOVING_KNOTS, moving, *limits)
+    along = ((1 + _NODES) / 2).astype(dtype)[:, None, None, None]
+    scores, logs = (
+        (1 - along) * each[None, ..., 0] + along * each[None, ..., 1] for each in segments
+    )
+    weights = _WEIGHTS.astype(dtype)[:, None, None, None] * xp.exp(logs - logs.max(0)[None])
+    weights *= (segments.masses() / weights.sum(0))[None]
+    places = axis.warp.inverse(location[None, ..., None] + scale[None, ..., None] * scores)
+    masses = sum(xp.exp(matmul(each, rule.interpolation)) for each in fixed) * rule.masses[None]
+
+    def mean_of(moving: Any, fixed: Any) -> Float[Any, " rows"]:
+        total = weights.sum((0, 1, 3)) + masses.sum(1)
+        return ((weights * moving).sum((0, 1, 3)) + (masses * fixed).sum(1)) / total
+
+    mean = mean_of(places, rule.nodes[None])
+    squares = (places - mean[None, None, :, None]) ** 2, (rule.nodes[None] - mean[:, None]) ** 2
+    return xp.stack([mean, mean_of(*squares)], -1)

@@ -1,0 +1,1 @@
+"""A response in several columns, given categories: the pooled fit, tilted for each group."""
