@@ -34,6 +34,7 @@ from jaxj.penalized.domain.support import Support
 from jaxj.penalized.estimator import fit
 from jaxj.penalized.report import Finding
 from jaxj.recording import notes
+from jaxj.recording.recording import Recording
 from jaxj.recording.repeats import are_many
 from jaxj.recording.resolution import as_resolution
 from jaxj.recording.sketch import SKETCH_ROWS
@@ -129,7 +130,9 @@ def fit_conditional(
         if warning is not None:
             warnings.warn(note, warning, stacklevel=2)
     status = gravest(first.status, *(each.status for each in findings if each.status is not None))
-    found = *first.notes, *(each.note for each in findings)
+    # Rows that are sorted by a covariate look like a chain to a fit that cannot see it.
+    unfounded = notes.serial_correlation(data.support.sample, data.recording)
+    found = tuple(note for note in (*first.notes, *(f.note for f in findings)) if note not in unfounded)
     size = float(np.asarray(first.effective_size))
     return ConditionalFit(estimate, status, steps, gain, size, found)
 
@@ -149,7 +152,7 @@ class _Data(NamedTuple):
     """
 
     support: Support
-    widths: Float[np.ndarray, " d"] | None
+    recording: Recording
     design: Design
     weights: Float[np.ndarray, " n"] | None
     counted: Index | range
@@ -174,8 +177,9 @@ class _Data(NamedTuple):
             )
         some = np.random.default_rng(0).choice(len(counted), min(len(counted), SKETCH_ROWS[0]), False)
         some = np.sort(some if isinstance(counted, range) else counted[some])
-        widths = as_resolution(resolution, space, support.sample.dim)
-        return cls(support, widths, Design.of(x, weights, some, count), weights, counted, some)
+        with np.errstate(all="ignore"):
+            recording = support.recording(as_resolution(resolution, space, support.sample.dim))
+        return cls(support, recording, Design.of(x, weights, some, count), weights, counted, some)
 
 
 def _about_y(message: str) -> str:
@@ -214,7 +218,7 @@ def _on_a_line(
 ) -> _Outcome:
     design, covariates = data.design, data.design.covariates
     _check_width(design)
-    recording = data.support.recording(data.widths)
+    recording = data.recording
     response = Response.of(data.support.sample, recording.columns[0])
 
     def content(rows: Index) -> tuple[Any, Any]:

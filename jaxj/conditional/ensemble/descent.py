@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 from jaxtyping import Float, Int
@@ -28,6 +29,7 @@ PRECISIONS = Parameters(
     direct=1.0,
 )
 
+_SOFTNESS = 0.01  # of the corner of a gain's size
 _OPTIMIZER = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.98))
 
 
@@ -56,11 +58,19 @@ class State(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """For each member: the penalty's weight for one row, the step's size and the mean's rate."""
+    """For each member.
+
+    Attributes:
+        smoothing: The weight of the squares, for one row.
+        step: Adam's.
+        forgetting: The rate of the running mean.
+        lasso: The weight of the gains' sizes, by which a member can drop a feature.
+    """
 
     smoothing: Float[Any, "*members"]
     step: Float[Any, "*members"]
     forgetting: Float[Any, "*members"]
+    lasso: Float[Any, "*members"]
 
 
 @always_compiled
@@ -81,7 +91,9 @@ def descend(
         def loss(parameters: Parameters, rows: Int[Array, " rows"]) -> Float[Array, ""]:
             triples = zip(PRECISIONS, parameters, anchors, strict=True)
             penalty = sum(weight * ((each - anchor) ** 2).sum() for weight, each, anchor in triples)
-            return pace.smoothing * penalty / 2 - log_ratios(parameters, rows).mean()
+            lasso = jnp.sqrt(parameters.gains**2 + _SOFTNESS**2).sum()
+            likelihood = log_ratios(parameters, rows).mean()
+            return pace.smoothing * penalty / 2 + pace.lasso * lasso - likelihood
 
         def step(state: State, rows: Int[Array, " rows"]) -> tuple[State, None]:
             gradient = jax.grad(loss)(state.parameters, rows)

@@ -101,7 +101,7 @@ class Ensemble(Estimate):
         shapes = [(inputs,), (inputs, hidden), (hidden,), (hidden, hidden), (hidden,)]
         shapes += [(hidden, outputs), (outputs,), (inputs, outputs)]
         parameters = read(Parameters, "network", *((count, *shape) for shape in shapes))
-        start = read(Start, "start", (count,), (count,), (count,))
+        start = read(Start, "start", *4 * [(count,)])
         limits, log_shares = archive.read("limits", "f", (2,)), archive.read_finite("log_shares", (count + 1,))
         is_law = marginal.mesh.dim == 1 and limits[0] < limits[1]
         if not (is_law and min(warp.width, warp.scale, *start.scale) > 0):

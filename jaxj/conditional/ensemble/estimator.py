@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxj.conditional.ensemble import features, kernel, path
 from jaxj.conditional.ensemble.axis import Axis
@@ -24,10 +24,16 @@ from jaxj.density import Density
 # the kernel's relevance by which it first sees each covariate.
 LOG_ODDS = 2.0, 1.0
 RELEVANCE = 0.5, 0.0
-CW = 0.0
-SPLIT = 0
+# A mixture is wider than its members by their disagreement, which each has already allowed for
+# as error. So its densities are raised to the power 1 + this / √n.
+SHARPENING = 2.0
 # Of the warped response's deviation. Under this error, three rows in four are as good as known.
 DETERMINED = 1e-3
+
+_FEW_ROWS = 200  # under which it is sharpened no further
+_PROBES = 512  # rows, that measure relevance
+_LEAST_EFFECT = 0.1  # of the response's deviation. Under it, the greatest is not taken as a signal
+_LEAST_RELEVANCE = 0.01  # since a covariate that leaves the mean alone may still change the shape
 
 
 class Outcome(NamedTuple):
@@ -62,29 +68,32 @@ def fit_ensemble(
     weights = hand.weights / hand.weights.mean()
     axis = Axis.of(marginal, Warp.best(ends, zero, plain, weights), limits)
     length_of = np.unique(sources[~is_wave], return_inverse=True)[1]
-    if SPLIT:
-        cat = np.array([hasattr(k, "levels") for k in covariates.kinds])[sources[~is_wave]]
-        length_of = np.cumsum(~cat | (np.diff(sources[~is_wave], prepend=-1) > 0)) - 1
     regression = kernel.regress(plain, length_of, axis.warp(ends), weights, hand.folds, FOLDS)
 
-    relevance = np.zeros(len(covariates))
-    np.maximum.at(relevance, sources[~is_wave], _relevance(regression, plain))
+    relevance = _relevance(regression, plain, sources[~is_wave], len(covariates))
     members = _members(covariates, regression, relevance, axis)
     source = Source(design, response, chart, axis, regression, hand.labels)
     choice = path.follow(source, deck, members, max_steps, report)
     shares = np.append(np.repeat(choice.shares[:-1] / FOLDS, FOLDS), choice.shares[-1])
-    networks = Networks(choice.parameters, members.start, np.log(shares))
+    start = members.start._replace(sharpness=np.full(2 * FOLDS, 1 + SHARPENING / max(deck.size, _FEW_ROWS) ** 0.5))
+    networks = Networks(choice.parameters, start, np.log(shares))
     is_determined = np.quantile(abs(regression.residuals), 0.75) < DETERMINED
     determinants = np.flatnonzero(is_determined & (relevance > 0.1)).tolist()
     return Outcome(Model(covariates, axis, regression.kernel, networks), choice, determinants)
 
 
 def _relevance(
-    regression: Regression, plain: Float[np.ndarray, "n plain"]
-) -> Float[np.ndarray, " plain"]:
-    """Of each feature, as a share of the greatest."""
-    own = regression.kernel.inverse_lengths.astype(float)
-    return own / own.max(initial=1e-30)
+    regression: Regression, plain: Float[np.ndarray, "n plain"], sources: Int[np.ndarray, " plain"], count: int
+) -> Float[np.ndarray, " covariates"]:
+    """How far each covariate moves the kernel's mean when it is shuffled, against the greatest."""
+    kernel = regression.kernel
+    some = plain[:_PROBES]
+    means = kernel(some).mean(1)
+    effects = np.zeros(count)
+    for axis in np.unique(sources):
+        shuffled = np.where(sources == axis, np.roll(some, 1, 0), some)
+        effects[axis] = (kernel(shuffled).mean(1) - means).std()
+    return np.maximum(effects / max(effects.max(), _LEAST_EFFECT), _LEAST_RELEVANCE)
 
 
 def _members(
@@ -96,10 +105,9 @@ def _members(
     sources, is_wave = features.sources(covariates)
     gains = np.ones((2, features.width(covariates) + 1))
     gains[:, : len(sources)] = relevance[sources] ** np.array(RELEVANCE)[:, None]
-    gains[0, : len(sources)] *= np.where(is_wave, CW, 1)
     used = np.count_nonzero(~is_wave) + 1
     anchors = Parameters.at_random(np.random.default_rng(0), np.repeat(gains, FOLDS, 0), used)
     explained = max(1 - regression.deviation**2, 0.1) ** 0.5
-    start = [regression.deviation, 1], LOG_ODDS, [2 / explained, 0]
+    start = [regression.deviation, 1], LOG_ODDS, [2 / explained, 0], [1, 1]
     start = Start(*np.repeat(np.array(start, float), FOLDS, 1))
     return Members(start, anchors, axis.warped(axis.limits))

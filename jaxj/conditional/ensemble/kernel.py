@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from scipy.optimize import minimize
 
 from jaxj.backend.arrays import matmul, namespace
+from jaxj.backend.compile import on_padded_rows
 from jaxj.backend.loops import map_blocks
 from jaxj.backend.precision import in_float64
 from jaxj.statistics.truncated import truncated_normal
@@ -20,13 +21,16 @@ from jaxj.statistics.truncated import truncated_normal
 # The most rows that it interpolates, and that choose its lengths. The cost is cubic in each.
 ROWS = 1536
 ROWS_FOR_LENGTHS = 512
-# The mean and the deviation of the normal prior on the log of each inverse length.
-PRIOR = -1.5, 2.0
+# A covariate whose inverse length or whose slope's deviation is s costs this many nats for each
+# factor of e by which s passes `SLIGHT`. With no cost, the evidence finds some use for noise.
+COSTS = 1.0, 0.5
+SLIGHT = 0.03
 
-_EVALUATIONS = 40  # of the evidence
+_EVALUATIONS = 60  # of the evidence
 _SWEEPS = 3  # of expectation propagation (Minka 2001), for censored rows
 _LEAST_LOG_NOISE = -13  # below which the matrix is singular in float64
-_BLOCK = 32  # rows, whose correlations stay in cache
+_BLOCK = 64  # rows, whose correlations stay in cache
+_PADDING = 512  # of the points and of the rows, so that fits share their compiled programs
 
 Row = Float[np.ndarray, " n"]
 Square = Float[np.ndarray, "n n"]
@@ -44,9 +48,11 @@ class Kernel(NamedTuple):
     def __call__(self, features: Float[Any, "rows features"]) -> Float[Any, "rows folds"]:
         """Where the noise is slight, large weights cancel. So the sum is in float64."""
         plain = features[:, : len(self.inverse_lengths)]
-        if namespace(self, features) is np:
-            return _means(Kernel(*(np.asarray(each, float) for each in self)), plain)
-        return in_float64(_means, features.dtype, self, plain)
+        if namespace(self, features) is not np:
+            return in_float64(_means, features.dtype, self, plain)
+        spare = [(0, -len(self.points) % _PADDING), (0, 0)]
+        kernel = self._replace(points=np.pad(self.points, spare), weights=np.pad(self.weights, spare))
+        return on_padded_rows(_means, kernel, plain, _PADDING, np.dtype(float))
 
 
 def _means(kernel: Kernel, plain: Float[Any, "rows plain"]) -> Float[Any, "rows folds"]:
@@ -120,28 +126,34 @@ class _Rows(NamedTuple):
     def lengths(self) -> int:
         return int(self.length_of.max(initial=0)) + 1
 
+    def slope_variances(self, logs: Float[np.ndarray, " k"]) -> Float[np.ndarray, " plain"]:
+        return np.exp(2 * logs[self.lengths + self.length_of])
+
     def parts(self, logs: Float[np.ndarray, " k"]) -> tuple[Any, Square, Square, Square, Row]:
         """The points, their nearness, and the three parts of the covariance. `logs` are those of
-        the inverse lengths, and then of the parts' variances."""
+        the inverse lengths, the slopes' deviations, and the other two parts' variances."""
         points = self.features * np.exp(logs[self.length_of])
         nearness = _nearness(*_lifted(points))
-        curved, straight, noise = np.exp(logs[-3:])
-        line = self.features * (straight / self.lengths) @ self.features.T
+        curved, noise = np.exp(logs[-2:])
+        line = self.features * self.slope_variances(logs) @ self.features.T
         return points, nearness, curved * _correlations(nearness), line, noise / self.weights
 
     def loss(self, logs: Float[np.ndarray, " k"], sites: _Sites) -> tuple[float, Any]:
-        """Minus the log posterior, and its gradient."""
+        """Minus the log posterior, and its gradient. They are for one row, or the search's first
+        step would leap to where every covariate is idle, and stay there."""
         points, nearness, curved, line, noise = self.parts(logs)
         precision, log_determinant = _inverse(curved + line, noise + sites.variances)
         pulls = precision @ sites.values
         slopes = (precision - np.outer(pulls, pulls)) / 2
         by_square = slopes * (nearness * nearness * nearness)
         by_feature = ((by_square @ points) * points).sum(0) - by_square.sum(1) @ points**2
-        scores = (logs[:-3] - PRIOR[0]) / PRIOR[1]
-        of_lengths = 4 * np.exp(logs[-3]) * np.bincount(self.length_of, by_feature, self.lengths)
-        of_parts = np.vdot(slopes, curved), np.vdot(slopes, line), slopes.diagonal() @ noise
-        value = (log_determinant + sites.values @ pulls + scores @ scores) / 2
-        return value, np.append(of_lengths + scores / PRIOR[1], of_parts)
+        of_lines = 2 * self.slope_variances(logs) * ((slopes @ self.features) * self.features).sum(0)
+        of_covariates = [np.bincount(self.length_of, each, self.lengths) for each in (4 * np.exp(logs[-2]) * by_feature, of_lines)]
+        squares, costs = (np.exp(logs[:-2]) / SLIGHT) ** 2, np.repeat(COSTS, self.lengths)
+        value = (log_determinant + sites.values @ pulls + costs @ np.log1p(squares)) / 2
+        of_parts = np.vdot(slopes, curved), slopes.diagonal() @ noise
+        gradient = np.append(np.ravel(of_covariates) + costs * squares / (1 + squares), of_parts)
+        return value / len(points), gradient / len(points)
 
     def swept(self, logs: Float[np.ndarray, " k"], sweeps: int) -> tuple[_Sites, Square, Any]:
         """The sites after so many sweeps, the precision under them, and the points."""
@@ -169,12 +181,12 @@ def _inverse(covariance: Square, diagonal: Row) -> tuple[Square, float]:
 
 
 def _likeliest(rows: _Rows) -> Float[np.ndarray, " k"]:
-    logs = np.append(np.full(rows.lengths, -np.log(rows.lengths) / 2), [-0.7, -1.5, -1.5])
-    bounds = [(-7, 5)] * rows.lengths + [(-8, 4), (-8, 4), (_LEAST_LOG_NOISE, 1)]
+    logs = np.append(np.repeat([0, -0.7], rows.lengths) - np.log(rows.lengths) / 2, [-0.7, -1.5])
+    bounds = [(-7, 5)] * rows.lengths + [(-7, 2)] * rows.lengths + [(-8, 4), (_LEAST_LOG_NOISE, 1)]
     is_exact = (rows.ends[0] == rows.ends[1]).all()
     for _ in range(1 if is_exact else _SWEEPS):
         sites = rows.swept(logs, _SWEEPS)[0]
-        options = {"maxfun": _EVALUATIONS, "ftol": 1e-4}
+        options = {"maxfun": _EVALUATIONS, "ftol": 0.01 / len(rows.weights)}
         logs = minimize(rows.loss, logs, (sites,), jac=True, bounds=bounds, options=options).x
     return logs
 
@@ -196,7 +208,7 @@ def regress(
     optimism = np.zeros_like(pulls)
     means = np.empty(len(folds))
     whole = precision @ sites.values
-    curved, straight, noise = np.exp(logs[-3:])
+    curved, noise = np.exp(logs[-2:])
     for fold in range(fold_count):
         # The precision of the other rows is a Schur complement of that of all.
         is_out = folds == fold
@@ -208,7 +220,7 @@ def regress(
         spreads = 1 / (precision.diagonal() - np.einsum("ij,ij->j", across, solved))[~is_out]
         pulls[~is_out, fold] = own
         optimism[~is_out, fold] = own * (spreads - (noise / rows.weights + sites.variances)[~is_out])
-    slopes = straight / rows.lengths * features.T @ pulls
+    slopes = rows.slope_variances(logs)[:, None] * features.T @ pulls
     parts = np.exp(logs[length_of]), points, curved * pulls, slopes, pulls.sum(0)
     _, values, spreads = truncated_normal(*ends, means, noise)
     variance = np.average((values - means) ** 2 + spreads, weights=weights)

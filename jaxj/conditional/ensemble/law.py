@@ -17,7 +17,7 @@ from jaxj.backend.compile import always_compiled
 from jaxj.backend.fixed import Fixed
 from jaxj.backend.loops import map_blocks
 from jaxj.conditional.ensemble import queries, regions
-from jaxj.conditional.ensemble.model import BLOCK, Model
+from jaxj.conditional.ensemble.model import Model
 from jaxj.density import Density
 from jaxj.density.law import RealLaw, Support, support_of
 from jaxj.density.mesh_law import tail_of
@@ -25,7 +25,7 @@ from jaxj.density.queries import level_sets, line
 from jaxj.linalg.threads import one_thread
 from jaxj.space import Space
 
-_POINTS = 2**13  # that NumPy answers at once
+_ROWS, _POINTS = 2**11, 2**13  # that are answered at once
 
 
 class ConditionalLaw(RealLaw):
@@ -109,7 +109,7 @@ class ConditionalLaw(RealLaw):
             return np.array([[lower, upper]])
         model = self._fitted.content[0]
         with np.errstate(all="ignore"):
-            heads = model.heads(to_host(law.codes)[None], np.dtype(law.codes.dtype))
+            heads = model.heads(to_host(law.codes)[None], np.dtype(law.codes.dtype), True)
             return np.clip(origin + regions.intervals(model.axis, heads, share), lower, upper)
 
     def __repr__(self) -> str:
@@ -169,7 +169,7 @@ def _answers(
         xp = namespace(codes)
 
         def of_block(block: tuple[Any, Any]) -> Any:
-            heads, points = model.heads(block[0], dtype), block[1]
+            heads, points = model.heads(block[0], dtype, query is not queries.log_prob), block[1]
             if points is None:
                 return query(model.axis, heads, *others)[:, None]
             if xp is not np:
@@ -179,7 +179,7 @@ def _answers(
 
         if points is not None:
             points = xp.broadcast_to(points, (codes.shape[0], *points.shape[1:]))
-        return map_blocks(of_block, (codes, points), BLOCK)
+        return map_blocks(of_block, (codes, points), _ROWS)
 
     return over_batch(of_rows, codes, points, axes, (model, others))
 

@@ -1,16 +1,13 @@
 """A fitted ensemble, and the densities that it gives each row."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxj.backend.arrays import cast, namespace
-from jaxj.backend.compile import ahead_of_time
+from jaxj.backend.arrays import namespace
+from jaxj.backend.compile import on_padded_rows
 from jaxj.conditional.ensemble import features, network
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.descent import for_each
@@ -18,7 +15,7 @@ from jaxj.conditional.ensemble.kernel import Kernel
 from jaxj.conditional.ensemble.network import Heads, Parameters, Start
 from jaxj.data.covariates import Covariates
 
-BLOCK = 512  # rows, for which one program is compiled
+_BLOCK = 512  # rows, for which one program is compiled
 
 
 class Networks(NamedTuple):
@@ -41,22 +38,19 @@ class Model(NamedTuple):
     kernel: Kernel
     networks: Networks
 
-    def heads(self, codes: Float[Any, "rows covariates"], dtype: np.dtype) -> Heads:
+    def heads(self, codes: Float[Any, "rows covariates"], dtype: np.dtype, masses: bool) -> Heads:
         """With the members first, and one more fixed density, which is the marginal law.
 
-        NumPy's rows, up to a `BLOCK`, go through one program that computes in `dtype`.
+        NumPy's rows go through a program that computes in `dtype`. Only some questions need the
+        segments' `masses`.
         """
-        own = features.of(self.covariates, codes)
-        inputs = own, centres_of_members(self.kernel(own)).T
-        limits = self.axis.warped(self.axis.limits)
-        if namespace(codes) is not np:
-            return _heads(self.networks, limits, *inputs)
-        padded = [np.pad(each, [(0, BLOCK - len(codes)), (0, 0)]) for each in inputs]
-        arguments = cast((self.networks, limits, *padded), dtype)
-        leaves, structure = jax.tree.flatten(arguments)
-        with jax.enable_x64(dtype == np.float64):
-            program = _program(structure, tuple(leaf.shape for leaf in leaves), dtype)
-            return Heads(*(np.asarray(each)[:, : len(codes)] for each in program(*arguments)))
+        own = features.of(self.covariates, codes.astype(dtype))
+        rows = own, centres_of_members(self.kernel(own)).T
+        shared = self.networks, self.axis.warped(self.axis.limits)
+        function = _heads if masses else _heads_with_no_masses
+        if namespace(codes) is np:
+            return on_padded_rows(function, shared, rows, _BLOCK, dtype, axis=1)
+        return function(shared, rows)
 
 
 def centres_of_members(means: Float[Any, "rows folds"]) -> Float[Any, "members rows"]:
@@ -64,19 +58,21 @@ def centres_of_members(means: Float[Any, "rows folds"]) -> Float[Any, "members r
     return xp.vstack([means.T, xp.zeros_like(means.T)])
 
 
-def _heads(networks: Networks, limits: Any, own: Any, centres: Any) -> Heads:
+def _heads(shared: tuple[Networks, Any], rows: tuple[Any, Any]) -> Heads:
+    ((parameters, start, log_shares), limits), (own, centres) = shared, rows
+
     def of_member(member: tuple[Parameters, Start, Any, Any]) -> Heads:
         parameters, start, log_share, centres = member
-        heads = network.heads(parameters, start, limits, own, centres)
-        return heads._replace(moving=heads.moving + log_share, fixed=heads.fixed + log_share)
+        return network.heads(parameters, start, limits, own, centres, log_share)
 
-    parameters, start, log_shares = networks
     heads = for_each(of_member, (parameters, start, log_shares[:-1], centres.T))
-    marginal = jnp.full_like(heads.fixed[:1], log_shares[-1])
-    return heads._replace(fixed=jnp.concatenate([heads.fixed, marginal]))
+    flat = jnp.full_like(heads.fixed[:1], log_shares[-1])
+    masses = jnp.exp(flat[..., 1:]) * np.diff(network.FIXED_KNOTS).astype(flat.dtype)[None, None]
+    return heads._replace(
+        fixed=jnp.concatenate([heads.fixed, flat]),
+        fixed_masses=jnp.concatenate([heads.fixed_masses, masses]),
+    )
 
 
-@functools.cache
-def _program(structure: Any, shapes: tuple[Any, ...], dtype: np.dtype) -> Callable[..., Heads]:
-    examples = jax.tree.unflatten(structure, [np.zeros(shape, dtype) for shape in shapes])
-    return ahead_of_time(_heads, *examples)
+def _heads_with_no_masses(shared: tuple[Networks, Any], rows: tuple[Any, Any]) -> Heads:
+    return _heads(shared, rows)._replace(moving_masses=None, fixed_masses=None)

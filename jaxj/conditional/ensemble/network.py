@@ -19,11 +19,11 @@ from jax import Array
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from jaxj.backend.arrays import matmul, stop_gradient
+from jaxj.backend.arrays import fusion_barrier, matmul, stop_gradient
 from jaxj.conditional.ensemble import pieces
 from jaxj.special.integrals import J
 
-HIDDEN = 64
+HIDDEN = 48
 
 # Both sets are symmetric, so that a mirrored law has the same knots.
 MOVING_KNOTS = 1.3 * np.sinh(np.linspace(-2.45, 2.45, 21))
@@ -83,11 +83,13 @@ class Start(NamedTuple):
         scale: Of the moving density, which is then normal about the member's centre.
         log_odds: Of the moving density against the fixed one, which is then flat.
         pull: The factor by which the centre becomes an input.
+        sharpness: The power to which both densities are raised. It is one while they are fitted.
     """
 
     scale: Float[Any, "*members"]
     log_odds: Float[Any, "*members"]
     pull: Float[Any, "*members"]
+    sharpness: Float[Any, "*members"]
 
 
 class Heads(NamedTuple):
@@ -97,6 +99,8 @@ class Heads(NamedTuple):
     scale: Float[Any, "*batch"]
     moving: Float[Any, "*batch moving"]
     fixed: Float[Any, "*other fixed"]
+    moving_masses: Any  # of the segments, or None
+    fixed_masses: Any
 
     def scores(self, t: Any) -> Float[Any, "..."]:
         return (t - self.location) / self.scale
@@ -108,8 +112,9 @@ def heads(
     limits: Float[Array, " 2"],
     features: Float[Array, "rows features"],
     centres: Float[Array, " rows"],
+    log_share: Any = 0.0,
 ) -> Heads:
-    """Of one member. The moving density is cut to these limits of t."""
+    """Of one member, with this share in all. The moving density is cut to these limits of t."""
     outputs = _outputs(parameters, jnp.column_stack([features, start.pull * centres]))
     dtype = outputs.dtype
     scale = jnp.exp(jnp.clip(jnp.log(start.scale) + outputs[:, 1], *_LOG_SCALES))
@@ -118,15 +123,28 @@ def heads(
     log_odds = start.log_odds + outputs[:, 2]
     of_moving, of_fixed = jnp.split(outputs[:, 3:], [len(_MOVING_BASIS)], 1)
     normal = (-(MOVING_KNOTS[None] ** 2) / 2).astype(dtype)
-    moving = _below_the_top(normal + matmul(of_moving, _MOVING_BASIS.astype(dtype)))
-    fixed = _below_the_top(matmul(of_fixed, _FIXED_BASIS.astype(dtype)))
+    moving = normal + matmul(of_moving, _MOVING_BASIS.astype(dtype))
+    fixed = matmul(of_fixed, _FIXED_BASIS.astype(dtype))
+    moving, fixed = (_below_the_top(start.sharpness * each) for each in (moving, fixed))
     lower, upper = ((limit - location) / scale for limit in limits)
-    of_moving = pieces.mass_between(MOVING_KNOTS, moving, lower, upper)
-    pairs = jnp.stack([fixed[:, :-1], fixed[:, 1:]], -1)
-    of_fixed = matmul(J(pairs), np.diff(FIXED_KNOTS).astype(dtype))
-    moving += (jax.nn.log_sigmoid(log_odds) - jnp.log(of_moving))[:, None]
-    fixed += (jax.nn.log_sigmoid(-log_odds) - jnp.log(of_fixed))[:, None]
-    return Heads(location, scale, moving, fixed)
+    moving, moving_masses = _with_mass(
+        moving,
+        pieces.between(MOVING_KNOTS, moving, lower, upper).masses(),
+        log_share + jax.nn.log_sigmoid(log_odds),
+    )
+    fixed, fixed_masses = _with_mass(
+        fixed,
+        J(jnp.stack([fixed[:, :-1], fixed[:, 1:]], -1)) * np.diff(FIXED_KNOTS).astype(dtype)[None],
+        log_share + jax.nn.log_sigmoid(-log_odds),
+    )
+    return Heads(location, scale, moving, fixed, moving_masses, fixed_masses)
+
+
+def _with_mass(
+    values: Float[Array, "rows knots"], masses: Float[Array, "rows segments"], logs: Float[Array, " rows"]
+) -> tuple[Float[Array, "rows knots"], Float[Array, "rows segments"]]:
+    shifts = (logs - jnp.log(fusion_barrier(masses.sum(1))))[:, None]
+    return values + shifts, masses * jnp.exp(shifts)
 
 
 def _outputs(

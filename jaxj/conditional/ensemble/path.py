@@ -1,6 +1,6 @@
 """Choosing the smoothing: each member follows a path from a heavy penalty to a light one.
 
-It keeps the fit that best predicts its own fold. Those same scores then weight the members.
+It keeps the fit that best predicts held-out rows. Those same scores then weight the members.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,10 @@ from jaxj.conditional.ensemble.tables import Source
 SMOOTHINGS = (300.0, 0.3), (100.0, 0.1)
 STAGES = 16
 STEP = 0.01
+# Over √n, the weight of the lasso. That is the rate at which chance alone makes a feature look useful.
+LASSO = 0.15
+# A member's stage is chosen by its own fold's score plus so many times that of all the folds.
+POOLING = 3.0
 # Each later stage has so much of the last one's step, and they go on while three of them gain so
 # many nats a row.
 COOLING = 0.75
@@ -35,6 +39,7 @@ GROWTH = 0.7
 PRIOR_ROWS = 2.0, 2.0, 0.5
 
 _STEPS = 50  # on one table
+_MEMORIES = 2.5  # of the running mean in one stage, so that it has nearly forgotten the last
 _SMALL_BATCH, _LARGE_BATCH = 32, 128
 _TABLE = 64  # batches
 _MOST_HELD_TABLES = 4
@@ -75,7 +80,8 @@ def follow(
     steps = 0
     while not (has_ended := _has_ended(stages)) and (steps < max_steps or not stages):
         smoothing, step = _schedule(len(stages))
-        pace = Pace(smoothing / deck.size, np.full(count, step), np.full(count, 2.5 / _STEPS / rounds))
+        rates = step, _MEMORIES / (rounds * _STEPS), LASSO / deck.size**0.5
+        pace = Pace(smoothing / deck.size, *(np.full(count, rate) for rate in rates))
         for _ in range(rounds):
             hand, inputs = held.whole or (hand := deck.draw(rng, size), source.inputs(hand))
             rows = tables.batches(hand, (count, _STEPS, batch), rng)
@@ -150,7 +156,7 @@ def _has_ended(stages: list[_Stage]) -> bool:
 
 def _choose(stages: list[_Stage], held: _HeldOut, size: float, steps: int, has_ended: bool) -> Choice:
     gains = np.array([stage.gains for stage in stages])
-    best = (gains + POOL * gains.mean(2, keepdims=True)).argmax(0).ravel()
+    best = (gains + POOLING * gains.mean(2, keepdims=True)).argmax(0).ravel()
     kept = [jax.tree.map(lambda leaf, k=k: leaf[k], stages[at][:2]) for k, at in enumerate(best)]
     parameters, smoothing = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
     # A fold's scores are taken at the stage that the other folds like, or they would flatter it.
@@ -159,9 +165,6 @@ def _choose(stages: list[_Stage], held: _HeldOut, size: float, steps: int, has_e
     logs = np.vstack([logs.reshape(len(logs), -1), np.zeros(held.weights.size)])
     shares, gain = _stacked(logs, held.weights.ravel(), size)
     return Choice(parameters, smoothing, shares, gain, steps, has_ended)
-
-
-POOL = 1.0
 
 
 def _stacked(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj.backend.arrays import namespace, with_rank
+from jaxj.backend.arrays import fusion_barrier, namespace, with_rank
 from jaxj.density.queries.line import place_of_share
 from jaxj.mesh.segments import Segments, sums_before
 from jaxj.special.integrals import J
@@ -27,11 +27,11 @@ def between(knots: Knots, values: Values, lower: Place, upper: Place) -> Segment
 
 
 def mass_between(knots: Knots, values: Values, lower: Place, upper: Place) -> Place:
-    return between(knots, values, lower, upper).masses().sum(-1)
+    return fusion_barrier(between(knots, values, lower, upper).masses().sum(-1))
 
 
-def interpolate(knots: Knots, values: Float[Any, "count knots"], which: Which, at: Place) -> Place:
-    """ψ of each point's own density, which is level past the knots."""
+def interpolate(knots: Knots, values: Values, which: Which, at: Place) -> Place:
+    """ψ of each point's own density, by its index in the flattened batch. It is level past the knots."""
     xp = namespace(values, at)
     places = xp.asarray(knots.astype(at.dtype))
     index = _segment_of(places, at)
@@ -44,17 +44,23 @@ class Pieces(NamedTuple):
     """A table of such densities with their running masses, so that a point costs one J."""
 
     knots: Float[Any, " knots"]
-    segments: Segments
+    values: Float[Any, "count knots"]
+    limits: Float[Any, "2 count"]
     masses: Float[Any, "count segments"]
     before: Float[Any, "count segments"]
 
     @classmethod
-    def of(cls, knots: Knots, values: Values, lower: Place, upper: Place) -> "Pieces":
+    def with_mirror_images(
+        cls, knots: Knots, values: Any, masses: Any, lower: Place, upper: Place
+    ) -> "Pieces":
+        """From arrays whose first two axes are parts and rows. The images follow the rows."""
         xp = namespace(values, lower, upper)
-        segments = between(knots, values, lower, upper)
-        segments = Segments(*(each.reshape(-1, len(knots) - 1, 2) for each in segments))
-        masses = segments.masses()
-        return cls(xp.asarray(knots.astype(values.dtype)), segments, masses, sums_before(masses))
+        values, masses = (
+            xp.concatenate([each, each[..., ::-1]], 1).reshape(-1, each.shape[-1]).astype(lower.dtype)
+            for each in (values, masses)
+        )
+        limits = xp.stack([xp.hstack([lower, -upper]).ravel(), xp.hstack([upper, -lower]).ravel()])
+        return cls(xp.asarray(knots.astype(lower.dtype)), values, limits, masses, sums_before(masses))
 
     @property
     def totals(self) -> Float[Any, " count"]:
@@ -79,8 +85,13 @@ class Pieces(NamedTuple):
         return left + place_of_share(within, last - first) * (right - left)
 
     def _corners(self, which: Which, index: Which) -> tuple[Place, ...]:
-        ends, values = (each[which, index] for each in self.segments)
-        return ends[..., 0], ends[..., 1], values[..., 0], values[..., 1]
+        """The ends of some segments, within their limits, and ψ there."""
+        xp = namespace(self, which)
+        left, right = self.knots[index], self.knots[index + 1]
+        flat, place = self.values.reshape(-1), which * len(self.knots) + index
+        slopes = (flat[place + 1] - flat[place]) / (right - left)
+        ends = [xp.clip(limit[which], left, right) for limit in self.limits]
+        return *ends, *(flat[place] + slopes * (end - left) for end in ends)
 
 
 def _ends(knots: Knots) -> tuple[Float[np.ndarray, " segments"], Float[np.ndarray, " segments"]]:

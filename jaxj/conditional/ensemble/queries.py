@@ -31,17 +31,12 @@ def _flattened(points: Points) -> tuple[Rows, Flat]:
     return namespace(points).repeat(namespace(points).arange(count), each), points.reshape(-1)
 
 
-def _parts(table: Any, rows: Rows) -> Int[Any, "parts n"]:
-    """Where each row's densities are, in a table whose first two axes are made one."""
-    xp = namespace(table, rows)
-    return table.shape[1] * xp.arange(table.shape[0])[:, None] + rows[None]
-
-
 def _log_prob(axis: Axis, heads: Heads, rows: Rows, y: Flat) -> Flat:
     xp = namespace(heads, y)
 
     def values_at(knots: np.ndarray, table: Any, at: Any) -> Float[Any, "parts n"]:
-        return pieces.interpolate(knots, table.reshape(-1, len(knots)), _parts(table, rows), at)
+        which = table.shape[1] * xp.arange(len(table))[:, None] + rows[None]
+        return pieces.interpolate(knots, table, which, at)
 
     scales = heads.scale[:, rows]
     scores = (axis.warped(y)[None] - heads.location[:, rows]) / scales
@@ -68,40 +63,44 @@ class _Tails(NamedTuple):
 
     axis: Axis
     heads: Heads
-    both: Heads
+    location: Float[Any, "members sides"]
+    scale: Float[Any, "members sides"]
     moving: Pieces
     fixed: Pieces
 
     @classmethod
     def of(cls, axis: Axis, heads: Heads) -> "_Tails":
         xp = namespace(heads)
-        location, scale, moving, fixed = (each.astype(axis.limits.dtype) for each in heads)
-        own = Heads(location, scale, moving, fixed)
-        mirrored = Heads(-location, scale, moving[..., ::-1], fixed[..., ::-1])
-        both = Heads(*(xp.concatenate(pair, 1) for pair in zip(own, mirrored, strict=True)))
-        lower, upper = (own.scores(limit) for limit in axis.warped(axis.limits))
-        limits = xp.concatenate([lower, -upper], 1), xp.concatenate([upper, -lower], 1)
-        ends = xp.zeros_like(both.fixed[..., 0]), xp.ones_like(both.fixed[..., 0])
-        tables = Pieces.of(MOVING_KNOTS, both.moving, *limits), Pieces.of(FIXED_KNOTS, both.fixed, *ends)
-        return cls(axis, own, both, *tables)
+        location, scale = (each.astype(axis.limits.dtype) for each in heads[:2])
+        heads = heads._replace(location=location, scale=scale)
+        limits = (heads.scores(limit) for limit in axis.warped(axis.limits))
+        moving = Pieces.with_mirror_images(MOVING_KNOTS, heads.moving, heads.moving_masses, *limits)
+        far = xp.ones(heads.fixed.shape[:2], scale.dtype)
+        fixed = Pieces.with_mirror_images(FIXED_KNOTS, heads.fixed, heads.fixed_masses, -far, far)
+        return cls(axis, heads, xp.hstack([location, -location]), xp.hstack([scale, scale]), moving, fixed)
+
+    def parts(self, rows: Rows) -> tuple[Int[Any, "members n"], Int[Any, "parts n"]]:
+        """Where the moving and the fixed densities of some sided rows are."""
+        members, count = self.scale.shape
+        places = count * namespace(self, rows).arange(members + 1)[:, None] + rows[None]
+        return places[:-1], places
 
     def sided(self, rows: Rows, is_upper: Flags) -> tuple[Rows, Flat]:
-        """The rows among `both`, and the signs of their responses."""
+        """The rows among those and their images, and the signs of their responses."""
         xp = namespace(self, rows)
         signs = xp.where(is_upper, -1, 1).astype(self.axis.limits.dtype)
         return rows + xp.where(is_upper, self.heads.scale.shape[1], 0), signs
 
     def beyond(self, rows: Rows, y: Flat, is_upper: Flags) -> Flat:
-        both = self.both
         rows, signs = self.sided(rows, is_upper)
-        scores = ((signs * self.axis.warped(y))[None] - both.location[:, rows]) / both.scale[:, rows]
-        ranks = self.axis.ranks(y, is_upper)[None]
-        moving = self.moving.lower_tail(_parts(both.moving, rows), scores)
-        return moving.sum(0) + self.fixed.lower_tail(_parts(both.fixed, rows), ranks).sum(0)
+        scores = ((signs * self.axis.warped(y))[None] - self.location[:, rows]) / self.scale[:, rows]
+        moving, fixed = self.parts(rows)
+        of_fixed = self.fixed.lower_tail(fixed, self.axis.ranks(y, is_upper)[None])
+        return self.moving.lower_tail(moving, scores).sum(0) + of_fixed.sum(0)
 
-    def quantiles_of_parts(self, rows: Rows, share: Flat, moving: Any, fixed: Any) -> tuple[Any, Any]:
+    def quantiles_of_parts(self, share: Flat, moving: Any, fixed: Any) -> tuple[Any, Any]:
         """Of some of the densities: t for moving ones, and u for fixed ones, from their own side."""
-        location, scale = (each.reshape(-1)[moving] for each in self.both[:2])
+        location, scale = (each.reshape(-1)[moving] for each in (self.location, self.scale))
         warped = location + scale * self.moving.lower_quantile(moving, share[None])
         return warped, self.fixed.lower_quantile(fixed, share[None])
 
@@ -134,8 +133,7 @@ def icdf(axis: Axis, heads: Heads, p: Points) -> Points:
     share = xp.where(is_upper, 1 - flat, flat)
     still = stop_gradient(tails)
     sided, signs = still.sided(rows, is_upper)
-    parts = _parts(still.both.moving, sided), _parts(still.both.fixed, sided)
-    warped, ranks = still.quantiles_of_parts(sided, stop_gradient(share), *parts)
+    warped, ranks = still.quantiles_of_parts(stop_gradient(share), *still.parts(sided))
     moving = signs[None] * still.axis.warp.inverse(signs[None] * warped)
     extremes = xp.concatenate([ranks.min(0), ranks.max(0)])
     fixed = signs[None] * still.axis.at_ranks(extremes, xp.tile(is_upper, 2)).reshape(2, -1)
@@ -163,7 +161,7 @@ def sample(axis: Axis, heads: Heads, uniforms: Float[Any, "rows points 2"]) -> P
     part = (running[:-1] < (picker * running[-1])[None]).sum(0)
     parts = xp.minimum(part, members - 1), xp.maximum(part - members, 0)
     places = ((masses.shape[1] * each + rows)[None] for each in parts)
-    (warped,), (ranks,) = tails.quantiles_of_parts(rows, xp.minimum(flat, 1 - flat), *places)
+    (warped,), (ranks,) = tails.quantiles_of_parts(xp.minimum(flat, 1 - flat), *places)
     moving = xp.clip(axis.warp.inverse(signs * warped), *axis.limits)
     return xp.where(part < members, moving, axis.at_ranks(ranks, is_upper)).reshape(uniforms.shape[:2])
 
@@ -190,7 +188,7 @@ def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
     """The mean and the variance. Each moving segment has its exact mass, and Gauss's rule within."""
     xp = namespace(heads, rule)
     dtype = axis.limits.dtype
-    location, scale, moving, fixed = (each.astype(dtype) for each in heads)
+    location, scale, moving, fixed, of_segments = (each.astype(dtype) for each in heads[:5])
     limits = ((limit - location) / scale for limit in axis.warped(axis.limits))
     segments = pieces.between(MOVING_KNOTS, moving, *limits)
     along = ((1 + _NODES) / 2).astype(dtype)[:, None, None, None]
@@ -198,7 +196,7 @@ def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
         (1 - along) * each[None, ..., 0] + along * each[None, ..., 1] for each in segments
     )
     weights = _WEIGHTS.astype(dtype)[:, None, None, None] * xp.exp(logs - logs.max(0)[None])
-    weights *= (segments.masses() / weights.sum(0))[None]
+    weights *= (of_segments / weights.sum(0))[None]
     places = axis.warp.inverse(location[None, ..., None] + scale[None, ..., None] * scores)
     masses = sum(xp.exp(matmul(each, rule.interpolation)) for each in fixed) * rule.masses[None]
 

@@ -44,7 +44,7 @@ class Source(NamedTuple):
         order = np.argsort(self.kernel_labels)
         place = order[np.searchsorted(self.kernel_labels[order], hand.labels) % len(order)]
         is_kernels = self.kernel_labels[place] == hand.labels
-        centres -= is_kernels[:, None] * self.regression.optimism[place]
+        centres = centres - is_kernels[:, None] * self.regression.optimism[place]
         return own, centres_of_members(centres)
 
     def targets(self, hand: Hand, rng: np.random.Generator) -> Targets:

@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.optimize import brentq, minimize
 
 Coefficients = Float[np.ndarray, "groups k"]
 Logs = Float[np.ndarray, " parameters"]  # of the shared amplitudes, of the own one, and of κ
 
-_AMPLITUDES = -16.0, 6.0  # in logarithms, as is
-_CUTOFFS = -2.0, 16.0
+_AMPLITUDES = -14.0, 6.0  # in logarithms
+_SOME_EFFECT = -6.0  # a deviation of 5% for the smoothest tilts
+# The mean and the deviation of the normal prior on log κ, of which data with no effect say nothing.
+CUTOFF = 3.0, 3.0
 # The bands take the greatest amplitudes whose evidence is within this of the best. The best are
 # often zero, and would claim that two groups are known to be alike.
 EVIDENCE_SLACK = 0.5
@@ -32,7 +34,7 @@ class Layout(NamedTuple):
     roughness: Float[np.ndarray, " k"]
 
     def first_logs(self) -> Logs:
-        return np.append(np.full(self.kinds.max() + 2, -3.0), 4.0)
+        return np.append(np.full(self.kinds.max() + 2, -3.0), CUTOFF[0])
 
     def variances(self, logs: Logs) -> tuple[Float[np.ndarray, "shared k"], Float[np.ndarray, " k"]]:
         """Of the shared effects, and of a group's own."""
@@ -82,14 +84,20 @@ class Posterior:
         determinants = np.log(inner.diagonal(0, 1, 2)).sum() + np.log(self.factor[0].diagonal()).sum()
         self.evidence = (np.vdot(pulls, alone) + np.vdot(left_pulls, means)) / 2 - determinants
 
+    @property
+    def score(self) -> float:
+        """The log evidence, with the prior on κ."""
+        return self.evidence - ((self.logs[-1] - CUTOFF[0]) / CUTOFF[1]) ** 2 / 2
+
     def _taken_over(self, shared: Float[np.ndarray, "*draws shared k"]) -> Float[np.ndarray, "..."]:
         """What the groups' own effects give up to these shared ones."""
         return np.einsum("gij,...gj->...gi", self.takeovers, self.layout.members @ shared, optimize=True)
 
     def slopes(self) -> Logs:
-        """Of the evidence. In the log of one variance, that is (E θ² / variance − 1) / 2."""
+        """Of the score. In the log of one variance, that is (E θ² / variance − 1) / 2."""
         layout, shape = self.layout, self.mean.shared.shape
-        whole = cho_solve(self.factor, np.diag(self.scales)) * self.scales[:, None]
+        upper = np.triu(lapack.dpotri(self.factor[0])[0])
+        whole = (upper + np.triu(upper, 1).T) * np.outer(self.scales, self.scales)
         pairs = layout.members[:, :, None] * layout.members[:, None]
         of_sums = np.tensordot(pairs, whole.reshape(*shape, *shape), ((1, 2), (0, 2)))
         of_own = self.covariances.diagonal(0, 1, 2) + ((self.takeovers @ of_sums) * self.takeovers).sum(2)
@@ -97,6 +105,7 @@ class Posterior:
         shared, own = (((mean**2 + spread) / prior - 1) / 2 for mean, spread, prior in triples)
         by_cutoff = layout.roughness / (layout.roughness + np.exp(self.logs[-1]))
         of_cutoff = (shared.sum(0) + own.sum(0)) @ by_cutoff
+        of_cutoff -= (self.logs[-1] - CUTOFF[0]) / CUTOFF[1] ** 2
         return np.append(np.bincount(layout.kinds, shared.sum(1)), [own.sum(), of_cutoff])
 
     def deviations(self, rng: np.random.Generator, count: int) -> Effects:
@@ -121,9 +130,15 @@ class Posterior:
 
 
 def likeliest(layout: Layout, sites: Sites, start: Logs) -> Logs:
-    def loss(logs: Logs) -> tuple[float, Logs]:
-        posterior = Posterior(layout, sites, logs)
-        return -posterior.evidence, -posterior.slopes()
+    """Toward no effect the evidence is level, so a search that got there would never leave. Hence
+    it starts from some effect of each kind, and its first step is short."""
 
-    bounds = [_AMPLITUDES] * (len(start) - 1) + [_CUTOFFS]
-    return minimize(loss, start, jac=True, bounds=bounds, options={"gtol": 0.02, "maxfun": 40}).x
+    def loss(logs: Logs, unit: float) -> tuple[float, Logs]:
+        posterior = Posterior(layout, sites, logs)
+        return -posterior.score / unit, -posterior.slopes() / unit
+
+    start = np.append(np.maximum(start[:-1], _SOME_EFFECT), start[-1])
+    unit = max(float(np.linalg.norm(loss(start, 1)[1])), 1)
+    bounds = [_AMPLITUDES] * (len(start) - 1) + [(-4, 20)]
+    options = {"gtol": 0.02 / unit, "maxfun": 40}
+    return minimize(loss, start, (unit,), jac=True, bounds=bounds, options=options).x

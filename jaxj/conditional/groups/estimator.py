@@ -24,7 +24,7 @@ FUNCTIONS = 160
 MOST_GROUPS = 500
 MOST_LEVELS = 80  # of all the covariates together, where there are several
 
-_MOST_SHARED = 1600  # coefficients, whose dense factor takes a twentieth of a second
+_MOST_SHARED = 1000  # coefficients, whose dense inverse takes a twentieth of a second
 _DRAWS = 256  # which give a standard error to about 4%
 _ROUNDS = 20
 _SETTLED = 0.05  # in the log evidence
@@ -108,7 +108,7 @@ def fit_tilts(
         steps += taken
         report(evidence=f"{posterior.evidence:.1f}")
         logs = effects.likeliest(layout, posterior.sites, logs)
-        promise = Posterior(layout, posterior.sites, logs).evidence - posterior.evidence
+        promise = Posterior(layout, posterior.sites, logs).score - posterior.score
         has_ended = promise < _SETTLED and taken < _STEPS and steps < max_steps
         if has_ended or steps >= max_steps:
             break
