@@ -51,7 +51,9 @@ def peers():
             frame = (frame - frame.mean()) / frame.std()
             frame.columns = [f"x{k}" for k in range(frame.shape[1])]
             frame = frame.assign(time=time, event=event)
-            return make().fit(frame[~is_held], "time", "event").score(frame[is_held]) * is_held.sum()
+            return (
+                make().fit(frame[~is_held], "time", "event").score(frame[is_held]) * is_held.sum()
+            )
 
         return score
 
@@ -70,7 +72,9 @@ def held_out(method, x, time, event):
 
 def main():
     warnings.simplefilter("ignore")
-    header("Table", "Rows", "Weibull", "Lognormal", "Spline Cox", "jaxj", "Over the best", "Seconds")
+    header(
+        "Table", "Rows", "Weibull", "Lognormal", "Spline Cox", "jaxj", "Over the best", "Seconds"
+    )
     for table in TABLES:
         data = load(*table)
         theirs = [held_out(peer, *data) for peer in peers()]

@@ -1,4 +1,4 @@
-"""The estimators with the interface of scikit-learn's `KernelDensity`. Needs scikit-learn."""
+"""The estimators with the interfaces of scikit-learn's `KernelDensity` and of its regressors."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from jaxj._extras import requires
 from jaxj.backend.arrays import ArrayLike
+from jaxj.conditional.data import LEAST_ROWS
+from jaxj.conditional.estimator import fit_conditional
 from jaxj.density import Density
 from jaxj.density.mesh_law import tail_of, with_tail
 from jaxj.fitting.result import Fit, in_space
@@ -21,11 +23,11 @@ from jaxj.space import Space
 from jaxj.statistics.ellipsoid import Ellipsoid
 
 with requires("sklearn", "jaxj.sklearn"):
-    from sklearn.base import BaseEstimator, DensityMixin
-    from sklearn.utils import check_consistent_length, check_random_state
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
+    from sklearn.utils import Tags, check_consistent_length, check_random_state
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-__all__ = ["LogConcaveDensity", "PenalizedDensity"]
+__all__ = ["ConditionalRegressor", "LogConcaveDensity", "PenalizedDensity"]
 
 
 class _Estimator(DensityMixin, BaseEstimator):
@@ -63,12 +65,7 @@ class _Estimator(DensityMixin, BaseEstimator):
         sample_weight: Float[ArrayLike, " n"] | None = None,
     ) -> float:
         """The sum of `score_samples`, each times its weight."""
-        scores = self.score_samples(X)
-        if sample_weight is None:
-            return float(scores.sum())
-        weights = np.asarray(sample_weight, float)
-        check_consistent_length(scores, weights)
-        return float(weights @ np.where(weights == 0, 0, scores))
+        return _weighted_sum(self.score_samples(X), sample_weight)
 
     def _rows(self, X: Float[ArrayLike, "n d"]) -> Float[np.ndarray, "n d"]:
         check_is_fitted(self)
@@ -151,3 +148,74 @@ class LogConcaveDensity(_Estimator):
 
     def _estimate(self, x: Float[np.ndarray, "n d"], weights: ArrayLike | None) -> Fit:
         return fit_log_concave(x, weights=weights, tol=self.tol)
+
+
+class ConditionalRegressor(RegressorMixin, BaseEstimator):
+    """`jaxj.fit_conditional` as a regressor of one response. The arguments are its own.
+
+    A frame may hold categories, dates and missing values. `score` is R², as for every regressor. To
+    search by likelihood, pass `scoring=ConditionalRegressor.log_likelihood`.
+    """
+
+    def __init__(
+        self,
+        *,
+        bounds: ArrayLike | None = None,
+        effective_size: float | None = None,
+        resolution: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.bounds = bounds
+        self.effective_size = effective_size
+        self.resolution = resolution
+        self.max_steps = max_steps
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def fit(
+        self, X: Any, y: Float[ArrayLike, " n"], sample_weight: Float[ArrayLike, " n"] | None = None
+    ) -> Self:
+        """Set `result_` to the `ConditionalFit`.
+
+        Returns:
+            This estimator.
+        """
+        x = self._rows(X, reset=True, ensure_min_samples=LEAST_ROWS)
+        y = column_or_1d(y, dtype=np.float64, warn=True)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        self.result_ = fit_conditional(y, x, weights=weights, **self.get_params(deep=False))
+        return self
+
+    def predict(self, X: Any) -> Float[np.ndarray, " n"]:
+        """Each row's mean."""
+        return np.asarray(self.predict_law(X).mean, float)[:, 0]
+
+    def predict_law(self, X: Any) -> Any:
+        """The batch of laws, as `result_.given` returns it, for quantiles, intervals and draws."""
+        check_is_fitted(self)
+        return self.result_.given(self._rows(X, reset=False))
+
+    def log_likelihood(
+        self, X: Any, y: Float[ArrayLike, " n"], sample_weight: Float[ArrayLike, " n"] | None = None
+    ) -> float:
+        """The sum of each row's log-density at its response, times its weight."""
+        logs = self.predict_law(X).log_prob(column_or_1d(y, dtype=np.float64)[:, None])
+        return _weighted_sum(np.asarray(logs, float), sample_weight)
+
+    def _rows(self, X: Any, reset: bool, **checks: Any) -> Any:
+        """A frame stays one, or it would lose its columns' kinds."""
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = np.array(X, object) if isinstance(X, list) else X
+        return validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False, **checks)
+
+
+def _weighted_sum(scores: Float[np.ndarray, " n"], sample_weight: ArrayLike | None) -> float:
+    if sample_weight is None:
+        return float(scores.sum())
+    weights = np.asarray(sample_weight, float)
+    check_consistent_length(scores, weights)
+    return float(weights @ np.where(weights == 0, 0, scores))

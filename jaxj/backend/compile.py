@@ -52,7 +52,12 @@ def ahead_of_time(
 
 
 def on_padded_rows(
-    function: Callable[[Any, Any], Any], shared: Any, rows: Any, block: int, dtype: np.dtype, axis: int = 0
+    function: Callable[[Any, Any], Any],
+    shared: Any,
+    rows: Any,
+    block: int,
+    dtype: np.dtype,
+    axis: int = 0,
 ) -> Any:
     """`function(shared, rows)` for NumPy arrays, in one program for any number of rows.
 

@@ -1,8 +1,11 @@
 """Loops that run in Python for NumPy, and as one compiled loop for JAX."""
 
+import contextvars
 import functools
 import math
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -16,6 +19,7 @@ from jaxj.backend.devices import by_platform
 State = TypeVar("State")
 
 _ACCELERATOR_FACTOR = 4096
+_MOST_THREADS = 4
 
 
 def while_loop(
@@ -147,6 +151,24 @@ def map_blocks(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
         cpu=lambda rows: _map_compiled(traced_once, rows, size),
         accelerator=lambda rows: _map_compiled(traced_once, rows, _ACCELERATOR_FACTOR * size),
     )
+
+
+def map_blocks_in_threads(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`map_blocks` for NumPy, where the work is mostly in calls that free the interpreter's lock.
+
+    The first block goes alone, so that the others find their programs compiled.
+    """
+    starts = range(0, max(len(jax.tree.leaves(rows)[0]), 1), size)
+    blocks = [jax.tree.map(lambda part, at=at: part[at : at + size], rows) for at in starts]
+    first = function(blocks[0])
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        futures = [
+            pool.submit(contextvars.copy_context().run, function, each) for each in blocks[1:]
+        ]
+        try:
+            return np.concatenate([first, *(future.result() for future in futures)])
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _map_compiled(function: Callable[[Any], Any], rows: Any, size: int) -> Any:

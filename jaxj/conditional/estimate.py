@@ -12,6 +12,7 @@ from jaxj.data.covariates import Codes, Covariates
 from jaxj.density import Density
 from jaxj.density.storage.archive import Archive
 from jaxj.fitting.result import Fit
+from jaxj.penalized.laplace import compress
 
 _MOST_ERROR = 10.0  # of a log-density, past which a band says nothing
 
@@ -31,12 +32,17 @@ class Spread(NamedTuple):
 
     def less(self, other: "Spread") -> "Spread":
         ours, theirs = (np.moveaxis(each.deviations, 0, -1) for each in (self, other))
-        return Spread(np.asarray(self.centre - other.centre), np.moveaxis(ours - theirs, -1, 0), 0.0)
+        return Spread(
+            np.asarray(self.centre - other.centre), np.moveaxis(ours - theirs, -1, 0), 0.0
+        )
 
-    def ends(self, level: float, degrees: float) -> Float[np.ndarray, "2 *batch"]:
+    def ends(self, level: float, degrees: float, is_rate: bool) -> Float[np.ndarray, "2 *batch"]:
+        """The log of a density or a hazard errs less far upward, as in `fit`'s bands."""
         errors = np.maximum((self.deviations**2).sum(0) ** 0.5, self.least)
         reach = np.where(np.isfinite(self.centre), stdtrit(degrees, (1 + level) / 2) * errors, 0)
-        return np.array([self.centre - reach, self.centre + reach])
+        return np.array(
+            [self.centre - reach, self.centre + (compress(reach) if is_rate else reach)]
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,8 +73,20 @@ class Estimate(abc.ABC):
     def from_arrays(cls, archive: Archive, *fields: Any) -> Self: ...
 
 
+class Outcome(NamedTuple):
+    """A fitted model. `has_ended` is whether its search did so before any limit."""
+
+    estimate: Estimate
+    gain: float
+    steps: int
+    has_ended: bool
+
+
 def errors_of(pooled: Fit) -> Float[np.ndarray, " vertices"]:
     vertices = pooled.density.mesh.chart.as_users(pooled.density.mesh.chart.vertices())
-    logs, lower = np.asarray(pooled.density.log_prob(vertices)), np.asarray(pooled.band(vertices)[0])
+    logs, lower = (
+        np.asarray(pooled.density.log_prob(vertices)),
+        np.asarray(pooled.band(vertices)[0]),
+    )
     errors = (logs - np.log(lower.astype(float))) / ndtri(0.975)
     return np.nan_to_num(errors, nan=_MOST_ERROR).clip(0, _MOST_ERROR)

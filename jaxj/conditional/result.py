@@ -15,6 +15,7 @@ from jaxj.backend.arrays import ArrayLike, is_traced, to_device
 from jaxj.conditional import storage
 from jaxj.conditional.ensemble.law import ConditionalLaw, frame_of
 from jaxj.conditional.estimate import Estimate, Spread
+from jaxj.data.covariates import Covariates
 from jaxj.density import Density
 from jaxj.density.law import require_line
 from jaxj.fitting.status import has_converged, name_of
@@ -37,6 +38,8 @@ class ConditionalFit:
         gain: What the covariates add to the mean log-likelihood of a row, in nats. On a line it is
             cross-validated, and errs low. In several columns it is of the rows that were fitted.
         effective_size: How many independent observations the data were taken to be worth.
+        observed: For censored rows, the first and the last point that was observed. The data do
+            not say where the mass past them lies. One is infinite if no row is open on its side.
         notes: The ties, rounding and atoms that were found, and any doubt about the fit.
     """
 
@@ -45,6 +48,7 @@ class ConditionalFit:
     steps: int
     gain: float
     effective_size: float
+    observed: Float[np.ndarray, "2 d"]
     notes: tuple[str, ...]
 
     @property
@@ -103,9 +107,12 @@ class ConditionalFit:
             require_line(self.marginal.mesh.dim, f"A band for the {kind}")
         codes = self._estimate.covariates.encode(x)
         with np.errstate(all="ignore"):
-            ends = self._spread(y, codes, kind).ends(level, self._estimate.degrees)
-            is_quantile = kind == "quantile"
-            ends = ends.clip(*frame_of(self.marginal)[1:]) if is_quantile else _FROM_THE_SCALE[kind](ends)
+            spread = self._spread(y, codes, kind)
+            ends = spread.ends(level, self._estimate.degrees, kind in ("density", "hazard"))
+            if kind == "quantile":
+                ends = ends.clip(*frame_of(self.marginal)[1:])
+            else:
+                ends = _FROM_THE_SCALE[kind](ends)
         return to_device(tuple(ends), self.marginal.mesh.dtype)
 
     def log_ratio(
@@ -129,7 +136,7 @@ class ConditionalFit:
         ours, theirs = encode(x), encode(reference)
         with np.errstate(all="ignore"):
             spread = self._spread(y, ours, "density").less(self._spread(y, theirs, "density"))
-            ends = spread.ends(level, self._estimate.degrees)
+            ends = spread.ends(level, self._estimate.degrees, False)
         return to_device((spread.centre, *ends), self.marginal.mesh.dtype)
 
     def _spread(self, y: Any, codes: Any, kind: str) -> Spread:
@@ -164,5 +171,5 @@ class ConditionalFit:
         return "\n  ".join([f"ConditionalFit({figures})", *self.notes])
 
 
-def covariates_of(result: ConditionalFit) -> Any:
+def covariates_of(result: ConditionalFit) -> Covariates:
     return result._estimate.covariates  # noqa: SLF001

@@ -28,8 +28,9 @@ def write(path: npz.FilePath, estimate: Estimate, figures: dict[str, Any]) -> No
     marginal = estimate.marginal
     parts = npz.record_of(marginal.mesh, normalized_values(marginal), tail_of(marginal))
     description = figures | {"model": estimate.name, "status": name_of(figures["status"])}
+    observed = description.pop("observed")
     text = json.dumps(description | dataclasses.asdict(estimate.covariates))
-    record = {"format": FORMAT, "version": VERSION, "errors": estimate.errors}
+    record = {"format": FORMAT, "version": VERSION, "errors": estimate.errors, "observed": observed}
     record |= {"description": np.frombuffer(text.encode(), np.uint8)}
     record |= {f"marginal_{name}": array for name, array in parts.items()}
     write_atomically(path, record | estimate.arrays())
@@ -41,6 +42,7 @@ def read(path: npz.FilePath) -> tuple[Estimate, dict[str, Any]]:
         model, covariates, figures = _read_description(archive)
         marginal = from_parts(*npz.parts_in(archive.under("marginal_"), path))
         errors = archive.read_finite("errors", marginal.values.shape)
+        figures["observed"] = archive.read("observed", "f", (2, marginal.mesh.dim))
         return model.from_arrays(archive, covariates, marginal, errors), figures
 
 
@@ -71,4 +73,6 @@ def _read_kind(record: dict[str, Any]) -> Quantity | Category:
     centre, scale = float(record["centre"]), float(record["scale"])
     if record["unit"] not in times.MEANINGS or not scale > 0:
         raise ValueError("a unit or a scale is wrong")
-    return Quantity(record["unit"], centre, scale, tuple(scores), tuple(ranks), bool(record["has_gaps"]))
+    return Quantity(
+        record["unit"], centre, scale, tuple(scores), tuple(ranks), bool(record["has_gaps"])
+    )

@@ -22,12 +22,18 @@ class Numbers(NamedTuple):
     values: Any
     unit: str = times.NUMBER
 
+    def take(self, rows: Any) -> "Numbers":
+        return Numbers(self.values[rows], self.unit)
+
 
 class Labels(NamedTuple):
     """The levels that occur, and which of them each row has."""
 
     codes: Int[np.ndarray, "..."]
     levels: tuple[Level, ...]
+
+    def take(self, rows: Any) -> "Labels":
+        return Labels(self.codes[rows], self.levels)
 
 
 def split(x: Any, names: Names = None, count: int | None = None) -> tuple[list[Any], Names]:

@@ -86,7 +86,8 @@ class Category:
 
     def codes_of(self, labels: Labels) -> Int[np.ndarray, "..."]:
         places = {level: place for place, level in enumerate(self.levels)}
-        return np.array([places.get(level, -1) for level in labels.levels], int)[labels.codes]
+        codes = np.array([places.get(level, -1) for level in labels.levels], int)
+        return np.asarray(codes[labels.codes])
 
 
 def _sort_key(level: Level) -> tuple[int, Any]:
@@ -196,8 +197,6 @@ class Design(NamedTuple):
         cls, x: Any, weights: Float[np.ndarray, " n"] | None, some: Index, count: int
     ) -> "Design":
         """For `count` rows. Numbers get their scales from `some` of those."""
-        if is_traced(x):
-            raise TypeError("x is traced. Fit outside jit, vmap and grad, and call given inside.")
         given, names = columns.split(x)
         columns.check_distinct(names or ())
         read = [columns.read(column) for column in given]
@@ -219,7 +218,7 @@ class Design(NamedTuple):
         return cls(read, Covariates(tuple(kinds), names))
 
     def codes(self, rows: Index) -> Float[np.ndarray, "rows covariates"]:
-        parts = [type(column)(column[0][rows], column[1]) for column in self.columns]
+        parts = [column.take(rows) for column in self.columns]
         return np.stack([self.covariates.code(*each) for each in enumerate(parts)], -1)
 
     def as_categories(self, weights: Float[np.ndarray, " n"] | None) -> "Design":

@@ -82,7 +82,9 @@ class Stack(RealLaw):
         return self._at_points(question, x)
 
     def _support(self) -> Support:
-        lower, upper, centre, scale = map(jnp.array, zip(*map(support_of, self._members), strict=True))
+        lower, upper, centre, scale = map(
+            jnp.array, zip(*map(support_of, self._members), strict=True)
+        )
         return Support(lower.min(0), upper.max(0), centre.mean(0), scale.max(0))
 
     def _at_points(self, question: str, x: ArrayLike) -> Float[Array, "..."]:
@@ -93,10 +95,14 @@ class Stack(RealLaw):
     def _paired(self, ask: Callable[[Any, Any], Any], points: Any) -> Float[Array, "..."]:
         """Each member gets the points that it is paired with by broadcasting."""
         shape = joint_shape(self._shape, points.shape[:-1])
-        points = library_of(points).broadcast_to(with_rank(points, len(shape) + 1), (*shape, points.shape[-1]))
+        points = library_of(points).broadcast_to(
+            with_rank(points, len(shape) + 1), (*shape, points.shape[-1])
+        )
         owners = np.broadcast_to(np.arange(len(self._members)).reshape(self._shape), shape)
         order = np.argsort(owners, axis=None, kind="stable")
-        each = points.reshape(math.prod(shape), points.shape[-1])[order.reshape(len(self._members), -1)]
+        each = points.reshape(math.prod(shape), points.shape[-1])[
+            order.reshape(len(self._members), -1)
+        ]
         answers = _joined([ask(law, own) for law, own in zip(self._members, each, strict=True)], 0)
         return to_device(answers.reshape(-1)[np.argsort(order)].reshape(shape), answers.dtype)
 

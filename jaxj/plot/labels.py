@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 
 from jaxj.space import Space, times
 
-_AS_TYPED = {"parse_math": False, "usetex": False}
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 _DAY = 86_400
 
@@ -24,7 +24,7 @@ def name_axis(axis: Axis, space: Space, column: int, otherwise: str | None = Non
         axis.set_major_locator(_DateTicks())
         axis.set_major_formatter(_DateLabels())
     if name is not None:
-        axis.set_label_text(name).set(**_AS_TYPED)
+        axis.set_label_text(name).set(**AS_TYPED)
 
 
 def name_axes(ax: Any, space: Space, dim: int) -> None:
@@ -38,8 +38,9 @@ def entry(name: str) -> str:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    for text in ax.legend(**options).get_texts():
-        text.set(**_AS_TYPED)
+    drawn = ax.legend(**options)
+    for text in drawn.get_title(), *drawn.get_texts():
+        text.set(**AS_TYPED)
 
 
 def _as_date(seconds: float) -> datetime.datetime:

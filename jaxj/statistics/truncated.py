@@ -12,9 +12,11 @@ _LOG_ROOT = np.log(2 * np.pi) / 2
 _NARROW = 1e-3  # deviations, under which the formulas cancel and an interval is as good as flat
 
 
-def truncated_normal(low: Row, high: Row, mean: Any, variance: Any) -> tuple[Row, Row, Row]:
+def truncated_normal(
+    ends: Float[np.ndarray, "2 n"], mean: Any, variance: Any
+) -> tuple[Row, Row, Row]:
     """Its log-probability, mean and variance. Equal ends are an exact value, with a log-density."""
-    deviation = np.sqrt(variance)
+    (low, high), deviation = ends, np.sqrt(variance)
     with np.errstate(all="ignore"):
         first, last = (low - mean) / deviation, (high - mean) / deviation
         sign = np.where(first > -last, -1, 1)  # to the lower tail, where the digits are

@@ -161,3 +161,26 @@ def test_a_smoothed_line_s_regions_hold_their_mass(x64, variance):
     for mass, level in zip(masses, law.hdr_level(masses), strict=True):
         edge = optimize.brentq(lambda t, level=level: float(law.prob(t) - level), 0, 50)
         assert_allclose(law.probability(-edge, edge), mass, atol=1e-4)
+
+
+def test_conditionals_at_many_values_and_on_several_axes(rng):
+    mesh = Mesh.grid([0, 0, 0], [1, 1, 1], 3)
+    density = Density(mesh, rng.normal(size=27))
+    x = rng.random((2, 3, 3))
+    for axes in (2, 0), (1,):
+        rest = [axis for axis in range(3) if axis not in axes]
+        laws = density.conditional(axes, x[..., axes])
+        expected = density.log_prob(x) - density.marginal(axes).log_prob(x[..., axes])
+        assert (laws.batch_shape, laws.event_shape) == ((2, 3), (len(rest),))
+        assert_allclose(laws.log_prob(x[..., rest]), expected, atol=1e-4)
+        assert laws.log_prob(rng.random((5, 1, 1, len(rest)))).shape == (5, 2, 3)
+    assert_allclose(density.conditional(1, x[..., 1]).mean, laws.mean)
+    laws = density.conditional([2, 0], x[..., [2, 0]])
+    one = density.conditional(2, x[1, 2, 2]).conditional(0, x[1, 2, 0])
+    assert_allclose(laws.icdf([0.1, 0.5, 0.9])[1, 2], one.icdf(0.9), rtol=1e-5)
+    assert_allclose(laws[1][2].hdr_intervals(0.5), one.hdr_intervals(0.5))
+    assert_allclose(laws.cdf(laws.icdf(0.3)), 0.3, rtol=1e-5)
+    assert_allclose(laws.sample(jax.random.key(0), 2000).mean(0), laws.mean, atol=0.03)
+    for axes in (0, 0), (0, 1, 2):
+        with pytest.raises(ValueError, match="from 1 to 2 different columns"):
+            density.conditional(axes, np.full(len(axes), 0.5))

@@ -80,7 +80,11 @@ def first_state(anchors: Parameters) -> State:
 
 @always_compiled
 def descend(
-    state: State, members: Members, table: Table, batches: Int[Any, "members steps rows"], pace: Pace
+    state: State,
+    members: Members,
+    table: Table,
+    batches: Int[Any, "members steps rows"],
+    pace: Pace,
 ) -> State:
     """One step for each batch of the table's rows."""
 
@@ -100,7 +104,7 @@ def descend(
             direction, optimizer = _OPTIMIZER.update(gradient, state.optimizer)
             parameters = optax.tree.add_scale(state.parameters, -pace.step, direction)
             mean = optax.incremental_update(parameters, state.mean, pace.forgetting)
-            return State(parameters, mean, optimizer), None  # type: ignore[arg-type]
+            return State(parameters, mean, optimizer), None
 
         return jax.lax.scan(step, state, batches)[0]
 

@@ -42,7 +42,9 @@ class Ensemble(Estimate):
     def spread(self, y: Any, codes: Codes, kind: str, size: float) -> Spread:
         law = self.given(codes)
         centre = _curve(law, y, kind)
-        curves = np.array([_curve(self._without(fold).given(codes), y, kind) for fold in range(FOLDS)])
+        curves = np.array(
+            [_curve(self._without(fold).given(codes), y, kind) for fold in range(FOLDS)]
+        )
         deviations = (1 - 1 / FOLDS) ** 0.5 * (curves - curves.mean(0))
         return Spread(centre, deviations, self._error_of_marginal(y, kind, size))
 
@@ -50,7 +52,9 @@ class Ensemble(Estimate):
         """The members that never saw this fold."""
         networks = self.model.networks
         members, marginal = networks.log_shares[:-1], networks.log_shares[-1]
-        members = np.where(np.arange(len(members)) % FOLDS == fold, members + np.log(FOLDS), _NO_SHARE)
+        members = np.where(
+            np.arange(len(members)) % FOLDS == fold, members + np.log(FOLDS), _NO_SHARE
+        )
         networks = networks._replace(log_shares=np.append(members, marginal))
         return dataclasses.replace(self, model=self.model._replace(networks=networks))
 
@@ -75,7 +79,12 @@ class Ensemble(Estimate):
 
     def arrays(self) -> dict[str, Any]:
         _, axis, kernel, (parameters, start, log_shares) = self.model
-        parts = {"warp": axis.warp, "kernel": kernel, "network": parameters, "start": start}
+        parts: dict[str, Any] = {
+            "warp": axis.warp,
+            "kernel": kernel,
+            "network": parameters,
+            "start": start,
+        }
         return {"limits": axis.limits, "log_shares": log_shares} | {
             f"{prefix}_{name}": array
             for prefix, part in parts.items()
@@ -84,14 +93,14 @@ class Ensemble(Estimate):
 
     @classmethod
     def from_arrays(cls, archive: Archive, *fields: Any) -> Self:
-        covariates, marginal, _ = fields
+        covariates, marginal, errors = fields
 
         def read(kind: Any, prefix: str, *shapes: tuple[int, ...]) -> Any:
             pairs = zip(kind._fields, shapes, strict=True)
             return kind(*(archive.read_finite(f"{prefix}_{name}", shape) for name, shape in pairs))
 
         count, inputs, outputs = 2 * FOLDS, features.width(covariates) + 1, network.OUTPUTS
-        plain = np.count_nonzero(~features.sources(covariates)[1])
+        plain = int(np.count_nonzero(~features.sources(covariates)[1]))
         points = len(archive.read_finite("kernel_weights", (None, FOLDS)))
         hidden = archive.read_finite("network_first_bias", (count, None)).shape[1]
         warp = read(Warp, "warp", (), (), (), ())
@@ -102,12 +111,16 @@ class Ensemble(Estimate):
         shapes += [(hidden, outputs), (outputs,), (inputs, outputs)]
         parameters = read(Parameters, "network", *((count, *shape) for shape in shapes))
         start = read(Start, "start", *4 * [(count,)])
-        limits, log_shares = archive.read("limits", "f", (2,)), archive.read_finite("log_shares", (count + 1,))
+        limits, log_shares = (
+            archive.read("limits", "f", (2,)),
+            archive.read_finite("log_shares", (count + 1,)),
+        )
         is_law = marginal.mesh.dim == 1 and limits[0] < limits[1]
         if not (is_law and min(warp.width, warp.scale, *start.scale) > 0):
             raise Damaged("its model is no law")
         networks = Networks(parameters, start, log_shares)
-        return cls(*fields, Model(covariates, Axis.of(marginal, warp, limits), kernel, networks))  # type: ignore[call-arg]
+        model = Model(covariates, Axis.of(marginal, warp, limits), kernel, networks)
+        return cls(covariates, marginal, errors, model)
 
 
 def _curve(law: ConditionalLaw, y: Any, kind: str) -> np.ndarray:

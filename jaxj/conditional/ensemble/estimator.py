@@ -1,7 +1,6 @@
 """Fitting the ensemble: the warp, the kernel regression, and then the members along their path."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,6 +8,7 @@ from jaxtyping import Float, Int
 from jaxj.conditional.ensemble import features, kernel, path
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.descent import Members
+from jaxj.conditional.ensemble.estimate import Ensemble
 from jaxj.conditional.ensemble.folds import FOLDS, Deck
 from jaxj.conditional.ensemble.kernel import Regression
 from jaxj.conditional.ensemble.law import frame_of
@@ -17,8 +17,9 @@ from jaxj.conditional.ensemble.network import Parameters, Start
 from jaxj.conditional.ensemble.response import Response
 from jaxj.conditional.ensemble.tables import Source
 from jaxj.conditional.ensemble.warp import Warp
+from jaxj.conditional.estimate import Outcome, errors_of
 from jaxj.data.covariates import Covariates, Design
-from jaxj.density import Density
+from jaxj.fitting.result import Fit
 
 # For a centred member and a free one: the first log odds of the moving density, and the power of
 # the kernel's relevance by which it first sees each covariate.
@@ -27,8 +28,9 @@ RELEVANCE = 0.5, 0.0
 # A mixture is wider than its members by their disagreement, which each has already allowed for
 # as error. So its densities are raised to the power 1 + this / √n.
 SHARPENING = 2.0
-# Of the warped response's deviation. Under this error, three rows in four are as good as known.
-DETERMINED = 1e-3
+# Of the warped response's deviation. If the kernel predicts 95% of held-out rows to within this,
+# the covariates are said to determine it.
+DETERMINED = 3e-3
 
 _FEW_ROWS = 200  # under which it is sharpened no further
 _PROBES = 512  # rows, that measure relevance
@@ -36,24 +38,17 @@ _LEAST_EFFECT = 0.1  # of the response's deviation. Under it, the greatest is no
 _LEAST_RELEVANCE = 0.01  # since a covariate that leaves the mean alone may still change the shape
 
 
-class Outcome(NamedTuple):
-    """`determinants` are the covariates that all but fix the response, if some do."""
-
-    model: Model
-    choice: path.Choice
-    determinants: list[int]
-
-
 def fit_ensemble(
     design: Design,
     response: Response,
     deck: Deck,
-    marginal: Density,
+    pooled: Fit,
     may_change_sign: bool,
     max_steps: float,
     report: Callable[..., None],
-) -> Outcome:
-    covariates, chart = design.covariates, marginal.mesh.chart
+) -> tuple[Outcome, list[int]]:
+    """The fit, and the covariates that all but fix the response, if some do."""
+    covariates, marginal, chart = design.covariates, pooled.density, pooled.density.mesh.chart
     sources, is_wave = features.sources(covariates)
     hand = deck.draw(np.random.default_rng(0), kernel.ROWS)
     hand = hand.take(np.sort(np.unique(hand.labels, return_index=True)[1]))
@@ -75,15 +70,22 @@ def fit_ensemble(
     source = Source(design, response, chart, axis, regression, hand.labels)
     choice = path.follow(source, deck, members, max_steps, report)
     shares = np.append(np.repeat(choice.shares[:-1] / FOLDS, FOLDS), choice.shares[-1])
-    start = members.start._replace(sharpness=np.full(2 * FOLDS, 1 + SHARPENING / max(deck.size, _FEW_ROWS) ** 0.5))
+    start = members.start._replace(
+        sharpness=np.full(2 * FOLDS, 1 + SHARPENING / max(deck.size, _FEW_ROWS) ** 0.5)
+    )
     networks = Networks(choice.parameters, start, np.log(shares))
-    is_determined = np.quantile(abs(regression.residuals), 0.75) < DETERMINED
+    is_determined = np.quantile(regression.errors, 0.95) < DETERMINED
     determinants = np.flatnonzero(is_determined & (relevance > 0.1)).tolist()
-    return Outcome(Model(covariates, axis, regression.kernel, networks), choice, determinants)
+    model = Model(covariates, axis, regression.kernel, networks)
+    estimate = Ensemble(covariates, marginal, errors_of(pooled), model)
+    return Outcome(estimate, choice.gain, choice.steps, choice.has_ended), determinants
 
 
 def _relevance(
-    regression: Regression, plain: Float[np.ndarray, "n plain"], sources: Int[np.ndarray, " plain"], count: int
+    regression: Regression,
+    plain: Float[np.ndarray, "n plain"],
+    sources: Int[np.ndarray, " plain"],
+    count: int,
 ) -> Float[np.ndarray, " covariates"]:
     """How far each covariate moves the kernel's mean when it is shuffled, against the greatest."""
     kernel = regression.kernel
@@ -105,7 +107,7 @@ def _members(
     sources, is_wave = features.sources(covariates)
     gains = np.ones((2, features.width(covariates) + 1))
     gains[:, : len(sources)] = relevance[sources] ** np.array(RELEVANCE)[:, None]
-    used = np.count_nonzero(~is_wave) + 1
+    used = int(np.count_nonzero(~is_wave)) + 1
     anchors = Parameters.at_random(np.random.default_rng(0), np.repeat(gains, FOLDS, 0), used)
     explained = max(1 - regression.deviation**2, 0.1) ** 0.5
     start = [regression.deviation, 1], LOG_ODDS, [2 / explained, 0], [1, 1]

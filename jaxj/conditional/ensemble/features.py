@@ -13,6 +13,7 @@ WAVES = (2, 3, 5, 8, 13)
 WAVE_HEIGHT = 0.5
 # Past so many levels, those of a single row share one law with the levels that are unseen.
 MANY_LEVELS = 100
+MOST_FEATURES = 1023
 
 _LINEAR_REACH = 3  # deviations, past which a number counts by its logarithm
 _INDICATOR = 1.5  # two levels are then about as far apart as two rows of a number
@@ -62,6 +63,16 @@ def sources(covariates: Covariates) -> tuple[Int[np.ndarray, " used"], Bool[np.n
 def width(covariates: Covariates) -> int:
     """One less than a power of two, so that tables share their compiled programs."""
     return max(32, 2 ** len(sources(covariates)[0]).bit_length()) - 1
+
+
+def check_width(covariates: Covariates) -> None:
+    counts = np.bincount(sources(covariates)[0], minlength=1)
+    if counts.sum() > MOST_FEATURES:
+        raise ValueError(
+            f"x makes {counts.sum():,} features, and the limit is {MOST_FEATURES:,}. A number is "
+            f"{2 + len(WAVES)}, and a level is one. Drop columns, or merge rare levels: "
+            f"{covariates.name(int(counts.argmax()))} makes the most, {counts.max()}."
+        )
 
 
 def own_levels(kind: Category) -> Int[np.ndarray, " levels"]:

@@ -8,13 +8,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, UInt64
 
 from jaxj.data.weights import WeightSums
 from jaxj.recording.repeats import are_many
 from jaxj.recording.sketch import distinct_rows
 
 FOLDS = 5
+
+_UNIQUE_SHARE = 0.9  # of the distinct rows, that their covariates alone tell apart
+_FEW_ROWS = 30  # distinct ones, which a few groups of coarse responses can have too
+_ATOM_RATIO = 10  # to the usual count, past which a row is a common outcome and no repeat
 
 Index = Int[np.ndarray, " rows"]
 Content = Callable[[Index], tuple[Float[np.ndarray, "rows y"], Float[np.ndarray, "rows x"]]]
@@ -36,20 +40,20 @@ class Deck(NamedTuple):
     """All the rows, of which any number can be drawn.
 
     Attributes:
-        count: How many there are.
+        length: How many there are.
         size: How many independent observations they are worth.
         at: The hand with these labels.
     """
 
-    count: int
+    length: int
     size: float
     at: Callable[[Index], Hand]
 
     def draw(self, rng: np.random.Generator, most: int) -> Hand:
         """In a random order. Only a large deck may give a row twice."""
-        if self.count > 16 * most:
-            return self.at(rng.integers(self.count, size=most))
-        return self.at(rng.permutation(self.count)[:most])
+        if self.length > 16 * most:
+            return self.at(rng.integers(self.length, size=most))
+        return self.at(rng.permutation(self.length)[:most])
 
 
 def deal(
@@ -64,71 +68,55 @@ def deal(
     sums = WeightSums.of(np, own)
     rate = len(some) / len(counted)
     y, x = (np.nan_to_num(each, nan=np.finfo(float).min) for each in content(some))
-    _, of_row = distinct_rows(np.hstack([y, x]))
-    counts = np.ones(len(some)) if sums.fractional else own
-    is_resampled = are_many(size, len(counted))
-    is_overstated = is_resampled or are_many(size, float(sums.sample_size()) / rate)
-    repeats = is_resampled or _follow_the_covariates(y, x, of_row, counts)
-    if repeats:
-        squares = sums.squares / rate + 2 * _pairs(of_row, own, own**2) / rate**2
-        size = min(size, float((sums.total / rate) ** 2 / squares))
-    if rate < 1:
-        return Deck(len(counted), size, _by_hashes(content, counted, weights, repeats))
-    if repeats or is_overstated:
-        counts = np.ones(len(some))
-    hand = _by_shuffling(some, own, of_row, None if repeats else np.bincount(of_row, counts))
-    return Deck(len(hand.rows), size, hand.take)
+    distinct, of_row = distinct_rows(np.hstack([y, x]))
+    are_counts = not sums.fractional and not are_many(size, float(sums.sample_size()) / rate)
+    counts = np.bincount(of_row, own if are_counts else None)
+    # Where covariates seldom tie, rows that tie in everything do not do so by chance.
+    is_unique = len(distinct_rows(x)[0]) > max(_UNIQUE_SHARE * len(distinct), _FEW_ROWS)
+    has_repeats = is_unique or are_many(size, len(counted))
+    is_repeat = has_repeats & (counts <= _ATOM_RATIO * np.median(counts))
 
-
-def _pairs(groups: Index, counts: Float[np.ndarray, " rows"], own: Float[np.ndarray, " rows"]) -> Any:
-    """Within the groups, less those that each row has with itself."""
-    return ((np.bincount(groups, counts) ** 2).sum() - own.sum()) / 2
-
-
-def _follow_the_covariates(
-    y: Float[np.ndarray, "rows y"],
-    x: Float[np.ndarray, "rows x"],
-    of_row: Index,
-    counts: Float[np.ndarray, " rows"],
-) -> bool:
-    """Whether most pairs with the same covariates have the same response, beyond chance."""
-    alike, same_x, same_y, every = (
-        _pairs(groups, counts, counts)
-        for groups in (of_row, distinct_rows(x)[1], distinct_rows(y)[1], 0 * of_row)
-    )
-    return bool(alike > same_x * (1 + same_y / max(every, 1)) / 2)
-
-
-def _by_shuffling(
-    rows: Index, weights: Float[np.ndarray, " rows"], of_row: Index, counts: Any
-) -> Hand:
-    """The distinct rows are in lexical order, so the folds do not depend on the data's."""
-    rng = np.random.default_rng(0)
-    merged = np.bincount(of_row, weights)
-    counts = np.ones(len(merged), int) if counts is None else counts.astype(np.int64)
-    dealt = np.eye(FOLDS, dtype=np.int64)[rng.permutation(len(merged)) % FOLDS]
-    dealt[counts > 1] = rng.multinomial(counts[counts > 1], np.full(FOLDS, 1 / FOLDS))
-    first = np.empty(len(merged), int)
-    first[of_row] = rows
-    which, folds = np.nonzero(dealt)
-    shares = dealt[which, folds] / counts[which]
-    return Hand(np.arange(len(which)), first[which], merged[which] * shares, folds)
-
-
-def _by_hashes(
-    content: Content, counted: Index | range, weights: Float[np.ndarray, " n"] | None, repeats: bool
-) -> Callable[[Index], Hand]:
-    """For many rows, with nothing stored for each."""
+    merged, squares = np.bincount(of_row, own), np.bincount(of_row, own**2)
+    if has_repeats:
+        # Kish's size of the merged rows. A part of the data holds few of each row's copies.
+        alone = np.where(is_repeat, squares, merged**2 / counts).sum() / rate
+        total = alone + (merged**2 - squares)[is_repeat].sum() / rate**2
+        size = min(size, float((sums.total / rate) ** 2 / total))
+    first = np.empty(len(distinct), int)
+    first[of_row] = some
+    if rate == 1:
+        hand = _by_shuffling(first, merged, np.where(is_repeat, 1, counts).astype(np.int64))
+        return Deck(len(hand.rows), size, hand.take)
+    atoms = _hashes(np.hstack(content(first[~is_repeat]))) if has_repeats else None
 
     def at(labels: Index) -> Hand:
+        """Nothing is stored for each row."""
         rows = labels if isinstance(counted, range) else counted[labels]
-        words = np.hstack(content(rows)).view(np.uint64).T if repeats else [labels.astype(np.uint64)]
-        hashes = np.zeros(len(rows), np.uint64)
-        for word in words:
-            for _ in range(2):
-                hashes = (hashes + word) * np.uint64(0x9E3779B97F4A7C15)
-                hashes ^= hashes >> np.uint64(32)
-        own = np.ones(len(rows)) if weights is None else weights[rows]
-        return Hand(labels, rows, own, (hashes % np.uint64(FOLDS)).astype(int))
+        hashes = _hashes(labels[:, None].astype(float))
+        if atoms is not None:
+            of_content = _hashes(np.hstack(content(rows)))
+            hashes = np.where(np.isin(of_content, atoms), hashes, of_content)
+        shares = np.ones(len(rows)) if weights is None else weights[rows]
+        return Hand(labels, rows, shares, (hashes % np.uint64(FOLDS)).astype(int))
 
-    return at
+    return Deck(len(counted), size, at)
+
+
+def _by_shuffling(rows: Index, weights: Float[np.ndarray, " rows"], counts: Index) -> Hand:
+    """Each distinct row is so many observations. They are in lexical order, so the folds do not
+    depend on the data's."""
+    rng = np.random.default_rng(0)
+    dealt = np.eye(FOLDS, dtype=np.int64)[rng.permutation(len(rows)) % FOLDS]
+    dealt[counts > 1] = rng.multinomial(counts[counts > 1], np.full(FOLDS, 1 / FOLDS))
+    which, folds = np.nonzero(dealt)
+    shares = dealt[which, folds] / counts[which]
+    return Hand(np.arange(len(which)), rows[which], weights[which] * shares, folds)
+
+
+def _hashes(table: Float[np.ndarray, "rows k"]) -> UInt64[np.ndarray, " rows"]:
+    hashes = np.zeros(len(table), np.uint64)
+    for word in np.ascontiguousarray(table.T).view(np.uint64):
+        for _ in range(2):
+            hashes = (hashes + word) * np.uint64(0x9E3779B97F4A7C15)
+            hashes ^= hashes >> np.uint64(32)
+    return hashes

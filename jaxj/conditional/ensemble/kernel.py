@@ -51,7 +51,9 @@ class Kernel(NamedTuple):
         if namespace(self, features) is not np:
             return in_float64(_means, features.dtype, self, plain)
         spare = [(0, -len(self.points) % _PADDING), (0, 0)]
-        kernel = self._replace(points=np.pad(self.points, spare), weights=np.pad(self.weights, spare))
+        kernel = self._replace(
+            points=np.pad(self.points, spare), weights=np.pad(self.weights, spare)
+        )
         return on_padded_rows(_means, kernel, plain, _PADDING, np.dtype(float))
 
 
@@ -88,14 +90,14 @@ class Regression(NamedTuple):
 
     Attributes:
         kernel: In float32, as it is saved.
-        optimism: By how much each row pulls its own mean. Without that, the mean is as for a new row.
-        residuals: Of each row, where it is held out. A censored row has its expected one.
+        optimism: How far each row pulls its own mean. Less that, the mean is as for a new row.
+        errors: The size of each row's residual where it is held out, or what is expected of it.
         deviation: Of a new row about its mean.
     """
 
     kernel: Kernel
     optimism: Float[np.ndarray, "n folds"]
-    residuals: Row
+    errors: Row
     deviation: float
 
 
@@ -108,7 +110,7 @@ class _Sites(NamedTuple):
     @classmethod
     def of(cls, ends: Float[np.ndarray, "2 n"], means: Any, variances: Any) -> "_Sites":
         """Those that have the intervals' effect on this normal law."""
-        _, values, spreads = truncated_normal(*ends, means, variances)
+        _, values, spreads = truncated_normal(ends, means, variances)
         kept = np.minimum(spreads / variances, 1 - 1e-6)
         return cls(means + (values - means) / (1 - kept), variances * kept / (1 - kept))
 
@@ -147,8 +149,13 @@ class _Rows(NamedTuple):
         slopes = (precision - np.outer(pulls, pulls)) / 2
         by_square = slopes * (nearness * nearness * nearness)
         by_feature = ((by_square @ points) * points).sum(0) - by_square.sum(1) @ points**2
-        of_lines = 2 * self.slope_variances(logs) * ((slopes @ self.features) * self.features).sum(0)
-        of_covariates = [np.bincount(self.length_of, each, self.lengths) for each in (4 * np.exp(logs[-2]) * by_feature, of_lines)]
+        of_lines = (
+            2 * self.slope_variances(logs) * ((slopes @ self.features) * self.features).sum(0)
+        )
+        of_covariates = [
+            np.bincount(self.length_of, each, self.lengths)
+            for each in (4 * np.exp(logs[-2]) * by_feature, of_lines)
+        ]
         squares, costs = (np.exp(logs[:-2]) / SLIGHT) ** 2, np.repeat(COSTS, self.lengths)
         value = (log_determinant + sites.values @ pulls + costs @ np.log1p(squares)) / 2
         of_parts = np.vdot(slopes, curved), slopes.diagonal() @ noise
@@ -219,10 +226,13 @@ def regress(
         own = (whole - across.T @ errors)[~is_out]
         spreads = 1 / (precision.diagonal() - np.einsum("ij,ij->j", across, solved))[~is_out]
         pulls[~is_out, fold] = own
-        optimism[~is_out, fold] = own * (spreads - (noise / rows.weights + sites.variances)[~is_out])
+        optimism[~is_out, fold] = own * (
+            spreads - (noise / rows.weights + sites.variances)[~is_out]
+        )
     slopes = rows.slope_variances(logs)[:, None] * features.T @ pulls
     parts = np.exp(logs[length_of]), points, curved * pulls, slopes, pulls.sum(0)
-    _, values, spreads = truncated_normal(*ends, means, noise)
-    variance = np.average((values - means) ** 2 + spreads, weights=weights)
+    _, values, spreads = truncated_normal(ends, means, noise)
+    squares = (values - means) ** 2 + spreads
+    variance = np.average(squares, weights=weights)
     kernel = Kernel(*(each.astype(np.float32) for each in parts))
-    return Regression(kernel, optimism, values - means, max(float(variance), 1e-8) ** 0.5)
+    return Regression(kernel, optimism, squares**0.5, max(float(variance), 1e-8) ** 0.5)

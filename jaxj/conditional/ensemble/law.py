@@ -11,11 +11,19 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from jaxj._inputs import as_real, as_shape
-from jaxj.backend.arrays import ArrayLike, cast, namespace, suits_numpy, to_device, to_host
+from jaxj.backend.arrays import (
+    ArrayLike,
+    cast,
+    namespace,
+    stop_gradient,
+    suits_numpy,
+    to_device,
+    to_host,
+)
 from jaxj.backend.batches import member_at, over_batch
 from jaxj.backend.compile import always_compiled
 from jaxj.backend.fixed import Fixed
-from jaxj.backend.loops import map_blocks
+from jaxj.backend.loops import map_blocks, map_blocks_in_threads
 from jaxj.conditional.ensemble import queries, regions
 from jaxj.conditional.ensemble.model import Model
 from jaxj.density import Density
@@ -29,7 +37,7 @@ _ROWS, _POINTS = 2**11, 2**13  # that are answered at once
 
 
 class ConditionalLaw(RealLaw):
-    """The laws of a response on a line, one for each row of covariates, from `ConditionalFit.given`.
+    """The laws of a response on a line, one for each row that `ConditionalFit.given` got.
 
     Each is a mixture of log-linear densities, with the tails of the response's own law. Its only
     leaf stands for the covariates, so it works under `jit` and `vmap`, and differentiates in
@@ -84,7 +92,7 @@ class ConditionalLaw(RealLaw):
         shape = as_shape(sample_shape) + self.batch_shape
         least = float(np.finfo(self.codes.dtype).eps) / 2
         uniforms = jax.random.uniform(key, (*shape, 2), self.codes.dtype, least)
-        return jax.lax.stop_gradient(self)._ask(_draws, uniforms, len(shape), self._frame())
+        return stop_gradient(self._ask(_draws, uniforms, len(shape), self._frame()))
 
     @property
     def mean(self) -> Float[Array, "*batch 1"]:
@@ -100,7 +108,7 @@ class ConditionalLaw(RealLaw):
         """The ends of one member's highest-density region that holds `mass`. It cannot be traced.
 
         Returns:
-            A float64 NumPy array with the lower and the upper end of each piece, from left to right.
+            A float64 NumPy array with the two ends of each piece, from left to right.
         """
         law = self[(0,) * len(self.batch_shape)] if math.prod(self.batch_shape) == 1 else self
         share = level_sets.checked_mass(law, mass, "hdr_intervals")
@@ -143,7 +151,8 @@ class ConditionalLaw(RealLaw):
         if not suits_numpy(self.codes, points):
             return _compiled(self.codes, *cast((points, model, others), dtype), query, axes, dtype)
         with one_thread(), np.errstate(all="ignore"):
-            answers = _answers(*to_host((self.codes, points)), model, others, query, axes, dtype)
+            codes, points = to_host((self.codes, points))
+            answers = _answers(codes, points, model, others, query, axes, dtype)
         return to_device(answers, dtype)
 
 
@@ -162,7 +171,7 @@ def _answers(
     axes: int,
     dtype: np.dtype,
 ) -> Any:
-    """`query(axis, heads, points, *others)` for a block of rows at a time, so that memory is flat."""
+    """`query(axis, heads, points, *others)` for a block of rows at a time, to bound memory."""
 
     def of_rows(codes: Any, points: Any, shared: tuple[Model, tuple[Any, ...]]) -> Any:
         model, others = shared
@@ -179,7 +188,7 @@ def _answers(
 
         if points is not None:
             points = xp.broadcast_to(points, (codes.shape[0], *points.shape[1:]))
-        return map_blocks(of_block, (codes, points), _ROWS)
+        return (map_blocks_in_threads if xp is np else map_blocks)(of_block, (codes, points), _ROWS)
 
     return over_batch(of_rows, codes, points, axes, (model, others))
 

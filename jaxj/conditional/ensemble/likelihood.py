@@ -93,7 +93,9 @@ class Targets(NamedTuple):
 
 
 def _at(
-    knots: Float[np.ndarray, " knots"], values: Float[Array, "rows knots"], at: Float[Array, " rows"]
+    knots: Float[np.ndarray, " knots"],
+    values: Float[Array, "rows knots"],
+    at: Float[Array, " rows"],
 ) -> Float[Array, " rows"]:
     """`pieces.interpolate` as a sum over the segments, whose gradient needs no scatter."""
     left, lengths = (each[None].astype(values.dtype) for each in (knots[:-1], np.diff(knots)))

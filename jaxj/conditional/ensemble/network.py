@@ -38,7 +38,7 @@ _MOST_DEPTH = 60  # of ψ below its top, so that float32 can hold every mass
 def _cosines(count: int) -> Float[np.ndarray, "waves count"]:
     """Under one penalty for all, rougher shapes cost more."""
     waves = np.arange(1, count)[:, None]
-    return np.cos(np.pi * waves * (np.arange(count) + 0.5) / count) / waves**0.5
+    return np.cos(np.pi * waves * (np.arange(count) + 0.5) / count) / waves
 
 
 _MOVING_BASIS = _cosines(len(MOVING_KNOTS)) / 2
@@ -141,7 +141,9 @@ def heads(
 
 
 def _with_mass(
-    values: Float[Array, "rows knots"], masses: Float[Array, "rows segments"], logs: Float[Array, " rows"]
+    values: Float[Array, "rows knots"],
+    masses: Float[Array, "rows segments"],
+    logs: Float[Array, " rows"],
 ) -> tuple[Float[Array, "rows knots"], Float[Array, "rows segments"]]:
     shifts = (logs - jnp.log(fusion_barrier(masses.sum(1))))[:, None]
     return values + shifts, masses * jnp.exp(shifts)

@@ -18,11 +18,11 @@ from jaxj.conditional.ensemble.network import Parameters
 from jaxj.conditional.ensemble.tables import Source
 
 # The first and the last smoothing, for a centred member and for a free one, and the stages from
-# one to the other. It is the precision of the prior on a last weight, whatever the size of the data.
+# one to the other. It is the prior's precision for a last weight, whatever the size of the data.
 SMOOTHINGS = (300.0, 0.3), (100.0, 0.1)
 STAGES = 16
 STEP = 0.01
-# Over √n, the weight of the lasso. That is the rate at which chance alone makes a feature look useful.
+# Over √n, the lasso's weight. That is the rate at which chance makes a feature look useful.
 LASSO = 0.15
 # A member's stage is chosen by its own fold's score plus so many times that of all the folds.
 POOLING = 3.0
@@ -57,7 +57,6 @@ class Choice(NamedTuple):
     """
 
     parameters: Parameters
-    smoothing: Float[np.ndarray, " members"]
     shares: Float[np.ndarray, " kinds"]
     gain: float
     steps: int
@@ -69,9 +68,9 @@ def follow(
 ) -> Choice:
     rng = np.random.default_rng(0)
     count = len(members.start.scale)
-    batch = _LARGE_BATCH if deck.count > _TABLE * _LARGE_BATCH else _SMALL_BATCH
+    batch = _LARGE_BATCH if deck.length > _TABLE * _LARGE_BATCH else _SMALL_BATCH
     size = _TABLE * batch
-    rounds = max(1, round((deck.count / ROWS_PER_TABLE) ** GROWTH * _SMALL_BATCH / batch))
+    rounds = max(1, round((deck.length / ROWS_PER_TABLE) ** GROWTH * _SMALL_BATCH / batch))
     held = _HeldOut.of(source, deck, size, rng)
     source = source._replace(has_intervals=held.has_intervals)
     members = jax.device_put(cast(members, _FLOAT))
@@ -89,7 +88,7 @@ def follow(
             state = descent.descend(state, members, table, rows, cast(pace, _FLOAT))
         steps += rounds * _STEPS
         logs = held.scores(state.mean, members, deck.size)
-        stages.append(_Stage(jax.device_get(state.mean), smoothing, logs, held.means(logs)))
+        stages.append(_Stage(jax.device_get(state.mean), logs, held.means(logs)))
         report(gain=f"{stages[-1].gains.mean():.3f}")
     return _choose(stages, held, deck.size, steps, has_ended)
 
@@ -102,7 +101,6 @@ def _schedule(stage: int) -> tuple[Float[np.ndarray, " members"], float]:
 
 class _Stage(NamedTuple):
     parameters: Parameters
-    smoothing: Float[np.ndarray, " members"]
     logs: Float[np.ndarray, "kinds folds rows"]
     gains: Float[np.ndarray, "kinds folds"]
 
@@ -127,10 +125,12 @@ class _HeldOut(NamedTuple):
             hand = drawn.take(part)
             inputs = source.inputs(hand)
             rows, own = tables.held_out(hand, size // (FOLDS - 1))
-            found.append((source.table(hand, inputs, size, rng), np.tile(rows, (len(SMOOTHINGS), 1))))
+            found.append(
+                (source.table(hand, inputs, size, rng), np.tile(rows, (len(SMOOTHINGS), 1)))
+            )
             weights.append(own)
         shares = np.hstack(weights) / np.sum(weights)
-        return cls(found, shares, has_intervals, (hand, inputs) if deck.count <= size else None)
+        return cls(found, shares, has_intervals, (hand, inputs) if deck.length <= size else None)
 
     def scores(
         self, parameters: Parameters, members: Members, size: float
@@ -140,7 +140,9 @@ class _HeldOut(NamedTuple):
         logs = np.nan_to_num(logs.astype(float), nan=-np.inf).reshape(-1, *self.weights.shape)
         return np.logaddexp(logs + np.log(size), 0) - np.log1p(size)
 
-    def means(self, logs: Float[np.ndarray, "kinds folds rows"]) -> Float[np.ndarray, "kinds folds"]:
+    def means(
+        self, logs: Float[np.ndarray, "kinds folds rows"]
+    ) -> Float[np.ndarray, "kinds folds"]:
         return FOLDS * (logs * self.weights).sum(-1)
 
 
@@ -154,17 +156,21 @@ def _has_ended(stages: list[_Stage]) -> bool:
     return bool((recent < earlier + LEAST_GAIN).all())
 
 
-def _choose(stages: list[_Stage], held: _HeldOut, size: float, steps: int, has_ended: bool) -> Choice:
+def _choose(
+    stages: list[_Stage], held: _HeldOut, size: float, steps: int, has_ended: bool
+) -> Choice:
     gains = np.array([stage.gains for stage in stages])
     best = (gains + POOLING * gains.mean(2, keepdims=True)).argmax(0).ravel()
-    kept = [jax.tree.map(lambda leaf, k=k: leaf[k], stages[at][:2]) for k, at in enumerate(best)]
-    parameters, smoothing = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
+    kept = [
+        jax.tree.map(lambda leaf, k=k: leaf[k], stages[at].parameters) for k, at in enumerate(best)
+    ]
+    parameters = jax.tree.map(lambda *leaves: np.stack(leaves), *kept)
     # A fold's scores are taken at the stage that the other folds like, or they would flatter it.
     by_others = (gains.sum(2, keepdims=True) - gains).argmax(0)
     logs = np.take_along_axis(np.array([s.logs for s in stages]), by_others[None, ..., None], 0)[0]
     logs = np.vstack([logs.reshape(len(logs), -1), np.zeros(held.weights.size)])
     shares, gain = _stacked(logs, held.weights.ravel(), size)
-    return Choice(parameters, smoothing, shares, gain, steps, has_ended)
+    return Choice(parameters, shares, gain, steps, has_ended)
 
 
 def _stacked(
@@ -173,7 +179,7 @@ def _stacked(
     """The mixture that best predicts held-out rows (Smyth and Wolpert 1999), by EM."""
     top = logs.max(0)
     ratios = np.exp(logs - top)
-    size = min(size, np.count_nonzero(weights))
+    size = min(size, int(np.count_nonzero(weights)))
     shares = np.full(len(logs), 1 / len(logs))
     for _ in range(200):
         won = size * shares * (ratios @ (weights / (shares @ ratios))) + PRIOR_ROWS

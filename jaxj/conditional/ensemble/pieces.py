@@ -31,7 +31,7 @@ def mass_between(knots: Knots, values: Values, lower: Place, upper: Place) -> Pl
 
 
 def interpolate(knots: Knots, values: Values, which: Which, at: Place) -> Place:
-    """ψ of each point's own density, by its index in the flattened batch. It is level past the knots."""
+    """ψ of each point's own density, by its flat index. It is level past the knots."""
     xp = namespace(values, at)
     places = xp.asarray(knots.astype(at.dtype))
     index = _segment_of(places, at)
@@ -56,11 +56,15 @@ class Pieces(NamedTuple):
         """From arrays whose first two axes are parts and rows. The images follow the rows."""
         xp = namespace(values, lower, upper)
         values, masses = (
-            xp.concatenate([each, each[..., ::-1]], 1).reshape(-1, each.shape[-1]).astype(lower.dtype)
+            xp.concatenate([each, each[..., ::-1]], 1)
+            .reshape(-1, each.shape[-1])
+            .astype(lower.dtype)
             for each in (values, masses)
         )
         limits = xp.stack([xp.hstack([lower, -upper]).ravel(), xp.hstack([upper, -lower]).ravel()])
-        return cls(xp.asarray(knots.astype(lower.dtype)), values, limits, masses, sums_before(masses))
+        return cls(
+            xp.asarray(knots.astype(lower.dtype)), values, limits, masses, sums_before(masses)
+        )
 
     @property
     def totals(self) -> Float[Any, " count"]:

@@ -23,6 +23,7 @@ Flags = Bool[Any, " n"]
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # on each segment, for moments
 _FAR_RANKS = 10.0 ** -np.arange(2.5, 15, 0.5)
+_LEAST_MASS = 1e-25
 _NEVER = -1e30  # a log-density that adds nothing, and whose derivative is not NaN
 
 
@@ -77,7 +78,9 @@ class _Tails(NamedTuple):
         moving = Pieces.with_mirror_images(MOVING_KNOTS, heads.moving, heads.moving_masses, *limits)
         far = xp.ones(heads.fixed.shape[:2], scale.dtype)
         fixed = Pieces.with_mirror_images(FIXED_KNOTS, heads.fixed, heads.fixed_masses, -far, far)
-        return cls(axis, heads, xp.hstack([location, -location]), xp.hstack([scale, scale]), moving, fixed)
+        return cls(
+            axis, heads, xp.hstack([location, -location]), xp.hstack([scale, scale]), moving, fixed
+        )
 
     def parts(self, rows: Rows) -> tuple[Int[Any, "members n"], Int[Any, "parts n"]]:
         """Where the moving and the fixed densities of some sided rows are."""
@@ -93,13 +96,15 @@ class _Tails(NamedTuple):
 
     def beyond(self, rows: Rows, y: Flat, is_upper: Flags) -> Flat:
         rows, signs = self.sided(rows, is_upper)
-        scores = ((signs * self.axis.warped(y))[None] - self.location[:, rows]) / self.scale[:, rows]
+        scores = ((signs * self.axis.warped(y))[None] - self.location[:, rows]) / self.scale[
+            :, rows
+        ]
         moving, fixed = self.parts(rows)
         of_fixed = self.fixed.lower_tail(fixed, self.axis.ranks(y, is_upper)[None])
         return self.moving.lower_tail(moving, scores).sum(0) + of_fixed.sum(0)
 
     def quantiles_of_parts(self, share: Flat, moving: Any, fixed: Any) -> tuple[Any, Any]:
-        """Of some of the densities: t for moving ones, and u for fixed ones, from their own side."""
+        """From their own side: t for some moving densities, and u for some fixed ones."""
         location, scale = (each.reshape(-1)[moving] for each in (self.location, self.scale))
         warped = location + scale * self.moving.lower_quantile(moving, share[None])
         return warped, self.fixed.lower_quantile(fixed, share[None])
@@ -133,17 +138,22 @@ def icdf(axis: Axis, heads: Heads, p: Points) -> Points:
     share = xp.where(is_upper, 1 - flat, flat)
     still = stop_gradient(tails)
     sided, signs = still.sided(rows, is_upper)
-    warped, ranks = still.quantiles_of_parts(stop_gradient(share), *still.parts(sided))
-    moving = signs[None] * still.axis.warp.inverse(signs[None] * warped)
+    parts = still.parts(sided)
+    warped, ranks = still.quantiles_of_parts(stop_gradient(share), *parts)
+    # A part whose mass has underflowed has no quantile. The last is the marginal law, which has.
+    ranks = xp.where(still.fixed.totals[parts[1]] > _LEAST_MASS, ranks, ranks[-1:])
     extremes = xp.concatenate([ranks.min(0), ranks.max(0)])
     fixed = signs[None] * still.axis.at_ranks(extremes, xp.tile(is_upper, 2)).reshape(2, -1)
+    moving = signs[None] * still.axis.warp.inverse(signs[None] * warped)
+    masses = still.moving.totals[parts[0]]
+    moving = xp.where(masses > _LEAST_MASS, moving, fixed[:1])
     lower, upper = xp.minimum(moving.min(0), fixed[0]), xp.maximum(moving.max(0), fixed[1])
 
     def evaluate(tails: _Tails, point: Flat, rows: Rows, is_upper: Flags) -> tuple[Flat, Flat]:
         y = xp.where(is_upper, -point, point)
         return tails.beyond(rows, y, is_upper), xp.exp(_log_prob(tails.axis, tails.heads, rows, y))
 
-    guess = xp.median(moving, 0)
+    guess = (masses * moving).sum(0) / (masses.sum(0) + _LEAST_MASS)
     found = invert_distribution(evaluate, tails, share, lower, upper, guess, rows, is_upper)
     return (signs * found).reshape(p.shape)
 
@@ -163,7 +173,9 @@ def sample(axis: Axis, heads: Heads, uniforms: Float[Any, "rows points 2"]) -> P
     places = ((masses.shape[1] * each + rows)[None] for each in parts)
     (warped,), (ranks,) = tails.quantiles_of_parts(xp.minimum(flat, 1 - flat), *places)
     moving = xp.clip(axis.warp.inverse(signs * warped), *axis.limits)
-    return xp.where(part < members, moving, axis.at_ranks(ranks, is_upper)).reshape(uniforms.shape[:2])
+    return xp.where(part < members, moving, axis.at_ranks(ranks, is_upper)).reshape(
+        uniforms.shape[:2]
+    )
 
 
 class Rule(NamedTuple):
@@ -180,12 +192,14 @@ class Rule(NamedTuple):
         halves = np.diff(edges)[:, None] / 2
         nodes = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
         masses = (halves * _WEIGHTS).ravel() * np.exp(axis.marginal.log_prob(nodes))
-        hats = [np.interp(axis.ranks(nodes), FIXED_KNOTS, each) for each in np.eye(len(FIXED_KNOTS))]
+        hats = [
+            np.interp(axis.ranks(nodes), FIXED_KNOTS, each) for each in np.eye(len(FIXED_KNOTS))
+        ]
         return cls(nodes, masses, np.array(hats))
 
 
 def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
-    """The mean and the variance. Each moving segment has its exact mass, and Gauss's rule within."""
+    """The mean and the variance. A moving segment has its exact mass, and Gauss's rule within."""
     xp = namespace(heads, rule)
     dtype = axis.limits.dtype
     location, scale, moving, fixed, of_segments = (each.astype(dtype) for each in heads[:5])
@@ -195,7 +209,9 @@ def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
     scores, logs = (
         (1 - along) * each[None, ..., 0] + along * each[None, ..., 1] for each in segments
     )
-    weights = _WEIGHTS.astype(dtype)[:, None, None, None] * xp.exp(logs - logs.max(0)[None])
+    weights = _WEIGHTS.astype(dtype)[:, None, None, None] * xp.exp(
+        logs - stop_gradient(logs.max(0))[None]
+    )
     weights *= (of_segments / weights.sum(0))[None]
     places = axis.warp.inverse(location[None, ..., None] + scale[None, ..., None] * scores)
     masses = sum(xp.exp(matmul(each, rule.interpolation)) for each in fixed) * rule.masses[None]

@@ -38,7 +38,9 @@ class Response(NamedTuple):
             return np.tile([[-np.inf], [np.inf]], len(rows))
         return np.array([end[rows] for end in self.window], float)
 
-    def cells(self, rows: Index, rng: np.random.Generator) -> tuple[Ends, Bool[np.ndarray, " rows"]]:
+    def cells(
+        self, rows: Index, rng: np.random.Generator
+    ) -> tuple[Ends, Bool[np.ndarray, " rows"]]:
         """Each row's interval, and whether its value is taken to fill that evenly, as an atom's
         does. A value that was rounded in several ways gets one of them at random."""
         ends, column = self.ends(rows), self.column

@@ -58,25 +58,30 @@ class Warp(NamedTuple):
         raw = np.arcsinh((ends - origin) / width)
         finite = raw[np.isfinite(raw)]
         warp = cls(*map(np.asarray, (origin, width, finite.mean(), finite.std())))
-        low, high = warp(ends)
-        is_exact = low == high
-        design = np.column_stack([np.ones(len(low)), features])
+        warped = warp(ends)
+        is_exact = warped[0] == warped[1]
+        design = np.column_stack([np.ones(len(weights)), features])
         weighted = design.T * weights
         hat = np.linalg.solve(weighted @ design + np.eye(design.shape[1]), weighted)
-        means, variance = np.zeros(len(low)), 1.0
+        means, variance = np.zeros(len(weights)), 1.0
         for _ in range(1 if is_exact.all() else _ROUNDS):
-            _, values, spreads = truncated_normal(low, high, means, variance)
+            _, values, spreads = truncated_normal(warped, means, variance)
             means = design @ (hat @ values)
             variance = np.average((values - means) ** 2 + spreads, weights=weights) + 1e-12
-        logs, _, _ = truncated_normal(low, high, means, variance)
+        logs, _, _ = truncated_normal(warped, means, variance)
         logs[is_exact] += warp.log_slope(ends[0, is_exact])
         centre = np.average(values, weights=weights)
         scale = np.average((values - centre) ** 2 + spreads, weights=weights) ** 0.5
-        centre, scale = np.asarray(warp.centre + centre * warp.scale), np.asarray(warp.scale * scale)
+        centre, scale = (
+            np.asarray(warp.centre + centre * warp.scale),
+            np.asarray(warp.scale * scale),
+        )
         return float(weights @ logs), warp._replace(centre=centre, scale=scale)
 
     def __call__(self, y: Row) -> Row:
-        return (namespace(self, y).arcsinh((y - self.origin) / self.width) - self.centre) / self.scale
+        return (
+            namespace(self, y).arcsinh((y - self.origin) / self.width) - self.centre
+        ) / self.scale
 
     def log_slope(self, y: Row) -> Row:
         xp = namespace(self, y)

@@ -30,7 +30,9 @@ class Basis(NamedTuple):
         masses = mass_matrix(chart, values)
         bends = chart.stencils().as_matrix(len(values))
         stiffness = bends.T @ sparse.diags_array(_curvature_weights(chart, values)) @ bends
-        unused = sparse.diags_array(1.0 * (np.bincount(chart.simplices.ravel(), None, len(values)) == 0))
+        unused = sparse.diags_array(
+            1.0 * (np.bincount(chart.simplices.ravel(), None, len(values)) == 0)
+        )
         # Far from the data the masses are next to nothing, so it is the sum that is factored.
         both = sparse.csc_array(stiffness + masses + unused)
         start = np.random.default_rng(0).normal(size=len(values))

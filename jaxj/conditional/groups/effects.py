@@ -36,7 +36,9 @@ class Layout(NamedTuple):
     def first_logs(self) -> Logs:
         return np.append(np.full(self.kinds.max() + 2, -3.0), CUTOFF[0])
 
-    def variances(self, logs: Logs) -> tuple[Float[np.ndarray, "shared k"], Float[np.ndarray, " k"]]:
+    def variances(
+        self, logs: Logs
+    ) -> tuple[Float[np.ndarray, "shared k"], Float[np.ndarray, " k"]]:
         """Of the shared effects, and of a group's own."""
         spectrum = 1 / (1 + self.roughness * np.exp(-logs[-1]))
         return np.exp(logs[self.kinds])[:, None] * spectrum, np.exp(logs[-2]) * spectrum
@@ -81,7 +83,9 @@ class Posterior:
         means = self.scales * cho_solve(self.factor, self.scales * left_pulls.ravel())
         means = means.reshape(shared.shape)
         self.mean = Effects(means, alone - self._taken_over(means))
-        determinants = np.log(inner.diagonal(0, 1, 2)).sum() + np.log(self.factor[0].diagonal()).sum()
+        determinants = (
+            np.log(inner.diagonal(0, 1, 2)).sum() + np.log(self.factor[0].diagonal()).sum()
+        )
         self.evidence = (np.vdot(pulls, alone) + np.vdot(left_pulls, means)) / 2 - determinants
 
     @property
@@ -91,7 +95,9 @@ class Posterior:
 
     def _taken_over(self, shared: Float[np.ndarray, "*draws shared k"]) -> Float[np.ndarray, "..."]:
         """What the groups' own effects give up to these shared ones."""
-        return np.einsum("gij,...gj->...gi", self.takeovers, self.layout.members @ shared, optimize=True)
+        return np.einsum(
+            "gij,...gj->...gi", self.takeovers, self.layout.members @ shared, optimize=True
+        )
 
     def slopes(self) -> Logs:
         """Of the score. In the log of one variance, that is (E θ² / variance − 1) / 2."""
@@ -100,8 +106,15 @@ class Posterior:
         whole = (upper + np.triu(upper, 1).T) * np.outer(self.scales, self.scales)
         pairs = layout.members[:, :, None] * layout.members[:, None]
         of_sums = np.tensordot(pairs, whole.reshape(*shape, *shape), ((1, 2), (0, 2)))
-        of_own = self.covariances.diagonal(0, 1, 2) + ((self.takeovers @ of_sums) * self.takeovers).sum(2)
-        triples = zip(self.mean, (whole.diagonal().reshape(shape), of_own), layout.variances(self.logs), strict=True)
+        of_own = self.covariances.diagonal(0, 1, 2) + (
+            (self.takeovers @ of_sums) * self.takeovers
+        ).sum(2)
+        triples = zip(
+            self.mean,
+            (whole.diagonal().reshape(shape), of_own),
+            layout.variances(self.logs),
+            strict=True,
+        )
         shared, own = (((mean**2 + spread) / prior - 1) / 2 for mean, spread, prior in triples)
         by_cutoff = layout.roughness / (layout.roughness + np.exp(self.logs[-1]))
         of_cutoff = (shared.sum(0) + own.sum(0)) @ by_cutoff
@@ -111,7 +124,9 @@ class Posterior:
     def deviations(self, rng: np.random.Generator, count: int) -> Effects:
         """Draws, less the mean."""
         noise = np.triu(self.factor[0]).T @ rng.normal(size=(self.scales.size, count))
-        shared = (cho_solve(self.factor, noise).T * self.scales).reshape(count, *self.mean.shared.shape)
+        shared = (cho_solve(self.factor, noise).T * self.scales).reshape(
+            count, *self.mean.shared.shape
+        )
         own = rng.normal(size=(len(self.roots), count, self.roots.shape[1])) @ self.roots
         return Effects(shared, own.swapaxes(0, 1) - self._taken_over(shared))
 
@@ -122,7 +137,11 @@ class Posterior:
 
             def slack(log: float, kind: int = kind) -> float:
                 moved = np.where(np.arange(len(logs)) == kind, log, self.logs)
-                return Posterior(self.layout, self.sites, moved).evidence - self.evidence + EVIDENCE_SLACK
+                return (
+                    Posterior(self.layout, self.sites, moved).evidence
+                    - self.evidence
+                    + EVIDENCE_SLACK
+                )
 
             top = _AMPLITUDES[1]
             logs[kind] = top if slack(top) > 0 else brentq(slack, logs[kind], top, xtol=0.2)

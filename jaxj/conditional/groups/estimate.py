@@ -5,8 +5,9 @@ import math
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from jaxj._inputs import as_points
 from jaxj.backend import memory
 from jaxj.backend.arrays import is_traced, matmul, namespace, to_device
 from jaxj.conditional.estimate import Estimate, Spread
@@ -18,24 +19,34 @@ from jaxj.density.density import already_normalized
 from jaxj.density.mesh_law import parts_in_float64, tail_of, with_tail
 from jaxj.density.storage.archive import Archive
 from jaxj.mesh import integrals
-from jaxj.mesh.mesh import query_of
 
 Rows = Float[Any, "rows covariates"]
 
 
+def _level_counts(covariates: Covariates) -> list[int]:
+    """Of those that have shared effects. A lone covariate's levels are the groups themselves."""
+    counts = [len(kind.levels) for kind in covariates.kinds if isinstance(kind, Category)]
+    return counts if len(counts) > 1 else []
+
+
+def kinds_of_effects(covariates: Covariates) -> Int[np.ndarray, " shared"]:
+    """First comes the common one, and then each covariate's."""
+    counts = [1, *_level_counts(covariates)]
+    return np.repeat(np.arange(len(counts)), counts)
+
+
 def memberships(covariates: Covariates, codes: Rows) -> Float[Any, "rows shared"]:
-    """Which shared effects each row has. The levels of a lone covariate are the groups themselves."""
+    """Which shared effects each row has."""
     xp = namespace(codes)
     parts = [xp.ones_like(codes[:, :1])]
-    for axis, kind in enumerate(covariates.kinds if len(covariates) > 1 else ()):
-        assert isinstance(kind, Category)
-        parts.append(codes[:, axis, None] == xp.arange(len(kind.levels), dtype=codes.dtype)[None])
+    for axis, count in enumerate(_level_counts(covariates)):
+        parts.append(codes[:, axis, None] == xp.arange(count, dtype=codes.dtype)[None])
     return xp.concatenate([part.astype(codes.dtype) for part in parts], 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Tilts(Estimate):
-    """`deviations` are posterior draws less the `mode`, with a last group for any that is unseen."""
+    """`deviations` are posterior draws less the `mode`, with one more group for the unseen."""
 
     name: ClassVar[str] = "tilts"
     degrees: ClassVar[float] = np.inf
@@ -49,7 +60,9 @@ class Tilts(Estimate):
         mesh, tail = self.marginal.mesh, tail_of(self.marginal)
         rows, count = codes.reshape(-1, codes.shape[-1]), len(self.functions)
         if is_traced(codes):
-            return with_tail(Density(mesh, self._values(rows).reshape(*codes.shape[:-1], count)), tail)
+            return with_tail(
+                Density(mesh, self._values(rows).reshape(*codes.shape[:-1], count)), tail
+            )
         memory.require(
             2 * mesh.dtype.itemsize * len(rows) * count,
             f"A law of {count:,} vertices for each of {len(rows):,} rows",
@@ -66,7 +79,7 @@ class Tilts(Estimate):
 
     def _values(self, rows: Rows) -> Float[Any, "rows vertices"]:
         pairs = zip(self._weights(rows), self.mode, strict=True)
-        totals = sum(matmul(weights, effects.astype(rows.dtype)) for weights, effects in pairs)
+        totals: Any = sum(matmul(weights, effects.astype(rows.dtype)) for weights, effects in pairs)
         pooled = parts_in_float64(self.marginal)[1].astype(rows.dtype)
         return pooled[None] + matmul(totals, self.functions.T.astype(rows.dtype))
 
@@ -76,12 +89,12 @@ class Tilts(Estimate):
     def spread(self, y: Any, codes: Codes, kind: str, size: float) -> Spread:
         mesh, chart = self.marginal.mesh, self.marginal.mesh.chart
         centre = np.asarray(self.given(codes).log_prob(y), float)
-        points = np.asarray(query_of(mesh, y).points, float)
-        if chart.is_intrinsic:
-            points = np.asarray(chart.as_users(points), float) if mesh.kind != "sphere" else y
+        points = np.asarray(as_points(mesh.space.read(y, mesh.dim), mesh.dim, "y"), float)
         points = np.broadcast_to(points, (*centre.shape, mesh.dim)).reshape(-1, mesh.dim)
         # Past a default mesh, the error is as at its edge.
-        simplex, shares = chart.locate(chart.query(points if chart.is_intrinsic else chart.clip(points)))
+        simplex, shares = chart.locate(
+            chart.query(points if chart.is_intrinsic else chart.clip(points))
+        )
         corners = chart.simplices[simplex]
         rows = np.broadcast_to(codes, (*centre.shape, codes.shape[-1])).reshape(-1, codes.shape[-1])
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
@@ -89,14 +102,22 @@ class Tilts(Estimate):
         for group, row in enumerate(distinct):
             at = np.flatnonzero(which == group)
             changes = self._changes(row[None])
-            deviations[:, at] = sum(changes[:, corners[at, k]] * shares[at, k] for k in range(shares.shape[1]))
+            deviations[:, at] = sum(
+                changes[:, corners[at, k]] * shares[at, k] for k in range(shares.shape[1])
+            )
         least = (self.errors[corners] * shares).sum(1).reshape(centre.shape)
-        return Spread(centre, deviations.reshape(-1, *centre.shape) / math.sqrt(len(deviations)), least)
+        return Spread(
+            centre, deviations.reshape(-1, *centre.shape) / math.sqrt(len(deviations)), least
+        )
 
-    def _changes(self, row: Float[np.ndarray, "1 covariates"]) -> Float[np.ndarray, "draws vertices"]:
+    def _changes(
+        self, row: Float[np.ndarray, "1 covariates"]
+    ) -> Float[np.ndarray, "draws vertices"]:
         """In one group's normalized ψ."""
         (shared,), (own,) = self._weights(row)
-        draws = shared @ self.deviations.shared + np.append(own, not own.any()) @ self.deviations.own
+        draws = (
+            shared @ self.deviations.shared + np.append(own, not own.any()) @ self.deviations.own
+        )
         masses = mass_matrix(self.marginal.mesh.chart, self._normalized(row)[0]).sum(1)
         return draws @ (self.functions - masses @ self.functions).T
 
@@ -110,7 +131,7 @@ class Tilts(Estimate):
 
     @classmethod
     def from_arrays(cls, archive: Archive, *fields: Any) -> Self:
-        covariates, _, errors = fields
+        covariates, marginal, errors = fields
         groups = archive.read_finite("groups", (None, len(covariates)))
         functions = archive.read_finite("functions", (len(errors), None))
         shared, count = memberships(covariates, groups).shape[1], functions.shape[1]
@@ -120,4 +141,4 @@ class Tilts(Estimate):
         )
         draws = archive.read_finite("deviations_shared", (None, shared, count))
         own = archive.read_finite("deviations_own", (len(draws), len(groups) + 1, count))
-        return cls(*fields, groups, functions, mode, Effects(draws, own))  # type: ignore[call-arg]
+        return cls(covariates, marginal, errors, groups, functions, mode, Effects(draws, own))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxj.conditional.estimate import errors_of
+from jaxj.conditional.estimate import Outcome, errors_of
 from jaxj.conditional.groups import effects
 from jaxj.conditional.groups.basis import Basis, mass_matrix
 from jaxj.conditional.groups.effects import Coefficients, Effects, Layout, Logs, Posterior, Sites
-from jaxj.conditional.groups.estimate import Tilts, memberships
+from jaxj.conditional.groups.estimate import Tilts, kinds_of_effects, memberships
 from jaxj.data.covariates import Covariates, Design
 from jaxj.data.rows import Rows
 from jaxj.density.mesh_law import parts_in_float64
@@ -51,13 +51,6 @@ class Groups(NamedTuple):
         return groups
 
 
-class Outcome(NamedTuple):
-    estimate: Tilts
-    gain: float
-    steps: int
-    has_ended: bool
-
-
 class _Likelihood(NamedTuple):
     """Each group's is sumsᵀθ − size · log ∫ exp(ψ + functions θ)."""
 
@@ -94,11 +87,12 @@ def fit_tilts(
     chart, values, _ = parts_in_float64(pooled.density)
     members = memberships(covariates, groups.codes)
     basis = Basis.of(chart, values, min(FUNCTIONS, _MOST_SHARED // members.shape[1]))
-    counts = [1] + [len(kind.levels) for kind in covariates.kinds] * (len(covariates) > 1)  # type: ignore[union-attr]
-    layout = Layout(members, np.repeat(np.arange(len(counts)), counts), basis.roughness)
+    layout = Layout(members, kinds_of_effects(covariates), basis.roughness)
     size = float(np.asarray(pooled.effective_size))
     at_vertices = size * _shares_at_vertices(chart, rows, groups)
-    likelihood = _Likelihood(chart, values, basis.functions, at_vertices @ basis.functions, at_vertices.sum(1))
+    likelihood = _Likelihood(
+        chart, values, basis.functions, at_vertices @ basis.functions, at_vertices.sum(1)
+    )
 
     count = len(basis.roughness)
     mode = Effects(np.zeros((members.shape[1], count)), np.zeros((len(members), count)))
@@ -117,12 +111,19 @@ def fit_tilts(
     deviations = posterior.deviations(rng, _DRAWS)
     unseen = rng.normal(size=(_DRAWS, 1, count)) * layout.variances(posterior.logs)[1] ** 0.5
     deviations = deviations._replace(own=np.hstack([deviations.own, unseen]))
-    tables = groups.codes, basis.functions, mode, Effects(*(each.astype(np.float32) for each in deviations))
+    tables = (
+        groups.codes,
+        basis.functions,
+        mode,
+        Effects(*(each.astype(np.float32) for each in deviations)),
+    )
     estimate = Tilts(covariates, pooled.density, errors_of(pooled), *tables)
     return Outcome(estimate, likelihood.value(mode.totals(layout)) / size, steps, has_ended)
 
 
-def _shares_at_vertices(chart: Chart, rows: Rows, groups: Groups) -> Float[np.ndarray, "groups vertices"]:
+def _shares_at_vertices(
+    chart: Chart, rows: Rows, groups: Groups
+) -> Float[np.ndarray, "groups vertices"]:
     """Each row's share of the weight, divided among its simplex's corners."""
     shape = len(groups.codes), len(chart.topology.twins)
     totals = np.zeros(shape[0] * shape[1])

@@ -46,7 +46,9 @@ def as_conditions(
         )
     space = mesh.space.take(axes)
     if isinstance(value, Mapping) and space.names is not None:
-        columns = [space.take([k]).read(each, 1) for k, each in enumerate(in_order(space.names, value))]
+        columns = [
+            space.take([k]).read(each, 1) for k, each in enumerate(in_order(space.names, value))
+        ]
         value = np.stack(np.broadcast_arrays(*columns), -1)
     numbers = as_real(space.read(value, len(axes)), "value")
     is_flat = is_one and not hasattr(value, "columns")
