@@ -59,3 +59,13 @@ def test_many_fits_at_once(gpu, rng):
     assert fits.converged.all() and fits.smoothing.devices() == {gpu}
     expected = [jaxj.fit(x, mesh).log_likelihood for x in samples]
     assert_allclose(fits.log_likelihood, expected, atol=1e-3)
+
+
+def test_a_conditional_fit_and_its_compiled_laws(gpu, rng):
+    x = rng.normal(size=(3000, 3)).astype(np.float32)
+    y = rng.normal(x[:, 0], np.exp(x[:, 1] / 3)).astype(np.float32)
+    here, there = (jaxj.fit_conditional(*each) for each in ((y, x), jax.device_put((y, x), gpu)))
+    assert there.converged and abs(there.gain - here.gain) < 0.02
+    logs = jax.jit(lambda y, x: there.given(x).log_prob(y))(*jax.device_put((y, x), gpu))
+    assert logs.devices() == {gpu}
+    assert_allclose(logs, there.given(x).log_prob(y), atol=1e-3)

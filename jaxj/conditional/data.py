@@ -16,7 +16,7 @@ from jaxj.recording.recording import Recording
 from jaxj.recording.resolution import as_resolution
 from jaxj.recording.sketch import SKETCH_ROWS
 
-LEAST_ROWS = 10  # two for each fold
+LEAST_ROWS = 5  # one for each fold
 
 Index = Int[np.ndarray, " rows"]
 

@@ -140,7 +140,8 @@ def _on_a_line(
     def content(rows: Any) -> tuple[Any, Any]:
         return np.vstack([response.ends(rows), response.windows(rows)]).T, design.codes(rows)
 
-    deck = folds.deal(content, data.some, data.counted, data.weights, data.size)
+    size = max(data.size, effective_size or 0)
+    deck = folds.deal(content, data.some, data.counted, data.weights, size)
     found = findings.on_the_levels(design.covariates)
     if effective_size is None and are_many(deck.size, data.size):
         found += map(Finding, notes.worth(deck.size, data.sample.weight_sums))

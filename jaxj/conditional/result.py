@@ -69,8 +69,8 @@ class ConditionalFit:
     def given(self, x: Any) -> ConditionalLaw | Density:
         """The law of the response for each row of covariates.
 
-        A level that the fit never saw gets a warning, and the law of a typical level. A missing
-        number, in a column that had none, is taken as its median.
+        A level that the fit never saw gets the law of a typical level, and a missing number, in a
+        column that had none, is taken as its median. Each comes with a warning.
 
         Args:
             x: A frame or one of its rows, read by name. Or a dictionary of columns, which broadcast

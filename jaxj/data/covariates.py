@@ -174,16 +174,24 @@ class Covariates:
         if is_traced(codes):
             return
         _check_finite(codes, self.name(axis))
-        if isinstance(self.kinds[axis], Category) and (is_new := codes < 0).any():
+        kind = self.kinds[axis]
+        if isinstance(kind, Quantity):
+            is_new = np.isnan(codes) & (not kind.has_gaps)
+        else:
+            is_new = codes < 0
+        if not is_new.any():
+            return
+        found, stand_in = "a missing value", "the median"
+        if isinstance(kind, Category):
             labels = column if isinstance(column, Labels) else columns.as_labels(column.values)
-            level = labels.levels[labels.codes[is_new][0]]
-            found = "a missing value" if level is None else f"the level {level!r}"
-            warnings.warn(
-                f"The fit never saw {found} in {self.name(axis)}. Such levels are in "
-                f"{describe_rows(is_new.ravel())}, which get the law of a typical level. If that "
-                "is not meant, check the spelling and the type.",
-                stacklevel=4,
-            )
+            level, stand_in = labels.levels[labels.codes[is_new][0]], "a typical level"
+            found = found if level is None else f"the level {level!r}"
+        warnings.warn(
+            f"The fit never saw {found} in {self.name(axis)}. So {stand_in} stands in for it in "
+            f"{describe_rows(is_new.ravel())}. If that is not meant, check those rows and the "
+            "column's type.",
+            stacklevel=4,
+        )
 
 
 class Design(NamedTuple):

@@ -40,11 +40,11 @@ def test_covariates_that_say_nothing_do_no_harm(rng):
 
 @slow
 def test_small_groups_borrow_from_the_rest(rng):
-    effects, groups = rng.normal(0, 0.7, 30), np.repeat(np.arange(30), 4)
+    effects, groups = rng.normal(0, 0.7, 100), np.repeat(np.arange(100), 3)
     y = rng.normal(effects[groups])
-    means = fit_conditional(y, groups.astype(str)).given(np.arange(30).astype(str)).mean[:, 0]
-    errors = [np.mean((each - effects) ** 2) for each in (means, y.reshape(30, 4).mean(1), 0)]
-    assert errors[0] < min(errors[1:])
+    means = fit_conditional(y, groups.astype(str)).given(np.arange(100).astype(str)).mean[:, 0]
+    errors = [np.mean((each - effects) ** 2) for each in (means, y.reshape(100, 3).mean(1), 0)]
+    assert errors[0] < 0.8 * min(errors[1:])
 
 
 def test_coarse_rounding_does_not_widen_the_law(rng):
@@ -110,12 +110,12 @@ def test_weights_and_tables_beyond_the_first(rng, monkeypatch):
 
 @slow
 def test_an_atom_has_its_own_chance_and_no_draw_is_below_it(rng):
-    x = rng.normal(size=600)
+    groups = rng.integers(3, size=900)
+    y = rng.gamma(2, size=900) * (rng.random(900) > np.array([1, 0.5, 0.1])[groups])
     with pytest.warns(jaxj.AtomWarning):
-        result = fit_conditional(np.maximum(rng.normal(x), 0), x)
-    laws = result.given([-1, 0, 1])
-    assert_allclose(laws.cdf(0.01), norm.cdf([1, 0, -1]), atol=0.08)
-    assert (laws.cdf(-1e-3) < 2 / 600).all()
+        laws = fit_conditional(y, groups.astype(str)).given(["0", "1", "2"])
+    assert_allclose(laws.cdf(0.01), [(y[groups == k] == 0).mean() for k in range(3)], atol=0.04)
+    assert (laws.cdf(-0.01) < 2 / 900).all()
 
 
 @slow
@@ -169,7 +169,7 @@ Y, X = np.random.default_rng(0).normal(size=(2, 40))
         (np.append(Y[1:], np.nan), X, r"y has NaN.*Censored.missing\(y\)"),
         (Y, X[1:], "40 rows, as y has"),
         (Y, np.stack([X, X]), "40 rows, as y has"),
-        (Y[:9], X[:9], "needs 10 rows"),
+        (Y[:4], X[:4], "needs 5 rows"),
         (Y, np.append(X[1:], np.inf), "column 0 is infinite in 1 of 40"),
         (Y, np.tile(X[:, None], 150), "1,050 features"),
         (Y, pd.DataFrame(np.stack([X, X], 1), columns=["a", "a"]), "several columns named 'a'"),

@@ -93,6 +93,8 @@ def test_frames_are_read_by_name():
         result.given(x.drop(columns="dose"))
     with pytest.warns(UserWarning, match="never saw the level 'z' in x's column 1"):
         typical = result.given(x.assign(group="z")).icdf(0.5)
+    with pytest.warns(UserWarning, match="never saw a missing value in x's column 2"):
+        assert_allclose(result.given(x.assign(idle=np.nan)).log_prob(1.0), expected, 0.2, 0.2)
     low, high = (result.given(x.assign(group=level)).icdf(0.5) for level in ("a", "$c_1$"))
     assert ((low < typical) & (typical < high)).all()
 

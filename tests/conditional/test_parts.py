@@ -88,3 +88,13 @@ def test_counts_are_dealt_as_their_rows_would_be(rng):
     )
     assert deck.size == counts.sum() and len(hand.rows) > 55
     assert_allclose(np.column_stack([content, *hand[2:]]), np.column_stack([same, *long[2:]]))
+    shares = counts / counts.sum()
+    deck = folds.deal(lambda k: (y[k, None], x[k, None]), np.arange(12), range(12), shares, 700.0)
+    assert deck.size == 700 and 700 <= deck.length <= 712
+
+
+def test_uneven_weights_do_not_make_ties_into_repeats(rng):
+    y, x, weights = rng.normal(size=(500, 1)).round(), np.zeros((500, 1)), rng.lognormal(size=500)
+    kish = weights.sum() ** 2 / (weights**2).sum()
+    deck = folds.deal(lambda k: (y[k], x[k]), np.arange(500), range(500), weights, kish)
+    assert deck.size == kish and deck.length > 3 * len(np.unique(y))

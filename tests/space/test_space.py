@@ -71,6 +71,8 @@ def test_axes_boxes_and_options_take_names():
     assert_array_equal(law.marginal("b").prob(FRAME), law.marginal(1).prob(ROWS[:, 1]))
     assert law.marginal("b").names == law.conditional("a", 1.0).names == ("b",)
     assert law.conditional("a", 1.0).mean == law.conditional(0, 1.0).mean
+    for value in FRAME[:3], {"a": ROWS[:3, 0]}:
+        assert_array_equal(law.conditional(["a"], value).mean, law.conditional(0, ROWS[:3, 0]).mean)
     assert_allclose(law.marginal(("b", "a")).log_prob(FRAME), law.log_prob(ROWS), rtol=1e-5)
     expected = law.probability([0, None], [None, 5])
     assert law.probability({"a": 0}, {"b": 5}) == expected

@@ -23,11 +23,11 @@ from jaxj.fitting.result import Fit
 
 # For a centred member and a free one: the first log odds of the moving density, and the power of
 # the kernel's relevance by which it first sees each covariate.
-LOG_ODDS = 2.0, 1.0
+LOG_ODDS = 3.0, 1.0
 RELEVANCE = 0.5, 0.0
 # A mixture is wider than its members by their disagreement, which each has already allowed for
 # as error. So its densities are raised to the power 1 + this / √n.
-SHARPENING = 2.0
+SHARPENING = 1.25
 # Of the warped response's deviation. If the kernel predicts 95% of held-out rows to within this,
 # the covariates are said to determine it.
 DETERMINED = 3e-3

@@ -16,6 +16,9 @@ from jaxj.recording.sketch import distinct_rows
 
 FOLDS = 5
 
+# Observations that tie are merged only while they are under one in so many of all. A row is
+# fitted at one point of its cell, which must not stand for a whole atom.
+_FINEST_SPLIT = 8000
 _UNIQUE_SHARE = 0.9  # of the distinct rows, that their covariates alone tell apart
 _FEW_ROWS = 30  # distinct ones, which a few groups of coarse responses can have too
 _ATOM_RATIO = 10  # to the usual count, past which a row is a common outcome and no repeat
@@ -63,7 +66,7 @@ def deal(
     weights: Float[np.ndarray, " n"] | None,
     size: float,
 ) -> Deck:
-    """`some` of the `counted` rows are read. By their responses alone they are worth `size`."""
+    """`some` of the `counted` rows are read. They are worth at most `size`."""
     own = np.ones(len(some)) if weights is None else weights[some]
     sums = WeightSums.of(np, own)
     rate = len(some) / len(counted)
@@ -71,9 +74,11 @@ def deal(
     distinct, of_row = distinct_rows(np.hstack([y, x]))
     are_counts = not sums.fractional and not are_many(size, float(sums.sample_size()) / rate)
     counts = np.bincount(of_row, own if are_counts else None)
+    if sums.fractional and size > len(counted):  # the shares of a table, with its size stated
+        counts = np.ceil(np.bincount(of_row, own) * (size * rate / sums.total))
     # Where covariates seldom tie, rows that tie in everything do not do so by chance.
     is_unique = len(distinct_rows(x)[0]) > max(_UNIQUE_SHARE * len(distinct), _FEW_ROWS)
-    has_repeats = is_unique or are_many(size, len(counted))
+    has_repeats = is_unique or are_many(size, float(sums.total**2 / sums.squares) / rate)
     is_repeat = has_repeats & (counts <= _ATOM_RATIO * np.median(counts))
 
     merged, squares = np.bincount(of_row, own), np.bincount(of_row, own**2)
@@ -109,8 +114,12 @@ def _by_shuffling(rows: Index, weights: Float[np.ndarray, " rows"], counts: Inde
     dealt = np.eye(FOLDS, dtype=np.int64)[rng.permutation(len(rows)) % FOLDS]
     dealt[counts > 1] = rng.multinomial(counts[counts > 1], np.full(FOLDS, 1 / FOLDS))
     which, folds = np.nonzero(dealt)
-    shares = dealt[which, folds] / counts[which]
-    return Hand(np.arange(len(which)), rows[which], weights[which] * shares, folds)
+    parts = weights[which] * dealt[which, folds] / counts[which]
+    copies = np.minimum(dealt[which, folds], np.ceil(_FINEST_SPLIT * parts / parts.sum())).astype(
+        int
+    )
+    each = (np.repeat(part, copies) for part in (rows[which], parts / copies, folds))
+    return Hand(np.arange(copies.sum()), *each)
 
 
 def _hashes(table: Float[np.ndarray, "rows k"]) -> UInt64[np.ndarray, " rows"]:

@@ -23,7 +23,7 @@ ROWS = 1536
 ROWS_FOR_LENGTHS = 512
 # A covariate whose inverse length or whose slope's deviation is s costs this many nats for each
 # factor of e by which s passes `SLIGHT`. With no cost, the evidence finds some use for noise.
-COSTS = 1.0, 0.5
+COSTS = 1.0, 0.3
 SLIGHT = 0.03
 
 _EVALUATIONS = 60  # of the evidence

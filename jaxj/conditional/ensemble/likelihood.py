@@ -72,8 +72,9 @@ class Targets(NamedTuple):
         """A row `is_recorded` if its cell is from rounding alone."""
         intervals = Span.of(axis, cells)
         is_narrow = np.diff(intervals.ranks)[:, 0] < np.where(is_recorded, NARROW_CELL, _NARROW)
-        is_point = (is_filled | is_narrow) & np.isfinite(cells).all(0)
-        low, high = np.clip(np.where(is_point, cells, 0), *axis.limits)
+        is_finite = np.isfinite(cells).all(0)
+        is_point = (is_filled | is_narrow) & is_finite
+        low, high = np.clip(np.where(is_finite, cells, 0), *axis.limits)
         points = low + (high - low) * rng.random(len(low))
         log_slopes = axis.warp.log_slope(points) - axis.marginal.log_prob(points).clip(-1e4)
         spans = intervals, None if windows is None else Span.of(axis, windows)

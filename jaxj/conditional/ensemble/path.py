@@ -35,8 +35,9 @@ OVERFITTED = 0.03
 # A stage takes one table for so many rows, and for more rows, this power of as many.
 ROWS_PER_TABLE = 1500
 GROWTH = 0.7
-# Rows that each kind of member, and the marginal law, are taken to have won already.
-PRIOR_ROWS = 2.0, 2.0, 0.5
+# Rows that each kind of member, and the marginal law, are taken to have won already. In a
+# small table held-out rows can hardly tell them apart, and the centred kind is usually the best.
+PRIOR_ROWS = 10.0, 3.0, 0.2
 
 _STEPS = 50  # on one table
 _MEMORIES = 2.5  # of the running mean in one stage, so that it has nearly forgotten the last
@@ -116,9 +117,7 @@ class _HeldOut(NamedTuple):
     @classmethod
     def of(cls, source: Source, deck: Deck, size: int, rng: np.random.Generator) -> "_HeldOut":
         drawn = deck.draw(rng, _MOST_HELD_TABLES * size)
-        has_intervals = not source.targets(drawn, rng).is_point.all() or (
-            source.response.low is not source.response.high
-        )
+        has_intervals = source.response.is_censored or not source.targets(drawn, rng).is_point.all()
         source = source._replace(has_intervals=has_intervals)
         found, weights = [], []
         for part in np.array_split(np.arange(len(drawn.rows)), -(-len(drawn.rows) // size)):

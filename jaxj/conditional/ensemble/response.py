@@ -30,6 +30,10 @@ class Response(NamedTuple):
         window = window and (window[0][:, 0], window[1][:, 0])
         return cls(low[:, 0], high[:, 0], window, column, sample.box[:, 0])
 
+    @property
+    def is_censored(self) -> bool:
+        return self.low is not self.high
+
     def ends(self, rows: Index) -> Ends:
         return np.array([self.low[rows], self.high[rows]], float)
 

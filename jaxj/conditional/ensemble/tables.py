@@ -26,7 +26,7 @@ class Source(NamedTuple):
 
     Attributes:
         kernel_labels: The labels of the regression's own rows.
-        has_intervals: Whether any row is known to count by an interval.
+        has_intervals: Whether rows may count by intervals. If not, each is a point in its cell.
     """
 
     design: Design
