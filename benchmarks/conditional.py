@@ -112,8 +112,8 @@ def on_a_law(constants, name):
         (x, y, _), (new_x, new_y, truth) = law(rng, rows, columns), law(rng, 4000, columns)
         with changed(constants):
             result = jaxj.fit_conditional(y, x)
-        laws = result.given(new_x)
-        lower, upper = np.log(np.asarray(result.band(new_y, new_x)).clip(1e-30))
+            laws = result.given(new_x)
+            lower, upper = np.log(np.asarray(result.band(new_y, new_x)).clip(1e-30))
         losses = [(truth - each.log_prob(new_y)).mean() for each in (laws, result.marginal)]
         is_inside = abs(laws.cdf(new_y) - 0.5) < 0.45
         found.append([*losses, is_inside.mean(), ((lower < truth) & (truth < upper)).mean()])

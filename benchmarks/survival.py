@@ -3,6 +3,8 @@
 Usage: python -m benchmarks.survival
 """
 
+import functools
+import itertools
 import warnings
 
 import numpy as np
@@ -42,26 +44,27 @@ def by_jaxj(x, time, event, is_held):
     return np.where(event[is_held], laws.log_prob(time[is_held]), laws.log_sf(time[is_held])).sum()
 
 
+def by_lifelines(makers, x, time, event, is_held):
+    """The model that AIC prefers. Its spline fit often diverges, so each is tried in two units."""
+    frame = pd.get_dummies(x, drop_first=True).astype(float)
+    frame = (frame - frame.mean()) / frame.std()
+    frame.columns = [f"x{k}" for k in range(frame.shape[1])]
+    found = []
+    for make, unit in itertools.product(makers, (1, np.median(time))):
+        rows = frame.assign(time=time / unit, event=event)
+        model = make().fit(rows[~is_held], "time", "event")
+        own, new = (np.log(unit) * event[part].sum() for part in (~is_held, is_held))
+        found.append((model.AIC_ + 2 * own, model.score(rows[is_held]) * is_held.sum() - new))
+    return min(found)[1]
+
+
 def peers():
-    import lifelines
+    from lifelines import CoxPHFitter, LogNormalAFTFitter, WeibullAFTFitter
 
-    def scored(make):
-        def score(x, time, event, is_held):
-            frame = pd.get_dummies(x, drop_first=True).astype(float)
-            frame = (frame - frame.mean()) / frame.std()
-            frame.columns = [f"x{k}" for k in range(frame.shape[1])]
-            frame = frame.assign(time=time, event=event)
-            return (
-                make().fit(frame[~is_held], "time", "event").score(frame[is_held]) * is_held.sum()
-            )
-
-        return score
-
-    def spline():
-        return lifelines.CoxPHFitter(baseline_estimation_method="spline", n_baseline_knots=4)
-
-    makers = lifelines.WeibullAFTFitter, lifelines.LogNormalAFTFitter, spline
-    return [scored(make) for make in makers]
+    spline = functools.partial(CoxPHFitter, baseline_estimation_method="spline")
+    splines = [functools.partial(spline, n_baseline_knots=knots) for knots in (2, 3, 4)]
+    families = [WeibullAFTFitter], [LogNormalAFTFitter], splines
+    return [functools.partial(by_lifelines, makers) for makers in families]
 
 
 def held_out(method, x, time, event):

@@ -175,10 +175,7 @@ class Covariates:
             return
         _check_finite(codes, self.name(axis))
         kind = self.kinds[axis]
-        if isinstance(kind, Quantity):
-            is_new = np.isnan(codes) & (not kind.has_gaps)
-        else:
-            is_new = codes < 0
+        is_new = codes < 0 if isinstance(kind, Category) else np.isnan(codes) & (not kind.has_gaps)
         if not is_new.any():
             return
         found, stand_in = "a missing value", "the median"

@@ -46,7 +46,7 @@ class Ensemble(Estimate):
             [_curve(self._without(fold).given(codes), y, kind) for fold in range(FOLDS)]
         )
         deviations = (1 - 1 / FOLDS) ** 0.5 * (curves - curves.mean(0))
-        return Spread(centre, deviations, self._error_of_marginal(y, kind, size))
+        return Spread(centre, deviations, self._least_error(law, y, kind, size))
 
     def _without(self, fold: int) -> "Ensemble":
         """The members that never saw this fold."""
@@ -58,24 +58,20 @@ class Ensemble(Estimate):
         networks = networks._replace(log_shares=np.append(members, marginal))
         return dataclasses.replace(self, model=self.model._replace(networks=networks))
 
-    def _error_of_marginal(self, y: Any, kind: str, size: float) -> Any:
-        """Every fold has the same marginal law, so the jackknife cannot see this."""
-        law = self.marginal
+    def _least_error(self, law: ConditionalLaw, y: Any, kind: str, size: float) -> Any:
+        """That which the curve would have if all the rows were of this law. Five folds can agree
+        by chance, and they share one marginal fit."""
         if kind == "quantile":
             p = np.asarray(y, float)
             heights = np.asarray(law.prob(np.asarray(law.icdf(p))[..., None]))
-            return self.share_of_marginal * (p * (1 - p) / size) ** 0.5 / heights
+            return (p * (1 - p) / size) ** 0.5 / heights
         if kind in ("cdf", "sf"):
-            expected = size * np.asarray(law.cdf(y), float) * np.asarray(law.sf(y))
-            return self.share_of_marginal * np.maximum(expected, 1) ** -0.5
-        vertices = law.mesh.chart.vertex_offsets()[:, 0]
+            below = np.asarray(law.cdf(y), float)
+            return np.maximum(size * below * (1 - below), 1) ** -0.5
+        mesh = self.marginal.mesh
+        vertices = mesh.chart.vertex_offsets()[:, 0]
         order = np.argsort(vertices)
-        errors = np.interp(line.as_offsets(law.mesh, y), vertices[order], self.errors[order])
-        return self.share_of_marginal * errors
-
-    @property
-    def share_of_marginal(self) -> float:
-        return float(np.exp(self.model.networks.log_shares[-1]))
+        return np.interp(line.as_offsets(mesh, y), vertices[order], self.errors[order])
 
     def arrays(self) -> dict[str, Any]:
         _, axis, kernel, (parameters, start, log_shares) = self.model

@@ -27,7 +27,7 @@ COSTS = 1.0, 0.3
 SLIGHT = 0.03
 
 _EVALUATIONS = 60  # of the evidence
-_SWEEPS = 3  # of expectation propagation (Minka 2001), for censored rows
+_SWEEPS = 3  # of expectation propagation, for censored rows
 _LEAST_LOG_NOISE = -13  # below which the matrix is singular in float64
 _BLOCK = 64  # rows, whose correlations stay in cache
 _PADDING = 512  # of the points and of the rows, so that fits share their compiled programs

@@ -175,7 +175,7 @@ def _choose(
 def _stacked(
     logs: Float[np.ndarray, "kinds rows"], weights: Float[np.ndarray, " rows"], size: float
 ) -> tuple[Float[np.ndarray, " kinds"], float]:
-    """The mixture that best predicts held-out rows (Smyth and Wolpert 1999), by EM."""
+    """Stacking: the mixture that best predicts held-out rows, by EM."""
     top = logs.max(0)
     ratios = np.exp(logs - top)
     size = min(size, int(np.count_nonzero(weights)))

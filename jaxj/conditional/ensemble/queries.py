@@ -13,6 +13,7 @@ from jaxj.conditional.ensemble import pieces
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.network import FIXED_KNOTS, MOVING_KNOTS, Heads
 from jaxj.conditional.ensemble.pieces import Pieces
+from jaxj.conditional.ensemble.warp import Warp
 from jaxj.density.law import log_of_tail, ratio_to_survivors
 from jaxj.density.queries.roots import invert_distribution
 
@@ -201,20 +202,21 @@ class Rule(NamedTuple):
 def moments(axis: Axis, heads: Heads, rule: Rule) -> Float[Any, "rows 2"]:
     """The mean and the variance. A moving segment has its exact mass, and Gauss's rule within."""
     xp = namespace(heads, rule)
-    dtype = axis.limits.dtype
-    location, scale, moving, fixed, of_segments = (each.astype(dtype) for each in heads[:5])
-    limits = ((limit - location) / scale for limit in axis.warped(axis.limits))
+    location, scale, moving, fixed, of_segments, _ = heads
+    dtype = moving.dtype  # which is enough for the weights, and far faster
+    limits = (heads.scores(limit).astype(dtype) for limit in axis.warped(axis.limits))
     segments = pieces.between(MOVING_KNOTS, moving, *limits)
     along = ((1 + _NODES) / 2).astype(dtype)[:, None, None, None]
     scores, logs = (
         (1 - along) * each[None, ..., 0] + along * each[None, ..., 1] for each in segments
     )
-    weights = _WEIGHTS.astype(dtype)[:, None, None, None] * xp.exp(
-        logs - stop_gradient(logs.max(0))[None]
-    )
+    weights = xp.exp(logs - stop_gradient(logs.max(0))[None])
+    weights *= _WEIGHTS.astype(dtype)[:, None, None, None]
     weights *= (of_segments / weights.sum(0))[None]
-    places = axis.warp.inverse(location[None, ..., None] + scale[None, ..., None] * scores)
-    masses = sum(xp.exp(matmul(each, rule.interpolation)) for each in fixed) * rule.masses[None]
+    warp = Warp(*(each.astype(dtype) for each in axis.warp))
+    places = warp.inverse(location[None, ..., None] + scale[None, ..., None] * scores)
+    hats = rule.interpolation.astype(dtype)
+    masses = sum(xp.exp(matmul(each, hats)) for each in fixed) * rule.masses[None]
 
     def mean_of(moving: Any, fixed: Any) -> Float[Any, " rows"]:
         total = weights.sum((0, 1, 3)) + masses.sum(1)
