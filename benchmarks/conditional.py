@@ -41,8 +41,8 @@ SEEDS = 3
 # What each change is called, and the constants in `jaxj.conditional.ensemble` that make it.
 ABLATIONS = {
     "As it is": {},
-    "No centred members": {"path.PRIOR_ROWS": (0.0, 1e9, 0.5)},
-    "No free members": {"path.PRIOR_ROWS": (1e9, 0.0, 0.5)},
+    "No centred members": {"path.PRIOR_ROWS": (1.0, 1e9, 0.2)},
+    "No free members": {"path.PRIOR_ROWS": (1e9, 1.0, 0.2)},
     "No cost for a covariate, and no lasso": {"kernel.COSTS": (0, 0), "path.LASSO": 0.0},
     "No waves, and no relevance": {"features.WAVE_HEIGHT": 0.0, "estimator.RELEVANCE": (0, 0)},
     "No sharpening": {"estimator.SHARPENING": 0.0},

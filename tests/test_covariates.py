@@ -68,3 +68,10 @@ def test_numbered_levels_can_be_traced():
 def test_a_wild_value_does_not_squeeze_the_rest(rng):
     design = Design.of(np.append(rng.normal(size=199), 1e200), None, np.arange(200), 200)
     assert 0.4 < design.codes(np.arange(199)).std() < 1
+
+
+def test_one_entry_is_a_batch_of_one_for_a_flat_column_and_a_row_otherwise():
+    flat, table = (Design.of(x, None, ROWS, 4).covariates for x in (ROWS, ROWS[:, None]))
+    assert (flat.encode([2.0]).shape, table.encode([2.0]).shape) == ((1, 1), (1,))
+    for x in np.zeros(3), np.zeros((3, 1)):
+        assert flat.encode(x).shape == table.encode(x).shape == (3, 1)

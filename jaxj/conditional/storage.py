@@ -54,13 +54,13 @@ def _read_description(archive: Archive) -> tuple[type[Estimate], Covariates, dic
         figures["status"] = getattr(Status, NAMES[NAMES.index(record["status"])])
         kinds = tuple(map(_read_kind, record["kinds"]))
         names = record["names"] and tuple(map(str, record["names"]))
-        model = _MODELS[record["model"]]
+        model, is_flat = _MODELS[record["model"]], bool(record["is_flat"])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
         raise Damaged("its description cannot be read") from error
     has_numbers = any(isinstance(kind, Quantity) for kind in kinds)
     if not kinds or len(names or kinds) != len(kinds) or (model is Tilts and has_numbers):
         raise Damaged("its covariates do not suit it")
-    return model, Covariates(kinds, names), figures
+    return model, Covariates(kinds, names, is_flat), figures
 
 
 def _read_kind(record: dict[str, Any]) -> Quantity | Category:

@@ -36,8 +36,10 @@ class Labels(NamedTuple):
         return Labels(self.codes[rows], self.levels)
 
 
-def split(x: Any, names: Names = None, count: int | None = None) -> tuple[list[Any], Names]:
-    """Its columns and their names. `names` and `count` are those of an earlier table, if any.
+def split(
+    x: Any, names: Names = None, count: int | None = None, was_flat: bool = False
+) -> tuple[list[Any], Names]:
+    """Its columns and their names. The other arguments describe an earlier table, if any.
 
     An array has its columns last. A flat one is a column, unless several columns are wanted.
     """
@@ -53,8 +55,8 @@ def split(x: Any, names: Names = None, count: int | None = None) -> tuple[list[A
     array = _as_array(x)
     if array.dtype.names:
         return split({name: array[name] for name in array.dtype.names}, names, count)
-    is_flat = array.ndim < 2 if count is None else count == 1 and array.shape[-1:] != (1,)
-    if is_flat or array.ndim == 0:
+    is_flat = array.ndim == 1 and (count is None or was_flat)
+    if is_flat or array.ndim == 0 or (count == 1 and array.shape[-1] != 1):
         return [array], None
     return [array[..., axis] for axis in range(array.shape[-1])], None
 

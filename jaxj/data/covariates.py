@@ -97,10 +97,14 @@ def _sort_key(level: Level) -> tuple[int, Any]:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Covariates:
-    """Each column's kind and scale, and their names if they had any."""
+    """Each column's kind and scale, and their names if they had any.
+
+    If they were one flat column, then so is any flat array later, even one of a single entry.
+    """
 
     kinds: tuple[Quantity | Category, ...]
     names: Names
+    is_flat: bool
 
     def __len__(self) -> int:
         return len(self.kinds)
@@ -116,7 +120,7 @@ class Covariates:
 
     def encode(self, x: Any) -> Codes:
         """New rows. Their columns broadcast against each other, and may be traced."""
-        given, _ = columns.split(x, self.names, len(self))
+        given, _ = columns.split(x, self.names, len(self), self.is_flat)
         if len(given) != len(self):
             raise ValueError(
                 f"The fit has {len(self)} covariates, but x has {len(given)}. Give each row "
@@ -220,7 +224,7 @@ class Design(NamedTuple):
             counted = column.values if weights is None else np.where(weights, column.values, 0)
             _check_finite(counted, f"x's {column_name(axis, names)}")
             kinds.append(Quantity.of(column, some, shares))
-        return cls(read, Covariates(tuple(kinds), names))
+        return cls(read, Covariates(tuple(kinds), names, len(read) == np.ndim(x) == 1))
 
     def codes(self, rows: Index) -> Float[np.ndarray, "rows covariates"]:
         parts = [column.take(rows) for column in self.columns]
@@ -233,7 +237,7 @@ class Design(NamedTuple):
             for each in self.columns
         ]
         kinds = tuple(Category.of(column, weights) for column in read)
-        return Design([*read], Covariates(kinds, self.covariates.names))
+        return Design([*read], dataclasses.replace(self.covariates, kinds=kinds))
 
 
 def _check_finite(values: np.ndarray, name: str) -> None:

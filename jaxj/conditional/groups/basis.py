@@ -1,6 +1,6 @@
 """The smoothest functions on a mesh, by their curvature over their size where the data are.
 
-This is the Demmler–Reinsch basis of the curvature penalty, so it follows a polygon's edges and holes.
+This is the Demmler–Reinsch basis of the curvature penalty, so it follows a polygon's edges.
 """
 
 from typing import NamedTuple
