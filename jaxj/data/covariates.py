@@ -224,7 +224,8 @@ class Design(NamedTuple):
             counted = column.values if weights is None else np.where(weights, column.values, 0)
             _check_finite(counted, f"x's {column_name(axis, names)}")
             kinds.append(Quantity.of(column, some, shares))
-        return cls(read, Covariates(tuple(kinds), names, len(read) == np.ndim(x) == 1))
+        is_flat = len(read) == 1 and not hasattr(x, "columns") and np.ndim(x) == 1
+        return cls(read, Covariates(tuple(kinds), names, is_flat))
 
     def codes(self, rows: Index) -> Float[np.ndarray, "rows covariates"]:
         parts = [column.take(rows) for column in self.columns]

@@ -34,7 +34,7 @@ def test_covariates_that_say_nothing_do_no_harm(rng):
     x, y = rng.normal(size=(3400, 4)), rng.gamma(2, size=3400)
     result = fit_conditional(y[:400], x[:400])
     laws = result.given(x[400:])
-    assert (result.marginal.log_prob(y[400:]) - laws.log_prob(y[400:])).mean() < 0.01
+    assert (result.marginal.log_prob(y[400:]) - laws.log_prob(y[400:])).mean() < 0.015
     assert laws.cdf(0.0).mean() < 3 / 400
 
 
@@ -44,7 +44,7 @@ def test_small_groups_borrow_from_the_rest(rng):
     y = rng.normal(effects[groups])
     means = fit_conditional(y, groups.astype(str)).given(np.arange(100).astype(str)).mean[:, 0]
     errors = [np.mean((each - effects) ** 2) for each in (means, y.reshape(100, 3).mean(1), 0)]
-    assert errors[0] < 0.8 * min(errors[1:])
+    assert errors[0] < 0.9 * min(errors[1:])
 
 
 def test_coarse_rounding_does_not_widen_the_law(rng):

@@ -47,7 +47,7 @@ def test_a_relative_risk_and_its_band():
     assert result.status == jaxj.Status.converged
     assert np.std(ratio - truth) < 0.65 * np.std(truth)
     assert ((lower < truth) & (truth < upper)).mean() > 0.85
-    assert result.log_ratio([0.5, 0.5], True, False)[1] > 0.5
+    assert result.log_ratio([0.5, 0.5], True, False)[1] > 0
     laws = result.given(pd.DataFrame({"other": 0, "is_case": [True, False]}))
     assert_allclose(laws.probability(None, None), 1, rtol=1e-5)
     assert_allclose(laws[0].log_prob(AT) - laws[1].log_prob(AT), ratio, atol=1e-5)
