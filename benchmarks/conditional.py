@@ -31,6 +31,7 @@ from benchmarks.measure import (
     run_parts,
     timed,
 )
+from jaxj.conditional.ensemble.effort import THOROUGH
 
 PEERS = ["linear", "mgcv", "ngboost", "forest", "mixture_network"]
 TABLES = pd.read_csv(Path(__file__).with_suffix(".csv"), index_col="item")
@@ -46,7 +47,9 @@ ABLATIONS = {
     "No cost for a covariate, and no lasso": {"kernel.COSTS": (0, 0), "path.LASSO": 0.0},
     "No waves, and no relevance": {"features.WAVE_HEIGHT": 0.0, "estimator.RELEVANCE": (0, 0)},
     "No sharpening": {"estimator.SHARPENING": 0.0},
-    "One light penalty, with no path": {"path.SMOOTHINGS": ((0.3, 0.3), (0.1, 0.1))},
+    "One light penalty, with no path": {
+        "effort.THOROUGH": THOROUGH._replace(smoothings=((0.3, 0.3), (0.1, 0.1)))
+    },
 }
 
 

@@ -6,6 +6,9 @@ The adapters `jaxj.plot`, `jaxj.sklearn` and `jaxj.numpyro` load when they are f
 import importlib
 from types import ModuleType
 
+from jaxj.chain.estimator import fit_table
+from jaxj.chain.law import TableLaw
+from jaxj.chain.result import TableFit
 from jaxj.conditional.estimator import fit_conditional
 from jaxj.conditional.result import ConditionalFit
 from jaxj.data.censored import Censored
@@ -41,12 +44,15 @@ __all__ = [
     "SmoothedDensity",
     "Status",
     "Summary",
+    "TableFit",
+    "TableLaw",
     "TwoSampleResult",
     "default_mesh",
     "fit",
     "fit_conditional",
     "fit_log_concave",
     "fit_log_concave_mixture",
+    "fit_table",
     "log_J",
     "roc_curve",
     "smooth_log_concave",

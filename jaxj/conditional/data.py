@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxj.data import reading
-from jaxj.data.columns import Numbers
+from jaxj.data.columns import Numbers, check_aligned
 from jaxj.data.covariates import Design
 from jaxj.data.sample import Sample
 from jaxj.data.table import Table
@@ -40,7 +40,7 @@ class Data(NamedTuple):
 
     @classmethod
     def of(cls, y: Any, x: Any, weights: Any, bounds: Any, domain: Any, resolution: Any) -> "Data":
-        _check_aligned(y, x, weights)
+        check_aligned("y, x and any weights", y, x, weights)
         try:
             numbers, space = reading.read(y, None, domain)
             table = Table.of(numbers, weights, None)
@@ -95,15 +95,3 @@ def _about_y(message: str) -> str:
     """`fit` calls its data x."""
     message = re.sub(r"(?<!')\bx\b(?! and y)", "y", message)
     return message.replace("have fit ", "have fit_conditional ")
-
-
-def _check_aligned(y: Any, x: Any, weights: Any) -> None:
-    """Rows are paired by position, where pandas would pair them by label."""
-    indexes = [each.index for each in (y, x, weights) if hasattr(each, "iloc")]
-    for other in indexes[1:]:
-        is_alike = len(other) == len(indexes[0]) and other.isin(indexes[0]).all()
-        if is_alike and not other.equals(indexes[0]):
-            raise ValueError(
-                "y, x and any weights have the same row labels in different orders. Sort them "
-                "alike, or pass y.to_numpy() to pair the rows by position."
-            )

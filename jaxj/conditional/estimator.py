@@ -1,7 +1,6 @@
 """`fit_conditional`: the law of a response, given its covariates."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,10 +13,11 @@ from jaxj.backend.arrays import ArrayLike, is_traced
 from jaxj.backend.devices import accelerator_of, on_the_host
 from jaxj.conditional import findings
 from jaxj.conditional.data import Data, check_size
-from jaxj.conditional.ensemble import features, folds
+from jaxj.conditional.ensemble import effort, features, folds
+from jaxj.conditional.ensemble.estimate import Ensemble
 from jaxj.conditional.ensemble.estimator import fit_ensemble
 from jaxj.conditional.ensemble.response import Response
-from jaxj.conditional.estimate import Outcome
+from jaxj.conditional.estimate import Outcome, errors_of
 from jaxj.conditional.groups.estimator import Groups, fit_tilts
 from jaxj.conditional.result import ConditionalFit
 from jaxj.data import reading
@@ -29,7 +29,7 @@ from jaxj.fitting.result import Fit
 from jaxj.fitting.status import gravest
 from jaxj.linalg.threads import one_thread
 from jaxj.penalized.estimator import fit
-from jaxj.penalized.report import Finding
+from jaxj.penalized.report import Finding, warn_of
 from jaxj.recording import notes
 from jaxj.recording.repeats import are_many
 
@@ -110,9 +110,7 @@ def fit_conditional(
         else:
             pooled, outcome, found = _on_a_line(data, fit_pooled, effective_size, limit, report)
     found += findings.on_the_search(outcome, limit)
-    for note, warning, _ in found:
-        if warning is not None:
-            warnings.warn(note, warning, stacklevel=2)
+    warn_of(found)
     # Rows that are sorted by a covariate look like a chain to a fit that cannot see it.
     unfounded = notes.serial_correlation(data.sample, data.recording)
     return ConditionalFit(
@@ -135,7 +133,7 @@ def _on_a_line(
 ) -> tuple[Fit, Outcome, list[Finding]]:
     design = data.design
     features.check_width(design.covariates)
-    response = Response.of(data.sample, data.recording.columns[0])
+    response = Response.of(data.sample, data.recording.columns[0], data.has_bounds)
 
     def content(rows: Any) -> tuple[Any, Any]:
         return np.vstack([response.ends(rows), response.windows(rows)]).T, design.codes(rows)
@@ -149,9 +147,11 @@ def _on_a_line(
     deck = deck._replace(size=effective_size or deck.size)
     check_size(min(deck.length, deck.size))
     pooled = fit_pooled(effective_size=effective_size)
-    outcome, determinants = fit_ensemble(
-        design, response, deck, pooled, data.has_bounds, max_steps, report
+    model, choice, determinants = fit_ensemble(
+        design, response, deck, pooled.density, effort.THOROUGH, max_steps, report
     )
+    estimate = Ensemble(design.covariates, pooled.density, errors_of(pooled), model)
+    outcome = Outcome(estimate, choice.gain, choice.steps, choice.has_ended)
     return pooled, outcome, found + findings.on_determinants(determinants, data, response)
 
 

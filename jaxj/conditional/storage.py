@@ -52,7 +52,7 @@ def _read_description(archive: Archive) -> tuple[type[Estimate], Covariates, dic
         figures: dict[str, Any] = {name: kind(record[name]) for name, kind in _FIGURES.items()}
         figures["notes"] = tuple(map(str, record["notes"]))
         figures["status"] = getattr(Status, NAMES[NAMES.index(record["status"])])
-        kinds = tuple(map(_read_kind, record["kinds"]))
+        kinds = tuple(map(read_kind, record["kinds"]))
         names = record["names"] and tuple(map(str, record["names"]))
         model, is_flat = _MODELS[record["model"]], bool(record["is_flat"])
     except (ValueError, KeyError, TypeError, OverflowError, RecursionError) as error:
@@ -63,7 +63,7 @@ def _read_description(archive: Archive) -> tuple[type[Estimate], Covariates, dic
     return model, Covariates(kinds, names, is_flat), figures
 
 
-def _read_kind(record: dict[str, Any]) -> Quantity | Category:
+def read_kind(record: dict[str, Any]) -> Quantity | Category:
     if "levels" in record:
         triples = zip(record["levels"], record["shares"], record["rows"], strict=True)
         levels, shares, rows = zip(*triples, strict=True)

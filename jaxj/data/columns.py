@@ -65,21 +65,24 @@ def read(column: Any) -> Numbers | Labels:
     """Text, booleans and a frame's categories are labels. Arrays of numbers are not copied."""
     if is_traced(column):
         return Numbers(jnp.asarray(column))
-    is_categorical = str(getattr(column, "dtype", "")).startswith(("category", "Categ", "Enum"))
-    if is_categorical:
+    if is_categorical(column):
         return as_labels(np.array(column.tolist() if hasattr(column, "tolist") else [*column], "O"))
     values, units = times.in_seconds(column, is_flat=True)
     array = _as_array(values if isinstance(values, list | tuple) else np.asanyarray(values))
     if array.dtype == object:
-        entries = np.frompyfunc(_as_level, 1, 1)(array, out=np.empty(array.shape, object))
+        entries = np.frompyfunc(as_level, 1, 1)(array, out=np.empty(array.shape, object))
         if not set(map(type, entries.flat)) <= {int, float, type(None)}:
             return as_labels(entries)
         array = entries.astype(float)
     if array.dtype.kind in "bUST":
         return as_labels(array)
     if array.dtype.kind == "c":
-        raise TypeError("A covariate is complex. Pass its real and imaginary parts as two.")
+        raise TypeError("A column is complex. Pass its real and imaginary parts as two.")
     return Numbers(array, times.NUMBER if units is None else units[0])
+
+
+def is_categorical(column: Any) -> bool:
+    return str(getattr(column, "dtype", "")).startswith(("category", "Categ", "Enum"))
 
 
 def as_labels(array: np.ndarray) -> Labels:
@@ -87,7 +90,7 @@ def as_labels(array: np.ndarray) -> Labels:
     flat = array.flat if array.dtype == object else array.ravel()
     found = (places.setdefault(each if _is_present(each) else None, len(places)) for each in flat)
     codes = np.fromiter(found, np.int32, array.size).reshape(array.shape)
-    return Labels(codes, tuple(map(_as_level, places)))
+    return Labels(codes, tuple(map(as_level, places)))
 
 
 def _is_present(entry: Any) -> bool:
@@ -95,7 +98,7 @@ def _is_present(entry: Any) -> bool:
     return entry is not None and type(entry).__name__ != "NAType" and bool(entry == entry)
 
 
-def _as_level(entry: Any) -> Level:
+def as_level(entry: Any) -> Level:
     if not _is_present(entry):
         return None
     if isinstance(entry, bool | np.bool_):
@@ -140,3 +143,15 @@ def _by_name(x: Any, labels: tuple[str, ...], names: tuple[str, ...]) -> list[An
 def check_distinct(names: tuple[str, ...]) -> None:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"x has several columns named {repeated[0]!r}. Rename or drop one.")
+
+
+def check_aligned(names: str, *arguments: Any) -> None:
+    """Rows are paired by position, where pandas would pair them by label."""
+    indexes = [each.index for each in arguments if hasattr(each, "iloc")]
+    for other in indexes[1:]:
+        is_alike = len(other) == len(indexes[0]) and other.isin(indexes[0]).all()
+        if is_alike and not other.equals(indexes[0]):
+            raise ValueError(
+                f"{names} have the same row labels in different orders. Sort them alike, or pass "
+                "each Series with .to_numpy() to pair the rows by position."
+            )

@@ -120,23 +120,20 @@ class Covariates:
 
     def encode(self, x: Any) -> Codes:
         """New rows. Their columns broadcast against each other, and may be traced."""
+        parts = []
+        for axis, column in enumerate(self.columns_of(x)):
+            parts.append(self.code(axis, column))
+            self._check(axis, column, parts[-1])
+        return side_by_side(parts)
+
+    def columns_of(self, x: Any) -> list[Numbers | Labels]:
         given, _ = columns.split(x, self.names, len(self), self.is_flat)
         if len(given) != len(self):
             raise ValueError(
-                f"The fit has {len(self)} covariates, but x has {len(given)}. Give each row "
+                f"The fit reads {len(self)} columns, but x has {len(given)}. Give each row "
                 f"{'one number' if len(self) == 1 else 'all of them, along the last axis'}."
             )
-        parts = []
-        for axis, column in enumerate(map(columns.read, given)):
-            parts.append(self.code(axis, column))
-            self._check(axis, column, parts[-1])
-        xp = namespace(parts)
-        try:
-            shape = jax.numpy.broadcast_shapes(*(part.shape for part in parts))
-        except ValueError as error:
-            shapes = [part.shape for part in parts]
-            raise ValueError(f"x's columns differ in length: {shapes}. Make them agree.") from error
-        return xp.stack([xp.broadcast_to(with_rank(part, len(shape)), shape) for part in parts], -1)
+        return [columns.read(column) for column in given]
 
     def code(self, axis: int, column: Numbers | Labels) -> Float[Any, "..."]:
         kind = self.kinds[axis]
@@ -165,7 +162,7 @@ class Covariates:
         if any(isinstance(level, str) for level in kind.levels):
             raise TypeError(
                 f"The levels of {self.name(axis)} are text, which cannot be traced. Pass a "
-                "dictionary of columns, with that one as it is, or call given outside."
+                "dictionary of columns, with that one as it is, or ask outside jit."
             )
         xp = namespace(values)
         values = 1.0 * values
@@ -177,7 +174,7 @@ class Covariates:
     def _check(self, axis: int, column: Numbers | Labels, codes: Any) -> None:
         if is_traced(codes):
             return
-        _check_finite(codes, self.name(axis))
+        check_finite(codes, self.name(axis))
         kind = self.kinds[axis]
         is_new = codes < 0 if isinstance(kind, Category) else np.isnan(codes) & (not kind.has_gaps)
         if not is_new.any():
@@ -222,7 +219,7 @@ class Design(NamedTuple):
                 kinds.append(Category.of(column, weights))
                 continue
             counted = column.values if weights is None else np.where(weights, column.values, 0)
-            _check_finite(counted, f"x's {column_name(axis, names)}")
+            check_finite(counted, f"x's {column_name(axis, names)}")
             kinds.append(Quantity.of(column, some, shares))
         is_flat = len(read) == 1 and not hasattr(x, "columns") and np.ndim(x) == 1
         return cls(read, Covariates(tuple(kinds), names, is_flat))
@@ -241,7 +238,18 @@ class Design(NamedTuple):
         return Design([*read], dataclasses.replace(self.covariates, kinds=kinds))
 
 
-def _check_finite(values: np.ndarray, name: str) -> None:
+def side_by_side(parts: Sequence[Float[Any, "..."]]) -> Codes:
+    """Columns that broadcast against each other, as rows."""
+    xp = namespace(parts)
+    try:
+        shape = jax.numpy.broadcast_shapes(*(part.shape for part in parts))
+    except ValueError as error:
+        shapes = [part.shape for part in parts]
+        raise ValueError(f"x's columns differ in length: {shapes}. Make them agree.") from error
+    return xp.stack([xp.broadcast_to(with_rank(part, len(shape)), shape) for part in parts], -1)
+
+
+def check_finite(values: np.ndarray, name: str) -> None:
     if (is_infinite := np.isinf(values)).any():
         raise ValueError(
             f"{name} is infinite in {describe_rows(is_infinite.ravel())}. Clip those values, or "

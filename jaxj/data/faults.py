@@ -9,7 +9,7 @@ from jaxj.data.rows import Chunk, Tally
 
 _MESSAGES = (
     "x has NaN or inf in {}. Drop or fill those missing or infinite values. To have fit treat each "
-    "NaN as missing, pass it jaxj.Censored.missing(x).",
+    "NaN as missing, pass it jaxj.Censored.missing(x), or use fit_table.",
     "weights is negative, NaN or inf in {}. Make every weight finite and at least zero.",
 )
 

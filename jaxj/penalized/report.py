@@ -160,7 +160,12 @@ def with_findings(result: Fit, findings: list[Finding]) -> Fit:
         has_finished = result.converged and not equals(own, Status.smoothing_unsettled)
         category = RuntimeWarning if has_finished else ConvergenceWarning
         findings = [*findings, Finding(explain(own), category)]
+    warn_of(findings, depth=2)
+    return dataclasses.replace(result, status=status, notes=tuple(each.note for each in findings))
+
+
+def warn_of(findings: list[Finding], depth: int = 1) -> None:
+    """The warnings name the caller of the public function, which is so many calls above this."""
     for note, warning, _ in findings:
         if warning is not None:
-            warnings.warn(note, warning, stacklevel=3)
-    return dataclasses.replace(result, status=status, notes=tuple(each.note for each in findings))
+            warnings.warn(note, warning, stacklevel=2 + depth)

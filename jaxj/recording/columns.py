@@ -216,7 +216,7 @@ def _to_peers(
 
     is_peerless = is_atom | (PEER_SHARE * counts > np.sort(counts)[-2:][0])
     for index in np.flatnonzero(is_peerless):
-        width = _atom_width(values, np.where(is_peerless, 0, counts), values[index])
+        width = atom_width(values, np.where(is_peerless, 0, counts), values[index])
         reach[:, index] = width / 2
         is_even[index] &= gaps[:, index].min() < 2 * width
     is_tied = counts > 1
@@ -251,7 +251,7 @@ def _cells(gaps: Sides, beyond: Sides) -> tuple[Sides, Bool[np.ndarray, " values
     return np.where(is_even, (2 * gaps + beyond - gaps[::-1]) / 4, least / 2), is_even
 
 
-def _atom_width(values: PerValue, others: PerValue, atom: float) -> float:
+def atom_width(values: PerValue, others: PerValue, atom: float) -> float:
     """Slight beside the spread of the other rows, and clear of nearly all of them, but no finer
     than the column's last digit."""
     quartiles = weighted_quantiles(values[others > 0], others[others > 0], np.array([0.25, 0.75]))

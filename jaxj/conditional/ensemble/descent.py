@@ -12,9 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxj.backend.compile import always_compiled
 from jaxj.backend.devices import by_platform
-from jaxj.conditional.ensemble import network
-from jaxj.conditional.ensemble.likelihood import Targets
-from jaxj.conditional.ensemble.network import Parameters, Start
+from jaxj.conditional.ensemble.network import Parameters
 
 # Of the smoothing, for each array. The hidden layers are drawn toward their random start, since
 # at zero they could never leave it. What all rows share is cheaper than what tells them apart.
@@ -34,19 +32,20 @@ _OPTIMIZER = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=
 
 
 class Table(NamedTuple):
-    """Rows, with each member's centre for them."""
+    """Rows, with each member's centre for them. The `targets` hold the responses, and their
+    `log_ratios` is a member's likelihood."""
 
     features: Float[Any, "rows features"]
     centres: Float[Any, "members rows"]
-    targets: Targets
+    targets: Any
 
 
 class Members(NamedTuple):
-    """What stays as it is: each member's start and its prior's mean, and the limits of t."""
+    """What stays as it is: each member's start and its prior's mean, and what all share."""
 
-    start: Start
+    start: Any
     anchors: Parameters
-    limits: Float[Any, " 2"]
+    shared: Any
 
 
 class State(NamedTuple):
@@ -88,9 +87,9 @@ def descend(
 ) -> State:
     """One step for each batch of the table's rows."""
 
-    def of_member(own: tuple[State, Start, Parameters, Any, Any, Pace]) -> State:
+    def of_member(own: tuple[State, Any, Parameters, Any, Any, Pace]) -> State:
         state, start, anchors, centres, batches, pace = own
-        log_ratios = functools.partial(_log_ratios, start, members.limits, table, centres)
+        log_ratios = functools.partial(_log_ratios, start, members.shared, table, centres)
 
         def loss(parameters: Parameters, rows: Int[Array, " rows"]) -> Float[Array, ""]:
             triples = zip(PRECISIONS, parameters, anchors, strict=True)
@@ -117,23 +116,23 @@ def scores(
 ) -> Float[Array, "members rows"]:
     """Each member's log-likelihood of its own rows of the table, less the marginal law's."""
 
-    def of_member(own: tuple[Parameters, Start, Any, Any]) -> Float[Array, " rows"]:
+    def of_member(own: tuple[Parameters, Any, Any, Any]) -> Float[Array, " rows"]:
         parameters, start, centres, rows = own
-        return _log_ratios(start, members.limits, table, centres, parameters, rows)
+        return _log_ratios(start, members.shared, table, centres, parameters, rows)
 
     return for_each(of_member, (parameters, members.start, table.centres, rows))
 
 
 def _log_ratios(
-    start: Start,
-    limits: Float[Array, " 2"],
+    start: Any,
+    shared: Any,
     table: Table,
     centres: Float[Array, " table"],
     parameters: Parameters,
     rows: Int[Array, " rows"],
 ) -> Float[Array, " rows"]:
-    heads = network.heads(parameters, start, limits, table.features[rows], centres[rows])
-    return table.targets.take(rows).log_ratios(heads)
+    targets = jax.tree.map(lambda part: part[rows], table.targets)
+    return targets.log_ratios(parameters, start, shared, table.features[rows], centres[rows])
 
 
 def for_each(function: Callable[[Any], Any], members: Any) -> Any:

@@ -8,21 +8,15 @@ import numpy as np
 
 from jaxj.backend.arrays import to_device
 from jaxj.backend.fixed import Fixed
-from jaxj.conditional.ensemble import features, network
-from jaxj.conditional.ensemble.axis import Axis
+from jaxj.conditional.ensemble import saving
 from jaxj.conditional.ensemble.folds import FOLDS
-from jaxj.conditional.ensemble.kernel import Kernel
 from jaxj.conditional.ensemble.law import ConditionalLaw
-from jaxj.conditional.ensemble.model import Model, Networks
-from jaxj.conditional.ensemble.network import Parameters, Start
-from jaxj.conditional.ensemble.warp import Warp
+from jaxj.conditional.ensemble.model import NO_SHARE, Model
 from jaxj.conditional.estimate import Estimate, Spread
 from jaxj.data.covariates import Codes
 from jaxj.density import Density
 from jaxj.density.queries import line
 from jaxj.density.storage.archive import Archive, Damaged
-
-_NO_SHARE = -1e3  # in logarithms
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,7 +47,7 @@ class Ensemble(Estimate):
         networks = self.model.networks
         members, marginal = networks.log_shares[:-1], networks.log_shares[-1]
         members = np.where(
-            np.arange(len(members)) % FOLDS == fold, members + np.log(FOLDS), _NO_SHARE
+            np.arange(len(members)) % FOLDS == fold, members + np.log(FOLDS), NO_SHARE
         )
         networks = networks._replace(log_shares=np.append(members, marginal))
         return dataclasses.replace(self, model=self.model._replace(networks=networks))
@@ -74,48 +68,14 @@ class Ensemble(Estimate):
         return np.interp(line.as_offsets(mesh, y), vertices[order], self.errors[order])
 
     def arrays(self) -> dict[str, Any]:
-        _, axis, kernel, (parameters, start, log_shares) = self.model
-        parts: dict[str, Any] = {
-            "warp": axis.warp,
-            "kernel": kernel,
-            "network": parameters,
-            "start": start,
-        }
-        return {"limits": axis.limits, "log_shares": log_shares} | {
-            f"{prefix}_{name}": array
-            for prefix, part in parts.items()
-            for name, array in part._asdict().items()
-        }
+        return saving.arrays_of_model(self.model)
 
     @classmethod
     def from_arrays(cls, archive: Archive, *fields: Any) -> Self:
         covariates, marginal, errors = fields
-
-        def read(kind: Any, prefix: str, *shapes: tuple[int, ...]) -> Any:
-            pairs = zip(kind._fields, shapes, strict=True)
-            return kind(*(archive.read_finite(f"{prefix}_{name}", shape) for name, shape in pairs))
-
-        count, inputs, outputs = 2 * FOLDS, features.width(covariates) + 1, network.OUTPUTS
-        plain = int(np.count_nonzero(~features.sources(covariates)[1]))
-        points = len(archive.read_finite("kernel_weights", (None, FOLDS)))
-        hidden = archive.read_finite("network_first_bias", (count, None)).shape[1]
-        warp = read(Warp, "warp", (), (), (), ())
-        kernel = read(
-            Kernel, "kernel", (plain,), (points, plain), (points, FOLDS), (plain, FOLDS), (FOLDS,)
-        )
-        shapes = [(inputs,), (inputs, hidden), (hidden,), (hidden, hidden), (hidden,)]
-        shapes += [(hidden, outputs), (outputs,), (inputs, outputs)]
-        parameters = read(Parameters, "network", *((count, *shape) for shape in shapes))
-        start = read(Start, "start", *4 * [(count,)])
-        limits, log_shares = (
-            archive.read("limits", "f", (2,)),
-            archive.read_finite("log_shares", (count + 1,)),
-        )
-        is_law = marginal.mesh.dim == 1 and limits[0] < limits[1]
-        if not (is_law and min(warp.width, warp.scale, *start.scale) > 0):
-            raise Damaged("its model is no law")
-        networks = Networks(parameters, start, log_shares)
-        model = Model(covariates, Axis.of(marginal, warp, limits), kernel, networks)
+        model = saving.read_model(archive, covariates, marginal)
+        if len(model.kernel.intercepts) != FOLDS:
+            raise Damaged("it has too few folds")
         return cls(covariates, marginal, errors, model)
 
 

@@ -16,11 +16,10 @@ from jaxj.backend.arrays import matmul, namespace
 from jaxj.backend.compile import on_padded_rows
 from jaxj.backend.loops import map_blocks
 from jaxj.backend.precision import in_float64
+from jaxj.conditional.ensemble.effort import Effort
+from jaxj.conditional.ensemble.folds import FOLDS
 from jaxj.statistics.truncated import truncated_normal
 
-# The most rows that it interpolates, and that choose its lengths. The cost is cubic in each.
-ROWS = 1536
-ROWS_FOR_LENGTHS = 512
 # A covariate whose inverse length or whose slope's deviation is s costs this many nats for each
 # factor of e by which s passes `SLIGHT`. With no cost, the evidence finds some use for noise.
 COSTS = 1.0, 0.3
@@ -204,19 +203,19 @@ def regress(
     ends: Float[np.ndarray, "2 n"],
     weights: Row,
     folds: Int[np.ndarray, " n"],
-    fold_count: int,
+    effort: Effort,
 ) -> Regression:
     """For rows in a random order, each known to lie between its ends."""
     # One row with a huge weight would make the matrix singular.
     rows = _Rows(features, ends, np.clip(weights / weights.mean(), 1e-6, 30), length_of)
-    logs = _likeliest(rows.first(ROWS_FOR_LENGTHS))
+    logs = _likeliest(rows.first(effort.length_rows))
     sites, precision, points = rows.swept(logs, _SWEEPS)
-    pulls = np.zeros((len(folds), fold_count))
+    pulls = np.zeros((len(folds), FOLDS))
     optimism = np.zeros_like(pulls)
     means = np.empty(len(folds))
     whole = precision @ sites.values
     curved, noise = np.exp(logs[-2:])
-    for fold in range(fold_count):
+    for fold in range(FOLDS):
         # The precision of the other rows is a Schur complement of that of all.
         is_out = folds == fold
         across = precision[is_out]
@@ -229,6 +228,7 @@ def regress(
         optimism[~is_out, fold] = own * (
             spreads - (noise / rows.weights + sites.variances)[~is_out]
         )
+    pulls, optimism = pulls[:, : effort.folds], optimism[:, : effort.folds]
     slopes = rows.slope_variances(logs)[:, None] * features.T @ pulls
     parts = np.exp(logs[length_of]), points, curved * pulls, slopes, pulls.sum(0)
     _, values, spreads = truncated_normal(ends, means, noise)

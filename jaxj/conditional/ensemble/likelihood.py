@@ -8,15 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxj.conditional.ensemble import pieces
+from jaxj.conditional.ensemble import network, pieces
 from jaxj.conditional.ensemble.axis import Axis
-from jaxj.conditional.ensemble.network import FIXED_KNOTS, MOVING_KNOTS, Heads
+from jaxj.conditional.ensemble.network import FIXED_KNOTS, MOVING_KNOTS, Heads, Parameters, Start
 
-# A rounding cell with less of the marginal mass than this is fitted as a point drawn within it.
-# That is cheaper, and widens only a law that is about as narrow as the cell.
-NARROW_CELL = 0.01
-
-_NARROW = 1e-5  # the same for any interval, whose ends float32 could not tell apart
+_NARROW = 1e-5  # of the marginal mass, in an interval whose ends float32 could not tell apart
 _LEAST_MASS = 1e-30
 
 Ends = Float[np.ndarray, "2 rows"]
@@ -67,11 +63,14 @@ class Targets(NamedTuple):
         is_filled: Bool[np.ndarray, " rows"],
         is_recorded: Bool[np.ndarray, " rows"],
         windows: Ends | None,
+        narrow: tuple[float, float],
         rng: np.random.Generator,
     ) -> "Targets":
-        """A row `is_recorded` if its cell is from rounding alone."""
+        """A row `is_recorded` if its cell is from rounding alone. It then counts by a point within
+        that, if the cell's widths in t and in u are under those that are `narrow`."""
         intervals = Span.of(axis, cells)
-        is_narrow = np.diff(intervals.ranks)[:, 0] < np.where(is_recorded, NARROW_CELL, _NARROW)
+        widths = np.hstack([np.diff(each) for each in intervals])
+        is_narrow = (widths[:, 1] < _NARROW) | (is_recorded & (widths < narrow).all(1))
         is_finite = np.isfinite(cells).all(0)
         is_point = (is_filled | is_narrow) & is_finite
         low, high = np.clip(np.where(is_finite, cells, 0), *axis.limits)
@@ -80,7 +79,15 @@ class Targets(NamedTuple):
         spans = intervals, None if windows is None else Span.of(axis, windows)
         return cls(axis.warped(points), axis.ranks(points), log_slopes, is_point, *spans)
 
-    def log_ratios(self, heads: Heads) -> Float[Array, " rows"]:
+    def log_ratios(
+        self,
+        parameters: Parameters,
+        start: Start,
+        limits: Float[Array, " 2"],
+        features: Float[Array, "rows features"],
+        centres: Float[Array, " rows"],
+    ) -> Float[Array, " rows"]:
+        heads = network.heads(parameters, start, limits, features, centres)
         scores = heads.scores(self.warped)
         moving = _at(MOVING_KNOTS, heads.moving, scores) - jnp.log(heads.scale) + self.log_slopes
         moving = jnp.where(abs(scores) <= float(MOVING_KNOTS[-1]), moving, -1e4)

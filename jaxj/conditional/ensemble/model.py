@@ -13,9 +13,12 @@ from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.descent import for_each
 from jaxj.conditional.ensemble.kernel import Kernel
 from jaxj.conditional.ensemble.network import Heads, Parameters, Start
+from jaxj.conditional.ensemble.warp import Warp
 from jaxj.data.covariates import Covariates
+from jaxj.density import Density
 
-_BLOCK = 512  # rows, for which one program is compiled
+BLOCK = 512  # rows, for which one program is compiled
+NO_SHARE = -1e3  # in logarithms
 
 
 class Networks(NamedTuple):
@@ -38,18 +41,35 @@ class Model(NamedTuple):
     kernel: Kernel
     networks: Networks
 
+    @classmethod
+    def idle(cls, covariates: Covariates, marginal: Density, folds: int) -> "Model":
+        """The marginal law, for any covariates."""
+        vertices = marginal.mesh.chart.vertex_offsets()[:, 0]
+        warp = Warp(*map(np.asarray, (np.median(vertices), np.ptp(vertices), 0.0, 1.0)))
+        axis = Axis.of(marginal, warp, np.array([-np.inf, np.inf]))
+        plain = int(np.count_nonzero(~features.sources(covariates)[1]))
+        shapes = (plain,), (1, plain), (1, folds), (plain, folds), (folds,)
+        kernel = Kernel(*(np.zeros(shape) for shape in shapes))
+        gains = np.zeros((2 * folds, features.width(covariates) + 1))
+        parameters = Parameters.at_random(np.random.default_rng(0), gains, 1)
+        log_shares = np.append(np.full(2 * folds, NO_SHARE), 0)
+        networks = Networks(parameters, Start(*np.ones((4, 2 * folds))), log_shares)
+        return cls(covariates, axis, kernel, networks)
+
     def heads(self, codes: Float[Any, "rows covariates"], dtype: np.dtype, masses: bool) -> Heads:
         """With the members first, and one more fixed density, which is the marginal law.
 
         NumPy's rows go through a program that computes in `dtype`. Only some questions need the
         segments' `masses`.
         """
-        own = features.of(self.covariates, codes.astype(dtype))
+        return self.heads_at(features.of(self.covariates, codes.astype(dtype)), masses)
+
+    def heads_at(self, own: Float[Any, "rows features"], masses: bool) -> Heads:
         rows = own, centres_of_members(self.kernel(own)).T
         shared = self.networks, self.axis.warped(self.axis.limits)
         function = _heads if masses else _heads_with_no_masses
-        if namespace(codes) is np:
-            return on_padded_rows(function, shared, rows, _BLOCK, dtype, axis=1)
+        if namespace(own) is np:
+            return on_padded_rows(function, shared, rows, BLOCK, own.dtype, axis=1)
         return function(shared, rows)
 
 

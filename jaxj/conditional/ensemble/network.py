@@ -60,7 +60,11 @@ class Parameters(NamedTuple):
 
     @classmethod
     def at_random(
-        cls, rng: np.random.Generator, gains: Float[np.ndarray, "members inputs"], used: int
+        cls,
+        rng: np.random.Generator,
+        gains: Float[np.ndarray, "members inputs"],
+        used: int,
+        outputs: int = OUTPUTS,
     ) -> "Parameters":
         """With no output yet. Only so many of the inputs are not padding."""
         members, inputs = gains.shape
@@ -70,9 +74,9 @@ class Parameters(NamedTuple):
             rng.normal(0, 0.5, (members, HIDDEN)),
             rng.normal(0, HIDDEN**-0.5, (members, HIDDEN, HIDDEN)),
             np.zeros((members, HIDDEN)),
-            np.zeros((members, HIDDEN, OUTPUTS)),
-            np.zeros((members, OUTPUTS)),
-            np.zeros((members, inputs, OUTPUTS)),
+            np.zeros((members, HIDDEN, outputs)),
+            np.zeros((members, outputs)),
+            np.zeros((members, inputs, outputs)),
         )
 
 
@@ -115,7 +119,7 @@ def heads(
     log_share: Any = 0.0,
 ) -> Heads:
     """Of one member, with this share in all. The moving density is cut to these limits of t."""
-    outputs = _outputs(parameters, jnp.column_stack([features, start.pull * centres]))
+    outputs = outputs_of(parameters, jnp.column_stack([features, start.pull * centres]))
     dtype = outputs.dtype
     scale = jnp.exp(jnp.clip(jnp.log(start.scale) + outputs[:, 1], *_LOG_SCALES))
     reach = _PAST_A_LIMIT * scale
@@ -149,7 +153,7 @@ def _with_mass(
     return values + shifts, masses * jnp.exp(shifts)
 
 
-def _outputs(
+def outputs_of(
     parameters: Parameters, inputs: Float[Array, "rows inputs"]
 ) -> Float[Array, "rows outputs"]:
     inputs = inputs * parameters.gains[None]

@@ -4,7 +4,7 @@ It keeps the fit that best predicts held-out rows. Those same scores then weight
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -13,22 +13,15 @@ from jaxtyping import Float
 from jaxj.backend.arrays import cast
 from jaxj.conditional.ensemble import descent, tables
 from jaxj.conditional.ensemble.descent import Members, Pace
-from jaxj.conditional.ensemble.folds import FOLDS, Deck
+from jaxj.conditional.ensemble.effort import Effort
+from jaxj.conditional.ensemble.folds import FOLDS, Deck, Hand
 from jaxj.conditional.ensemble.network import Parameters
-from jaxj.conditional.ensemble.tables import Source
 
-# The first and the last smoothing, for a centred member and for a free one, and the stages from
-# one to the other. It is the prior's precision for a last weight, whatever the size of the data.
-SMOOTHINGS = (300.0, 0.3), (100.0, 0.1)
-STAGES = 16
-STEP = 0.01
 # Over √n, the lasso's weight. That is the rate at which chance makes a feature look useful.
 LASSO = 0.15
 # A member's stage is chosen by its own fold's score plus so many times that of all the folds.
 POOLING = 3.0
-# Each later stage has so much of the last one's step, and they go on while three of them gain so
-# many nats a row.
-COOLING = 0.75
+# Past the lightest penalty, stages go on while three of them gain so many nats a row.
 LEAST_GAIN = 0.01
 # The path ends early once three stages in a row are so far below the best.
 OVERFITTED = 0.03
@@ -48,38 +41,56 @@ _MOST_HELD_TABLES = 4
 _FLOAT = np.dtype(np.float32)
 
 
+class Source(Protocol):
+    """From rows of the data to the tables of one kind of response, as in `tables.Source`."""
+
+    def settled(self, hand: Hand, rng: np.random.Generator) -> Self: ...
+
+    def inputs(self, hand: Hand) -> tables.Inputs: ...
+
+    def table(
+        self, hand: Hand, inputs: tables.Inputs, size: int, rng: np.random.Generator
+    ) -> descent.Table: ...
+
+
 class Choice(NamedTuple):
     """The members as they are kept.
 
     Attributes:
-        shares: Of each kind of member, and last of the marginal law.
+        log_shares: Of each member, and last of the marginal law.
         gain: The mean held-out log-likelihood, less the marginal law's.
         has_ended: Whether the path did so before the limit on its steps.
     """
 
     parameters: Parameters
-    shares: Float[np.ndarray, " kinds"]
+    log_shares: Float[np.ndarray, " parts"]
     gain: float
     steps: int
     has_ended: bool
 
 
 def follow(
-    source: Source, deck: Deck, members: Members, max_steps: float, report: Callable[..., None]
+    source: Source,
+    deck: Deck,
+    members: Members,
+    effort: Effort,
+    max_steps: float,
+    report: Callable[..., None],
 ) -> Choice:
     rng = np.random.default_rng(0)
-    count = len(members.start.scale)
+    count = 2 * effort.folds
     batch = _LARGE_BATCH if deck.length > _TABLE * _LARGE_BATCH else _SMALL_BATCH
     size = _TABLE * batch
     rounds = max(1, round((deck.length / ROWS_PER_TABLE) ** GROWTH * _SMALL_BATCH / batch))
-    held = _HeldOut.of(source, deck, size, rng)
-    source = source._replace(has_intervals=held.has_intervals)
+    drawn = deck.draw(rng, _MOST_HELD_TABLES * size)
+    source = source.settled(drawn, rng)
+    held = _HeldOut.of(source, drawn, effort.folds, size, rng)
     members = jax.device_put(cast(members, _FLOAT))
     state = descent.first_state(members.anchors)
     stages: list[_Stage] = []
     steps = 0
-    while not (has_ended := _has_ended(stages)) and (steps < max_steps or not stages):
-        smoothing, step = _schedule(len(stages))
+    while not (has_ended := _has_ended(stages, effort)) and steps < max_steps:
+        smoothing, step = _schedule(len(stages), effort)
         rates = step, _MEMORIES / (rounds * _STEPS), LASSO / deck.size**0.5
         pace = Pace(smoothing / deck.size, *(np.full(count, rate) for rate in rates))
         for _ in range(rounds):
@@ -94,10 +105,11 @@ def follow(
     return _choose(stages, held, deck.size, steps, has_ended)
 
 
-def _schedule(stage: int) -> tuple[Float[np.ndarray, " members"], float]:
-    first, last = np.repeat(SMOOTHINGS, FOLDS, 0).T
-    along = min(stage / (STAGES - 1), 1)
-    return first * (last / first) ** along, STEP * COOLING ** max(stage + 1 - STAGES, 0)
+def _schedule(stage: int, effort: Effort) -> tuple[Float[np.ndarray, " members"], float]:
+    first, last = np.repeat(effort.smoothings, effort.folds, 0).T
+    along = min(stage / (effort.stages - 1), 1)
+    step = effort.step * effort.cooling ** max(stage + 1 - effort.stages, 0)
+    return first * (last / first) ** along, step
 
 
 class _Stage(NamedTuple):
@@ -111,25 +123,21 @@ class _HeldOut(NamedTuple):
 
     tables: list[tuple[descent.Table, Any]]
     weights: Float[np.ndarray, "folds rows"]
-    has_intervals: bool
     whole: tuple[Any, tables.Inputs] | None
 
     @classmethod
-    def of(cls, source: Source, deck: Deck, size: int, rng: np.random.Generator) -> "_HeldOut":
-        drawn = deck.draw(rng, _MOST_HELD_TABLES * size)
-        has_intervals = source.response.is_censored or not source.targets(drawn, rng).is_point.all()
-        source = source._replace(has_intervals=has_intervals)
+    def of(
+        cls, source: Source, drawn: Hand, folds: int, size: int, rng: np.random.Generator
+    ) -> "_HeldOut":
         found, weights = [], []
         for part in np.array_split(np.arange(len(drawn.rows)), -(-len(drawn.rows) // size)):
             hand = drawn.take(part)
             inputs = source.inputs(hand)
-            rows, own = tables.held_out(hand, size // (FOLDS - 1))
-            found.append(
-                (source.table(hand, inputs, size, rng), np.tile(rows, (len(SMOOTHINGS), 1)))
-            )
+            rows, own = tables.held_out(hand, folds, size // (FOLDS - 1))
+            found.append((source.table(hand, inputs, size, rng), np.tile(rows, (2, 1))))
             weights.append(own)
         shares = np.hstack(weights) / np.sum(weights)
-        return cls(found, shares, has_intervals, (hand, inputs) if deck.length <= size else None)
+        return cls(found, shares, (hand, inputs) if len(found) == 1 else None)
 
     def scores(
         self, parameters: Parameters, members: Members, size: float
@@ -142,15 +150,17 @@ class _HeldOut(NamedTuple):
     def means(
         self, logs: Float[np.ndarray, "kinds folds rows"]
     ) -> Float[np.ndarray, "kinds folds"]:
-        return FOLDS * (logs * self.weights).sum(-1)
+        return len(self.weights) * (logs * self.weights).sum(-1)
 
 
-def _has_ended(stages: list[_Stage]) -> bool:
+def _has_ended(stages: list[_Stage], effort: Effort) -> bool:
+    if len(stages) >= effort.most_stages:
+        return True
     if len(stages) <= 3:
         return False
     gains = np.array([stage.gains.mean(1) for stage in stages])
     recent, earlier = gains[-3:].max(0), gains[:-3].max(0)
-    if len(stages) < STAGES:
+    if len(stages) < effort.stages:
         return bool((recent < earlier - OVERFITTED).all())
     return bool((recent < earlier + LEAST_GAIN).all())
 
@@ -169,7 +179,9 @@ def _choose(
     logs = np.take_along_axis(np.array([s.logs for s in stages]), by_others[None, ..., None], 0)[0]
     logs = np.vstack([logs.reshape(len(logs), -1), np.zeros(held.weights.size)])
     shares, gain = _stacked(logs, held.weights.ravel(), size)
-    return Choice(parameters, shares, gain, steps, has_ended)
+    folds = len(held.weights)
+    log_shares = np.log(np.append(np.repeat(shares[:-1] / folds, folds), shares[-1]))
+    return Choice(parameters, log_shares, gain, steps, has_ended)
 
 
 def _stacked(

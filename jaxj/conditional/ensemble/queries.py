@@ -25,6 +25,8 @@ Flags = Bool[Any, " n"]
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)  # on each segment, for moments
 _FAR_RANKS = 10.0 ** -np.arange(2.5, 15, 0.5)
 _LEAST_MASS = 1e-25
+_LEAST_SHARE = 1e-3  # of a tail, that a difference in float32 gives to four digits
+_LEAST_CELL = 1e-15  # whose square, in a derivative, float32 can hold
 _NEVER = -1e30  # a log-density that adds nothing, and whose derivative is not NaN
 
 
@@ -123,6 +125,21 @@ def cumulative(axis: Axis, heads: Heads, y: Points, question: str) -> Points:
         return wanted
     direct = xp.where(wanted == 0, -np.inf, xp.log(xp.where(wanted == 0, 1, wanted)))
     return log_of_tail(xp, direct, other)
+
+
+def log_mean_density(axis: Axis, heads: Heads, y: Points, widths: Points) -> Points:
+    """Over cells of these widths about y. Where a cell's mass is lost in its tail's rounding, that
+    is the density at y."""
+    xp = namespace(heads, y)
+    (rows, flat), widths = _flattened(y), widths.reshape(-1)
+    is_upper = axis.warped(flat) > 0
+    reach = xp.where(is_upper, -widths, widths) / 2
+    ends = xp.concatenate([flat + reach, flat - reach])
+    tails = _Tails.of(axis, heads).beyond(xp.tile(rows, 2), ends, xp.tile(is_upper, 2))
+    outer, inner = tails.reshape(2, -1)
+    is_clear = outer - inner > _LEAST_SHARE * outer + _LEAST_CELL
+    means = xp.log(xp.where(is_clear, outer - inner, 1) / xp.where(is_clear, widths, 1))
+    return xp.where(is_clear, means, _log_prob(axis, heads, rows, flat)).reshape(y.shape)
 
 
 def hazard(axis: Axis, heads: Heads, y: Points) -> Points:

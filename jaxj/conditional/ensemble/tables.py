@@ -10,13 +10,16 @@ from jaxj.backend.arrays import cast
 from jaxj.conditional.ensemble import features
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.descent import Table
-from jaxj.conditional.ensemble.folds import FOLDS, Hand
+from jaxj.conditional.ensemble.folds import Hand
 from jaxj.conditional.ensemble.kernel import Regression
 from jaxj.conditional.ensemble.likelihood import Targets
 from jaxj.conditional.ensemble.model import centres_of_members
 from jaxj.conditional.ensemble.response import Response
 from jaxj.data.covariates import Design
 from jaxj.mesh.chart import Chart
+
+# A point drawn in a cell that is so wide widens the law by a seventh.
+_NARROW_IN_DEVIATIONS = 2.0
 
 Inputs = tuple[Float[np.ndarray, "rows features"], Float[np.ndarray, "members rows"]]
 
@@ -26,6 +29,7 @@ class Source(NamedTuple):
 
     Attributes:
         kernel_labels: The labels of the regression's own rows.
+        narrow_cell: As for `Effort`.
         has_intervals: Whether rows may count by intervals. If not, each is a point in its cell.
     """
 
@@ -35,7 +39,13 @@ class Source(NamedTuple):
     axis: Axis
     regression: Regression
     kernel_labels: Int[np.ndarray, " points"]
+    narrow_cell: float
     has_intervals: bool = True
+
+    def settled(self, hand: Hand, rng: np.random.Generator) -> "Source":
+        """With no intervals, if no row of this hand needs one."""
+        is_needed = self.response.is_censored or not self.targets(hand, rng).is_point.all()
+        return self._replace(has_intervals=is_needed)
 
     def inputs(self, hand: Hand) -> Inputs:
         """A row's centre owes nothing to its own response."""
@@ -53,7 +63,8 @@ class Source(NamedTuple):
         windows = None if response.window is None else self.chart.offsets(response.windows(rows), 0)
         is_recorded = np.equal(*response.ends(rows))
         cells = self.chart.offsets(cells, 0)
-        targets = Targets.of(self.axis, cells, is_filled, is_recorded, windows, rng)
+        narrow = _NARROW_IN_DEVIATIONS * self.regression.deviation, self.narrow_cell
+        targets = Targets.of(self.axis, cells, is_filled, is_recorded, windows, narrow, rng)
         return targets if self.has_intervals else targets._replace(intervals=None)
 
     def table(self, hand: Hand, inputs: Inputs, size: int, rng: np.random.Generator) -> Table:
@@ -71,18 +82,18 @@ def batches(
     picked = np.empty((members, steps * rows), np.int32)
     for member in range(members):
         order = rng.permutation(len(hand.rows))
-        running = np.cumsum(np.where(hand.folds == member % FOLDS, 0, hand.weights)[order])
+        running = np.cumsum(np.where(hand.folds == member % (members // 2), 0, hand.weights)[order])
         marks = (rng.random() + rng.permutation(steps * rows)) / (steps * rows) * running[-1]
         picked[member] = order[np.searchsorted(running, marks)]
     return picked.reshape(shape)
 
 
 def held_out(
-    hand: Hand, size: int
+    hand: Hand, folds: int, size: int
 ) -> tuple[Int[np.ndarray, "folds size"], Float[np.ndarray, "folds size"]]:
     """Each fold's rows and their weights, which are zero for padding."""
-    rows, weights = np.zeros((FOLDS, size), np.int32), np.zeros((FOLDS, size))
-    for fold in range(FOLDS):
+    rows, weights = np.zeros((folds, size), np.int32), np.zeros((folds, size))
+    for fold in range(folds):
         own = np.flatnonzero(hand.folds == fold)[:size]
         rows[fold, : len(own)], weights[fold, : len(own)] = own, hand.weights[own]
     return rows, weights

@@ -60,7 +60,7 @@ class Archive:
     def under(self, prefix: str) -> "Archive":
         """The members whose names start so, by the rest of their names."""
         part = copy.copy(self)
-        vars(part).update(_prefix=prefix)
+        vars(part).update(_prefix=self._prefix + prefix)
         return part
 
     def read_finite(self, name: str, shape: tuple[int | None, ...]) -> np.ndarray:

@@ -1,0 +1,136 @@
+"""What a table's fit has to tell."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj.chain.data import Data
+from jaxj.chain.margins import Margin
+from jaxj.chain.schema import Schema
+from jaxj.fitting.result import ConvergenceWarning
+from jaxj.fitting.status import Status, name_of
+from jaxj.penalized.report import Finding
+from jaxj.space import times
+
+_LEAST_SERIAL = 30  # distinct whole numbers, to be taken for an identifier
+_LEAST_PROOF = 5  # rows, that would have had to agree by chance
+
+
+def on_the_kinds(data: Data, order: Sequence[int], margins: dict[int, Margin]) -> list[Finding]:
+    """`margins` are by the column's index."""
+    schema = data.schema
+    lattices = {axis: margin.link.grain.lattice for axis, margin in sorted(margins.items())}
+    counts = [
+        k for k, each in lattices.items() if each.is_count and schema.kinds[k] == times.NUMBER
+    ]
+    shares = np.isnan(data.rows).mean(0)
+    lists = {
+        "Categories": [
+            f"{_name(schema, axis)} ({len(kind)} levels)"
+            for axis, kind in enumerate(schema.kinds)
+            if not isinstance(kind, str) and len(kind) > 1
+        ],
+        "Counts": [_name(schema, axis) for axis in counts],
+        "Rounded": [
+            f"{_name(schema, axis)} (to {lattice.step:.6g})"
+            for axis, lattice in lattices.items()
+            if lattice.stride and axis not in counts
+        ],
+        "Gaps, which put a column later in the chain": [
+            f"{_name(schema, axis)} ({shares[axis]:.1%})" for axis in order if shares[axis]
+        ],
+    }
+    notes = [f"{title}: {', '.join(names)}." for title, names in lists.items() if names]
+    notes += [
+        f"The times in {schema.name(axis)} are counted in {kind}, so its density is per second."
+        for axis, kind in enumerate(schema.kinds)
+        if isinstance(kind, str) and kind
+    ]
+    notes += [
+        f"There is only one value in {schema.name(axis)}. Draws have it, and any other is an anomaly."
+        for axis, kind in enumerate(schema.kinds)
+        if (axis not in margins if isinstance(kind, str) else len(kind) == 1)
+    ]
+    found = [Finding(note) for note in notes]
+    return found + [each for axis in lattices for each in _on_a_margin(margins[axis], schema, axis)]
+
+
+def _on_a_margin(margin: Margin, schema: Schema, axis: int) -> list[Finding]:
+    (values, counts, ties), grain, name = margin.tally, margin.link.grain, schema.name(axis)
+    found = []
+    if len(grain.atoms):
+        shares = counts[np.searchsorted(values, grain.atoms)] / counts.sum()
+        top = shares.argmax()
+        first = f"{grain.atoms[top]:.10g}, with {shares[top]:.1%} of the rows"
+        what = (
+            f"is an atom in {name}:"
+            if len(shares) == 1
+            else f"are {len(shares)} atoms in {name}. The greatest is"
+        )
+        found.append(Finding(f"There {what} {first} in a cell {grain.widths[top]:.3g} wide."))
+    is_serial = grain.lattice.is_count and np.ptp(values) < 2 * len(values) and ties.max() < 1.5
+    if is_serial and len(values) >= _LEAST_SERIAL and schema.kinds[axis] == times.NUMBER:
+        note = f"No value of {name} repeats, as in an identifier or a row number. If it is one, drop it."
+        found.append(Finding(note))
+    if not margin.fit.converged:
+        note = (
+            f"The law of {name} did not converge ({name_of(margin.fit.status)}). If it spans many "
+            "orders of magnitude, take its logarithm."
+        )
+        found.append(Finding(note, ConvergenceWarning, margin.fit.status))
+    return found
+
+
+def on_a_determined_number(
+    schema: Schema, axis: int, others: Sequence[int], has_cells: bool
+) -> Finding:
+    """A rounded column that others determine has a probability of one. An exact one has no law."""
+    note = f"The values of {schema.name(axis)} are almost exactly a function of {_names(schema, others)}"
+    if has_cells:
+        return Finding(f"{note}, which draws may miss by a little.")
+    return Finding(
+        f"{note}, so the rows have no density, and its part in a score is arbitrary. Drop it, and "
+        "compute it from the others.",
+        RuntimeWarning,
+        Status.on_a_curve,
+    )
+
+
+def on_determined_categories(schema: Schema, rows: Float[np.ndarray, "some d"]) -> list[Finding]:
+    """Those that follow from one other column: a finer category, or a number that was cut."""
+    found: dict[int, int] = {}
+    rows = np.unique(rows, axis=0)
+    for axis, kind in enumerate(schema.kinds):
+        for other in range(len(schema.kinds)) if not isinstance(kind, str) else ():
+            is_number = isinstance(schema.kinds[other], str)
+            is_new = other != axis and axis not in found and found.get(other) != axis
+            if is_new and _is_function(rows[:, other], rows[:, axis], is_number):
+                found[axis] = other
+    return [
+        Finding(
+            f"The levels of {schema.name(axis)} follow from {schema.name(other)}. A few draws may "
+            "break that rule. To keep it exactly, drop the one and compute it from the other."
+        )
+        for axis, other in found.items()
+    ]
+
+
+def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"], is_number: bool) -> bool:
+    is_known = ~np.isnan(x + y)
+    x, y = x[is_known], y[is_known]
+    order = np.lexsort((y, x))
+    is_same, changes = np.diff(x[order]) == 0, np.diff(y[order]) != 0
+    counts = np.unique(y, return_counts=True)[1]
+    if (is_same & changes).any() or len(y) - counts.max(initial=0) < _LEAST_PROOF:
+        return False
+    is_cut = is_number and changes.sum() == len(counts) - 1
+    return bool(is_cut or is_same.sum() >= 0.8 * len(y))
+
+
+def _name(schema: Schema, axis: int) -> str:
+    return repr(schema.names[axis]) if schema.names else f"column {axis}"
+
+
+def _names(schema: Schema, axes: Sequence[int]) -> str:
+    return " and ".join(map(schema.name, axes))

@@ -1,0 +1,55 @@
+"""The even lattice on which all of a column's values lie, if there is one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxj.backend.arrays import namespace
+
+# Of a value, by which it may miss the lattice: after a few operations in float64 or in float32.
+_NOISES = 1e-14, 2e-7
+_MOST_SLACK = 0.02  # of a step. With more, any values would be near enough by chance
+_LEAST_TO_GUESS = 5  # distinct values, to believe in a step that is no power of ten
+
+
+class Lattice(NamedTuple):
+    """The points (first + k · stride) / scale. For decimals all three are whole, so each point is
+    the float that its digits stand for."""
+
+    first: float
+    stride: float
+    scale: float
+
+    @classmethod
+    def through(cls, values: Float[np.ndarray, " distinct"]) -> "Lattice | None":
+        """The coarsest that holds these values, which are in order."""
+        size, are_many = abs(values).max(), len(values) >= _LEAST_TO_GUESS
+        for decimals in range(15):
+            scaled = values * 10.0**decimals
+            whole = np.round(scaled)
+            slacks = [noise * size * 10.0**decimals for noise in _NOISES]
+            slack = max((each for each in slacks if each < _MOST_SLACK), default=0)
+            if abs(whole).max() < 2**52 and abs(scaled - whole).max() <= slack and whole.any():
+                stride = np.gcd.reduce((whole - whole[0]).astype(np.int64)) if are_many else 1
+                first = whole[len(whole) // 2]
+                return cls(float(first), float(max(stride, 1)), 10.0**decimals)
+        if not are_many:
+            return None
+        span = values[-1] - values[0]
+        guess = cls(float(values[0]), float(span / np.round(span / np.diff(values).min())), 1.0)
+        slack = _NOISES[1] * size
+        is_near = abs(guess.nearest(values) - values).max() <= slack < _MOST_SLACK * guess.step
+        return guess if is_near else None
+
+    @property
+    def step(self) -> float:
+        return self.stride / self.scale
+
+    @property
+    def is_count(self) -> bool:
+        return self.scale == self.stride == 1 and self.first % 1 == 0
+
+    def nearest(self, x: Float[Any, "..."]) -> Float[Any, "..."]:
+        places = namespace(x).floor((x - self.first / self.scale) / self.step + 0.5)
+        return (self.first + places * self.stride) / self.scale
