@@ -25,8 +25,8 @@ from benchmarks.measure import (
     header,
     in_new_process,
     on_every_core,
+    on_one_core,
     peak_megabytes,
-    pin_to_one_core,
     row,
     run_parts,
     timed,
@@ -166,15 +166,6 @@ def _times_of_laws():
         "mean": lambda: result.given(new_x).mean,
     }
     return {name: first_and_warm(call, 3)[1:] for name, call in calls.items()}
-
-
-def on_one_core(function, *arguments):
-    cores = os.sched_getaffinity(0)
-    pin_to_one_core()
-    try:
-        return in_new_process(function, *arguments)
-    finally:
-        os.sched_setaffinity(0, cores)
 
 
 def speed():

@@ -49,8 +49,11 @@ def peers(item):
 
 @functools.cache
 def train_and_test(item):
+    return split(columns(TABLES.package[item], item, TABLES["columns"][item].split("|")))
+
+
+def split(x):
     """The peers were scored on this very split, so its seeds must stay."""
-    x = columns(TABLES.package[item], item, TABLES["columns"][item].split("|"))
     x = x[np.isfinite(x).all(1)]
     x = x[np.random.default_rng(0).permutation(len(x))][:2000]
     least_gaps = [np.diff(np.unique(column)).min() for column in x.T]

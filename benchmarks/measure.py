@@ -34,6 +34,15 @@ def in_new_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def on_one_core(function, *arguments):
+    cores = os.sched_getaffinity(0)
+    pin_to_one_core()
+    try:
+        return in_new_process(function, *arguments)
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def on_every_core():
     """A pool of new processes, each with one BLAS thread."""
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")

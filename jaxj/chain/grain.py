@@ -16,10 +16,10 @@ from jaxj.conditional.ensemble.axis import Axis
 from jaxj.recording.columns import ATOM_SHARE, atom_width
 from jaxj.recording.lattice import Lattice
 
-# A value is an atom if it has so many rows, and is this much likelier, in nats, with a share of its
-# own than with the smooth law's. That passes by chance for one value in a thousand.
+# A value is an atom if it has so many rows, and is likelier with a share of its own than with the
+# smooth law's: by so many nats, and the log of the number of values that could be so by chance.
 LEAST_ATOM = 3
-ATOM_EVIDENCE = 5.0
+ATOM_EVIDENCE = 1.0
 # So many rows at an extreme value make it a limit, as the 100 of a percentage is.
 PILE = 5
 
@@ -62,7 +62,7 @@ class Grain(NamedTuple):
     def of(cls, tally: Tally, lattice: Lattice | None, axis: Axis, origin: float) -> "Grain":
         """`axis` holds the smooth law of the column."""
         lattice = lattice or Lattice(0.0, 0.0, 1.0)
-        places, widths = _atoms(tally, lattice.step, axis, origin)
+        places, widths = _atoms(tally, lattice, axis, origin)
         knots, shifts = _stretching(tally, places, widths, lattice.step, axis, origin)
         extremes = tally.values[[0, -1]]
         signs = np.where(extremes * [1, -1] >= 0, 0, [-np.inf, np.inf])
@@ -107,10 +107,10 @@ class Grain(NamedTuple):
 
 
 def _atoms(
-    tally: Tally, step: float, axis: Axis, origin: float
+    tally: Tally, lattice: Lattice, axis: Axis, origin: float
 ) -> tuple[np.ndarray, Float[np.ndarray, " atoms"]]:
     """Their places in the tally, and their cells' widths, which are odd multiples of any step."""
-    values, counts, ties = tally
+    (values, counts, ties), step = tally, lattice.step
     places = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
     places = np.sort(places[ties[places] > LEAST_ATOM - 0.01])
     if len(places) == 0:
@@ -119,14 +119,16 @@ def _atoms(
     widths = np.array([atom_width(values, others, atom) for atom in values[places]])
     gaps = np.pad(np.diff(values[places]), 1, constant_values=np.inf)
     widths = np.minimum(widths, np.minimum(gaps[1:], gaps[:-1]))
-    if step:
+    if lattice.is_count:  # so that its density is its probability
+        widths = np.ones(len(places))
+    elif step:
         widths = step * (2 * np.floor((widths / step - 1) / 2 + 1e-6).clip(0) + 1)
     lower, upper = (axis.ranks(values[places] - origin + side * widths / 2) for side in (-1, 1))
     found, expected = counts[places], counts.sum() * np.maximum(upper - lower, 1e-300)
     evidence = xlogy(found, found / expected) - found + expected
     # The smooth law may have a peak there already, but draws must still hit the value itself.
     is_common = (found >= ATOM_SHARE * counts.sum()) & (widths > 2 * step)
-    is_atom = is_common | ((found > expected) & (evidence > ATOM_EVIDENCE))
+    is_atom = is_common | ((found > expected) & (evidence > ATOM_EVIDENCE + np.log(len(values))))
     return places[is_atom], widths[is_atom]
 
 
