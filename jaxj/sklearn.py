@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxj._extras import requires
 from jaxj.backend.arrays import ArrayLike
+from jaxj.chain.estimator import fit_table
 from jaxj.conditional.data import LEAST_ROWS
 from jaxj.conditional.estimator import fit_conditional
 from jaxj.density import Density
@@ -27,7 +28,7 @@ with requires("sklearn", "jaxj.sklearn"):
     from sklearn.utils import Tags, check_consistent_length, check_random_state
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-__all__ = ["ConditionalRegressor", "LogConcaveDensity", "PenalizedDensity"]
+__all__ = ["ConditionalRegressor", "LogConcaveDensity", "PenalizedDensity", "TableDensity"]
 
 
 class _Estimator(DensityMixin, BaseEstimator):
@@ -80,7 +81,7 @@ class _Estimator(DensityMixin, BaseEstimator):
             A NumPy array with one draw in each row.
         """
         check_is_fitted(self)
-        key = jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+        key = _key_of(random_state)
         # Drawn around the data's centre, so that float32 keeps the digits of a large offset.
         mesh = self.density_.mesh
         if measure_of(mesh) == "sphere":
@@ -150,7 +151,65 @@ class LogConcaveDensity(_Estimator):
         return fit_log_concave(x, weights=weights, tol=self.tol)
 
 
-class ConditionalRegressor(RegressorMixin, BaseEstimator):
+class _OfMixedColumns(BaseEstimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
+        return tags
+
+    def _rows(self, X: Any, reset: bool, **checks: Any) -> Any:
+        """A frame stays one, or it would lose its columns' kinds."""
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        X = np.array(X, object) if isinstance(X, list) else X
+        return validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False, **checks)
+
+
+class TableDensity(DensityMixin, _OfMixedColumns):
+    """`jaxj.fit_table` as an estimator. The argument is its own.
+
+    A frame may hold categories, dates and missing values.
+    """
+
+    def __init__(self, *, effective_size: float | None = None) -> None:
+        self.effective_size = effective_size
+
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Float[ArrayLike, " n"] | None = None
+    ) -> Self:
+        """Set `result_` to the `TableFit`, and `density_` to its `TableLaw`. y is ignored.
+
+        Returns:
+            This estimator.
+        """
+        x = self._rows(X, reset=True, ensure_min_samples=LEAST_ROWS)
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        self.result_ = fit_table(x, weights=weights, effective_size=self.effective_size)
+        self.density_ = self.result_.density
+        return self
+
+    def score_samples(self, X: Any) -> Float[np.ndarray, " n"]:
+        """The log-density of each row, as `density_.log_prob` gives it."""
+        check_is_fitted(self)
+        return np.asarray(self.density_.log_prob(self._rows(X, reset=False)), float)
+
+    def score(
+        self, X: Any, y: Any = None, sample_weight: Float[ArrayLike, " n"] | None = None
+    ) -> float:
+        """The sum of `score_samples`, each times its weight."""
+        return _weighted_sum(self.score_samples(X), sample_weight)
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:
+        """Synthetic rows. `random_state` is None, an integer or a NumPy `RandomState`.
+
+        Returns:
+            A frame or an array, as X was.
+        """
+        check_is_fitted(self)
+        return self.density_.sample(_key_of(random_state), n_samples)
+
+
+class ConditionalRegressor(RegressorMixin, _OfMixedColumns):
     """`jaxj.fit_conditional` as a regressor of one response. The arguments are its own.
 
     A frame may hold categories, dates and missing values. `score` is R², as for every regressor. To
@@ -169,11 +228,6 @@ class ConditionalRegressor(RegressorMixin, BaseEstimator):
         self.effective_size = effective_size
         self.resolution = resolution
         self.max_steps = max_steps
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
-        return tags
 
     def fit(
         self, X: Any, y: Float[ArrayLike, " n"], sample_weight: Float[ArrayLike, " n"] | None = None
@@ -205,12 +259,9 @@ class ConditionalRegressor(RegressorMixin, BaseEstimator):
         logs = self.predict_law(X).log_prob(column_or_1d(y, dtype=np.float64)[:, None])
         return _weighted_sum(np.asarray(logs, float), sample_weight)
 
-    def _rows(self, X: Any, reset: bool, **checks: Any) -> Any:
-        """A frame stays one, or it would lose its columns' kinds."""
-        if hasattr(X, "columns"):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        X = np.array(X, object) if isinstance(X, list) else X
-        return validate_data(self, X, reset=reset, dtype=None, ensure_all_finite=False, **checks)
+
+def _key_of(random_state: Any) -> jax.Array:
+    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))
 
 
 def _weighted_sum(scores: Float[np.ndarray, " n"], sample_weight: ArrayLike | None) -> float:

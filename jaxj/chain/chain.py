@@ -64,14 +64,14 @@ class Chain(NamedTuple):
         return parts
 
     def completed(
-        self, rows: Float[np.ndarray, "n d"], dtype: np.dtype, rng: np.random.Generator
+        self, rows: Float[np.ndarray, "n d"], dtype: np.dtype, uniforms: Float[np.ndarray, "n d 2"]
     ) -> Rows:
         """With each gap drawn given the columns before it. That is exact if none follows it."""
         rows = rows.copy()
         for k, link in enumerate(self.links):
             if len(which := np.flatnonzero(np.isnan(rows[:, k]))):
-                uniforms = rng.random((len(which), 2))
-                rows[which, k] = self.ask(link.draw, dtype, rows[which, :k], uniforms)
+                own = uniforms[which, k].astype(float)
+                rows[which, k] = self.ask(link.draw, dtype, rows[which, :k], own)
         return rows
 
 

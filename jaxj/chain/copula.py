@@ -58,7 +58,7 @@ class Copula(NamedTuple):
 
 
 def coordinates(links: Sequence[Link], rows: Table, spread: Table | None = None) -> Table:
-    """`spread` is each value's place among the ranks of its cell, which is the middle by default."""
+    """`spread` is each value's place among the ranks of its cell, by default the middle."""
     spread = np.broadcast_to(0.5 if spread is None else spread, rows.shape)
     scores, indicators = [], []
     for link, x, along in zip(links, rows.T, spread.T, strict=True):

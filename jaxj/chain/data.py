@@ -85,9 +85,8 @@ def _columns_of(x: Any) -> tuple[list[Any], tuple[str, ...] | None]:
             "fit_table takes plain columns, with NaN for a missing value. Censored rows are for "
             "fit and fit_conditional. For geometries, pass their coordinates as columns."
         )
-    shape = getattr(x, "shape", ())
-    if len(shape) == 2:
-        _check_width(shape[1])
+    if len(getattr(x, "shape", ())) == 2:
+        _check_width(x.shape[1])
     given, names = columns.split(x)
     _check_width(len(given))
     columns.check_distinct(names or ())
@@ -148,8 +147,9 @@ def _kind_of(
         )
     if len(levels) > MOST_LEVELS:
         raise ValueError(
-            f"x's {name} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Merge the rare "
-            "ones, or drop it if it is an identifier or free text. If it holds dates, convert them."
+            f"x's {name} has {len(levels):,} levels, and the limit is {MOST_LEVELS}. Merge the "
+            "rare ones, or drop it if it is an identifier or free text. If it holds dates, convert "
+            "them."
         )
     return levels
 

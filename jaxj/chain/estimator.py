@@ -130,7 +130,8 @@ def _by_itself(table: Ordered, k: int) -> tuple[Link, Margin | None]:
     try:
         margin = Margin.of(x, weights, size, earlier, effort.LIGHT.folds)
     except ValueError as error:
-        raise ValueError(f"Fitting {table.name(k)} by itself failed. {error}") from error
+        cause = str(error).replace(" in column 0", "")
+        raise ValueError(f"With {table.name(k)} as x, fit fails: {cause}") from None
     return margin.link, margin
 
 
@@ -148,10 +149,13 @@ def _given(earlier: Design, table: Ordered, k: int, link: Link, margin: Margin |
     model, choice, determinants = fit_ensemble(
         earlier, margin.response(x), deck, margin.fit.density, effort.LIGHT, np.inf, _quietly
     )
-    found = ()
+    found: tuple[Finding, ...] = ()
     if others := sorted({table.order[each // 2] for each in determinants}):
-        has_cells = bool(margin.link.grain.lattice.stride)
-        found = (findings.on_a_determined_number(table.schema, table.order[k], others, has_cells),)
+        found = (
+            findings.on_a_determined_number(
+                table.schema, table.order[k], others, margin.is_discrete
+            ),
+        )
     return _Fitted(margin.link._replace(model=model), choice.gain, found)
 
 

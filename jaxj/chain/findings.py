@@ -48,7 +48,7 @@ def on_the_kinds(data: Data, order: Sequence[int], margins: dict[int, Margin]) -
         if isinstance(kind, str) and kind
     ]
     notes += [
-        f"There is only one value in {schema.name(axis)}. Draws have it, and any other is an anomaly."
+        f"There is only one value in {schema.name(axis)}. Draws have it, and any other is rare."
         for axis, kind in enumerate(schema.kinds)
         if (axis not in margins if isinstance(kind, str) else len(kind) == 1)
     ]
@@ -62,17 +62,19 @@ def _on_a_margin(margin: Margin, schema: Schema, axis: int) -> list[Finding]:
     if len(grain.atoms):
         shares = counts[np.searchsorted(values, grain.atoms)] / counts.sum()
         top = shares.argmax()
-        first = f"{grain.atoms[top]:.10g}, with {shares[top]:.1%} of the rows"
-        what = (
-            f"is an atom in {name}:"
-            if len(shares) == 1
-            else f"are {len(shares)} atoms in {name}. The greatest is"
+        one = f"There is an atom in {name}:"
+        several = f"There are {len(shares)} atoms in {name}. The greatest is"
+        note = (
+            f"{one if len(shares) == 1 else several} {grain.atoms[top]:.7g}, "
+            f"with {shares[top]:.1%} of the rows in a cell {grain.widths[top]:.6g} wide."
         )
-        found.append(Finding(f"There {what} {first} in a cell {grain.widths[top]:.3g} wide."))
-    is_serial = grain.lattice.is_count and np.ptp(values) < 2 * len(values) and ties.max() < 1.5
-    if is_serial and len(values) >= _LEAST_SERIAL and schema.kinds[axis] == times.NUMBER:
-        note = f"No value of {name} repeats, as in an identifier or a row number. If it is one, drop it."
         found.append(Finding(note))
+    # Among so many whole numbers, chance would have made ten ties.
+    is_serial = (
+        grain.lattice.is_count and 20 * np.ptp(values) < len(values) ** 2 and ties.max() < 1.5
+    )
+    if is_serial and len(values) >= _LEAST_SERIAL and schema.kinds[axis] == times.NUMBER:
+        found.append(Finding(f"No value of {name} repeats. If it is an identifier, drop it."))
     if not margin.fit.converged:
         note = (
             f"The law of {name} did not converge ({name_of(margin.fit.status)}). If it spans many "
@@ -86,7 +88,8 @@ def on_a_determined_number(
     schema: Schema, axis: int, others: Sequence[int], has_cells: bool
 ) -> Finding:
     """A rounded column that others determine has a probability of one. An exact one has no law."""
-    note = f"The values of {schema.name(axis)} are almost exactly a function of {_names(schema, others)}"
+    names = " and ".join(map(schema.name, others))
+    note = f"The values of {schema.name(axis)} are almost exactly a function of {names}"
     if has_cells:
         return Finding(f"{note}, which draws may miss by a little.")
     return Finding(
@@ -130,7 +133,3 @@ def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"], is_numb
 
 def _name(schema: Schema, axis: int) -> str:
     return repr(schema.names[axis]) if schema.names else f"column {axis}"
-
-
-def _names(schema: Schema, axes: Sequence[int]) -> str:
-    return " and ".join(map(schema.name, axes))

@@ -8,7 +8,7 @@ holds the atom's share of the rows. With no atoms it only subtracts an origin.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from scipy.special import xlogy
 
 from jaxj.backend.arrays import namespace, stop_gradient
@@ -46,6 +46,8 @@ class Grain(NamedTuple):
         atoms: In order.
         widths: Of their cells.
         shifts: What the map adds at each knot. Past the outermost it adds the same.
+        spellings: Common values that miss their point of the lattice, as 3.2 does once it has been
+            a float32. Draws are written the same way.
         fences: A draw that reaches one is recorded as the extreme value on its side.
     """
 
@@ -55,6 +57,7 @@ class Grain(NamedTuple):
     widths: Float[Any, " atoms"]
     knots: Float[Any, " knots"]
     shifts: Float[Any, " knots"]
+    spellings: Float[Any, " spellings"]
     fences: Float[Any, " 2"]
     extremes: Float[Any, " 2"]
 
@@ -67,7 +70,15 @@ class Grain(NamedTuple):
         extremes = tally.values[[0, -1]]
         signs = np.where(extremes * [1, -1] >= 0, 0, [-np.inf, np.inf])
         fences = np.where(tally.ties[[0, -1]] > PILE - 0.5, extremes, signs)
-        parts = tally.values[places], widths, knots, shifts, fences, extremes
+        parts = (
+            tally.values[places],
+            widths,
+            knots,
+            shifts,
+            _spellings(tally, lattice),
+            fences,
+            extremes,
+        )
         return cls(np.asarray(origin), lattice, *parts)
 
     def cells(self, x: Row) -> tuple[Row, Row]:
@@ -89,6 +100,11 @@ class Grain(NamedTuple):
             widths = xp.where(is_atom, self.widths[place], widths)
         return values if xp is np else values + xp.where(xp.isfinite(x), x - still, 0), widths
 
+    def limits(self) -> Float[np.ndarray, " 2"]:
+        """The fences, with the whole cell of any value that is on one."""
+        _, widths = self.cells(self.extremes)
+        return self.fences + (self.fences == self.extremes) * widths * np.array([-0.5, 0.5])
+
     def latent(self, values: Row) -> tuple[Row, Row]:
         """The map, and its slope."""
         xp = namespace(self, values)
@@ -102,17 +118,34 @@ class Grain(NamedTuple):
         xp = namespace(self, latent)
         x = self.origin + latent - xp.interp(latent, self.knots + self.shifts, self.shifts)
         values, _ = self.cells(x)
+        if len(self.spellings):
+            spelled = self.spellings[nearest_of(self.spellings, values)]
+            values = xp.where(abs(spelled - values) < self.lattice.step / 2, spelled, values)
         values = xp.where(values <= self.fences[0], self.extremes[0], values)
         return xp.where(values >= self.fences[1], self.extremes[1], values)
 
 
+def nearest_of(ordered: Float[Any, " k"], x: Row) -> Int[Any, "..."]:
+    xp = namespace(ordered, x)
+    middles = xp.append((ordered[1:] + ordered[:-1]) / 2, np.inf)
+    return xp.minimum(xp.searchsorted(middles, x), len(ordered) - 1)
+
+
+def _commonest(tally: Tally) -> Int[np.ndarray, " places"]:
+    places = np.sort(np.argsort(-tally.counts, kind="stable")[:_MOST_ATOMS])
+    return places[tally.ties[places] > LEAST_ATOM - 0.01]
+
+
+def _spellings(tally: Tally, lattice: Lattice) -> Float[np.ndarray, " spellings"]:
+    values = tally.values[_commonest(tally)]
+    return values[values != lattice.nearest(values)] if lattice.stride else values[:0]
+
+
 def _atoms(
     tally: Tally, lattice: Lattice, axis: Axis, origin: float
-) -> tuple[np.ndarray, Float[np.ndarray, " atoms"]]:
+) -> tuple[Int[np.ndarray, " atoms"], Float[np.ndarray, " atoms"]]:
     """Their places in the tally, and their cells' widths, which are odd multiples of any step."""
-    (values, counts, ties), step = tally, lattice.step
-    places = np.argsort(-counts, kind="stable")[:_MOST_ATOMS]
-    places = np.sort(places[ties[places] > LEAST_ATOM - 0.01])
+    (values, counts, _), step, places = tally, lattice.step, _commonest(tally)
     if len(places) == 0:
         return places, np.zeros(0)
     others = np.where(np.arange(len(counts)) == counts.argmax(), 0, counts)
@@ -134,7 +167,7 @@ def _atoms(
 
 def _stretching(
     tally: Tally,
-    places: np.ndarray,
+    places: Int[np.ndarray, " atoms"],
     widths: Float[np.ndarray, " atoms"],
     step: float,
     axis: Axis,

@@ -22,6 +22,7 @@ from jaxj.chain import gaps, stacked, storage
 from jaxj.chain.chain import traced_draws
 from jaxj.chain.links import NumberLink
 from jaxj.chain.parts import Parts
+from jaxj.chain.schema import Schema
 from jaxj.data.covariates import check_finite
 from jaxj.linalg.threads import one_thread
 
@@ -63,7 +64,7 @@ class TableLaw:
                 against each other, or an array of shape (..., columns). Numbers may be traced.
         """
         parts = self._by_column(x)
-        return to_device(parts.sum(-1), self._dtype)
+        return to_device(parts.sum(-1), _dtype())
 
     def log_prob_by_column(self, x: Any) -> Float[Array, "*batch columns"]:
         """Each column's part in `log_prob`: its log-density given those before it in `order`.
@@ -71,7 +72,7 @@ class TableLaw:
         A gap's part is zero. Each column has its own scale, so to explain an anomaly, compare its
         parts with those of ordinary rows.
         """
-        return to_device(self._by_column(x), self._dtype)
+        return to_device(self._by_column(x), _dtype())
 
     def sample(
         self, key: PRNGKeyArray, sample_shape: int | Sequence[int] = (), *, given: Any = None
@@ -88,25 +89,13 @@ class TableLaw:
             A frame, a dictionary or a NumPy array, as the table was, with its columns and dtypes.
             For a traced key, a JAX array.
         """
-        schema, layout, order, chain, _ = self._parts
-        shape, dim = as_shape(sample_shape), len(order)
-        if min(shape, default=0) < 0 or not all(isinstance(n, int) for n in shape):
+        shape = as_shape(sample_shape)
+        if not all(isinstance(n, int) and n >= 0 for n in shape):
             raise ValueError(f"sample_shape must be a whole number ≥ 0, but is {sample_shape!r}.")
-        count = math.prod(shape)
-        if is_traced(key) and given is None:
+        if is_traced(key):
             require_numbers(self, "Drawing with a traced key")
-            least = float(np.finfo(self._dtype).eps) / 2
-            uniforms = jax.random.uniform(key, (count, dim, 2), self._dtype, least)
-            rows = _traced_draws(cast(chain, self._dtype), uniforms)
-            return rows[:, np.argsort(order)].reshape(*shape, dim)
-        row = np.full(dim, np.nan) if given is None else self._known(key, given)
-        if row.size != dim:
-            raise ValueError(
-                f"given must be one row, but has {row.size // dim}. For one draw for each of "
-                "several rows, use impute."
-            )
-        rows = self._draws(key, row.reshape(1, dim), count)
-        return layout.table(schema, rows.reshape(*shape, dim))
+        rows = coded_draws(self, key, shape, given)
+        return rows if is_traced(rows) else self._parts.layout.table(self._parts.schema, rows)
 
     def impute(self, key: PRNGKeyArray, x: Any) -> Any:
         """These rows, with their gaps drawn given the rest of each. It cannot be traced.
@@ -116,9 +105,10 @@ class TableLaw:
         Returns:
             A copy of x. A frame keeps its index and any columns that the fit does not know.
         """
-        rows = self._known(key, x, may_be_new=hasattr(x, "columns"))
-        drawn = self._draws(key, rows.reshape(-1, rows.shape[-1]), 1).reshape(rows.shape)
-        return self._parts.layout.filled(self._parts.schema, x, drawn, np.isnan(rows))
+        schema, layout = self._parts[:2]
+        rows = _known(schema, key, x, may_be_new=hasattr(x, "columns"))
+        drawn = _draws(self._parts, key, rows.reshape(-1, rows.shape[-1]), 1)
+        return layout.filled(schema, x, drawn.reshape(rows.shape), np.isnan(rows))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, atomically, at exactly this path.
@@ -140,10 +130,6 @@ class TableLaw:
     def __repr__(self) -> str:
         return f"TableLaw(columns={list(self.names) if self.names else len(self.order)})"
 
-    @property
-    def _dtype(self) -> np.dtype:
-        return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
     @functools.cached_property
     def _stack(self) -> Any:
         return stacked.stack_of(self._parts.chain)
@@ -155,47 +141,76 @@ class TableLaw:
         if is_traced(rows):
             grains = [link.grain for link in chain.links if isinstance(link, NumberLink)]
             has_cells = any(grain.lattice.stride or len(grain.atoms) for grain in grains)
-            shared = cast((chain, self._stack), self._dtype)
-            parts = _traced_parts(*shared, jnp.asarray(rows, self._dtype), has_cells)
+            shared = cast((chain, self._stack), _dtype())
+            parts = _traced_parts(*shared, jnp.asarray(rows, _dtype()), has_cells)
         else:
             with on_the_host(), one_thread(), np.errstate(all="ignore"):
                 is_infinite = np.isinf(rows)
                 rows = chain.recorded(np.where(is_infinite, np.nan, rows))
-                parts = chain.leading_parts(rows, self._dtype)
+                parts = chain.leading_parts(rows, _dtype())
                 if (which := gaps.need_particles(rows)).any():
-                    parts[which] += gaps.later_parts(chain, guide, self._dtype, rows[which])
+                    parts[which] += gaps.later_parts(chain, guide, _dtype(), rows[which])
             parts[is_infinite] = -np.inf
         return parts[:, np.argsort(order)].reshape(codes.shape)
 
-    def _known(self, key: Any, x: Any, may_be_new: bool = False) -> Float[np.ndarray, "*batch d"]:
-        """The values that draws are given."""
-        schema = self._parts.schema
-        rows = schema.encode_some(x)
-        if is_traced(key, rows):
-            raise TypeError("Draws given some columns cannot be traced. Ask outside jit and vmap.")
-        for axis, kind in enumerate(schema.kinds):
-            check_finite(rows[..., axis], f"x's {schema.name(axis)}")
-            if not (isinstance(kind, str) or may_be_new) and (rows[..., axis] < 0).any():
-                raise ValueError(
-                    f"Nothing can be drawn given a new level of {schema.name(axis)}. Use one of "
-                    f"the fit's, such as {kind[0]!r}, or leave it out."
-                )
-        return rows
 
-    def _draws(
-        self, key: PRNGKeyArray, known: Float[np.ndarray, "n d"], each: int
-    ) -> Float[np.ndarray, "n each d"]:
-        _, _, order, chain, guide = self._parts
+def coded_draws(
+    law: TableLaw, key: PRNGKeyArray, shape: tuple[int, ...], given: Any = None
+) -> Float[Any, "*shape columns"]:
+    """`sample`, as the schema codes it."""
+    schema, _, order, chain, _ = parts = parts_of(law)
+    count, dim = math.prod(shape), len(order)
+    if is_traced(key) and given is None:
+        rows = _traced_draws(cast(chain, _dtype()), _uniforms(key, count, dim))
+        return rows[:, np.argsort(order)].reshape(*shape, dim)
+    row = np.full(dim, np.nan) if given is None else _known(schema, key, given)
+    if row.size != dim:
+        raise ValueError(
+            f"given must be one row, but has {row.size // dim}. For one draw for each of several "
+            "rows, use impute."
+        )
+    return _draws(parts, key, row.reshape(1, dim), count).reshape(*shape, dim)
+
+
+def _dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def _uniforms(key: PRNGKeyArray, count: int, dim: int) -> Float[Array, "count dim 2"]:
+    return jax.random.uniform(key, (count, dim, 2), _dtype(), float(np.finfo(_dtype()).eps) / 2)
+
+
+def _known(schema: Schema, key: Any, x: Any, may_be_new: bool = False) -> Float[Any, "*batch d"]:
+    """The values that draws are given. Only a frame can give back a level that is new."""
+    rows = schema.encode_some(x)
+    if is_traced(key, rows):
+        raise TypeError("Draws given some columns cannot be traced. Ask outside jit and vmap.")
+    for axis, kind in enumerate(schema.kinds):
+        check_finite(rows[..., axis], f"x's {schema.name(axis)}")
+        if not (isinstance(kind, str) or may_be_new) and (rows[..., axis] < 0).any():
+            raise ValueError(
+                f"Nothing can be drawn given a new level of {schema.name(axis)}. Use one of the "
+                f"fit's, such as {kind[0]!r}, or leave it out."
+            )
+    return rows
+
+
+def _draws(
+    parts: Parts, key: PRNGKeyArray, known: Float[np.ndarray, "n d"], each: int
+) -> Float[np.ndarray, "n each d"]:
+    _, _, order, chain, guide = parts
+    with jax.ensure_compile_time_eval():
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        with on_the_host(), one_thread(), np.errstate(all="ignore"):
-            rows = chain.recorded(known[:, np.array(order)])
-            drawn = np.repeat(rows[:, None], each, 1)
-            if each and (which := gaps.need_particles(rows)).any():
-                drawn[which], worth = gaps.draws(chain, guide, self._dtype, rows[which], each, rng)
-                _warn_if_few(worth.min(), each)
-            flat = chain.completed(drawn.reshape(-1, len(order)), self._dtype, rng)
-        drawn = flat[:, np.argsort(order)].reshape(drawn.shape)
-        return np.where(np.isnan(known)[:, None], drawn, known[:, None])
+        uniforms = np.asarray(_uniforms(key, len(known) * each, len(order)))
+    with on_the_host(), one_thread(), np.errstate(all="ignore"):
+        rows = chain.recorded(known[:, np.array(order)])
+        drawn = np.repeat(rows[:, None], each, 1)
+        if each and (which := gaps.need_particles(rows)).any():
+            drawn[which], worth = gaps.draws(chain, guide, _dtype(), rows[which], each, rng)
+            _warn_if_few(worth.min(), each)
+        flat = chain.completed(drawn.reshape(-1, len(order)), _dtype(), uniforms)
+    drawn = flat[:, np.argsort(order)].reshape(drawn.shape)
+    return np.where(np.isnan(known)[:, None], drawn, known[:, None])
 
 
 def parts_of(law: TableLaw) -> Parts:
@@ -218,5 +233,5 @@ def _warn_if_few(worth: float, count: int) -> None:
             f"Few rows are like the one given, so these {count} draws are worth about {worth:.0f} "
             "independent ones. Give fewer columns, or fit a table that has the given ones first.",
             RuntimeWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

@@ -5,10 +5,10 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxj.backend.fixed import Fixed
-from jaxj.chain.grain import Grain, Tally
+from jaxj.chain.grain import Grain, Tally, nearest_of
 from jaxj.chain.links import NumberLink
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.law import frame_of
@@ -56,6 +56,12 @@ class Margin(NamedTuple):
         grain = Grain.of(tally, lattice, model.axis, frame_of(marginal)[0])
         return cls(NumberLink(grain, model, Fixed(marginal)), tally, pooled)
 
+    @property
+    def is_discrete(self) -> bool:
+        """Whether nearly every row has a cell."""
+        grain, (values, counts, _) = self.link.grain, self.tally
+        return bool(counts @ (grain.cells(values)[1] > 0) > 0.95 * counts.sum())
+
     def response(self, x: Row) -> Response:
         """Each row's latent number, in the column's own coordinates."""
         grain, axis = self.link.grain, self.link.model.axis
@@ -63,7 +69,7 @@ class Margin(NamedTuple):
         latent, _ = grain.latent(values)
         inner = _inner_cells(grain, axis)
         if len(grain.atoms):
-            place = _nearest(grain.atoms, values)
+            place = nearest_of(grain.atoms, values)
             latent = np.where(values == grain.atoms[place], inner[1, place], latent)
         latent = latent + grain.origin
         cells_of = functools.partial(_cells, grain, inner + grain.origin)
@@ -90,10 +96,6 @@ def _cells(
     _, slopes = grain.latent(grain.recorded(latent - grain.origin))
     cells = latent + slopes * grain.lattice.step * np.array([[-0.5], [0.5]])
     if inner.size:
-        own = inner[:, _nearest(inner[1], latent)]
+        own = inner[:, nearest_of(inner[1], latent)]
         cells = np.where(latent == own[1], own[::2], cells)
     return cells, cells[0] == cells[1]
-
-
-def _nearest(ordered: Float[np.ndarray, " k"], x: Row) -> Int[np.ndarray, " n"]:
-    return np.searchsorted((ordered[1:] + ordered[:-1]) / 2, x)

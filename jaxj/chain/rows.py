@@ -113,8 +113,8 @@ class Ordered:
         counts = np.bincount(features.sources(last)[0] // 2, minlength=1)
         if counts.sum() > features.MOST_FEATURES:
             raise ValueError(
-                f"x makes {counts.sum():,} features, and the limit is {features.MOST_FEATURES:,}. A "
-                f"number is 7, and a level is one. Drop columns, or merge rare levels: "
+                f"x makes {counts.sum():,} features, and the limit is {features.MOST_FEATURES:,}. "
+                "A number is 7, and a level is one. Drop columns, or merge rare levels: "
                 f"{self.name(int(counts.argmax()))} makes the most, {counts.max()}."
             )
 
@@ -125,7 +125,8 @@ def _some_of(rows: Index) -> Index:
 
 
 def _content_of(table: Float[np.ndarray, "n d"]) -> folds.Content:
-    return lambda rows: (table[rows, -1:], table[rows, :-1])
+    """The last column stands for a response. Even one column has a covariate, which is zero."""
+    return lambda rows: (table[rows, -1:], np.pad(table[rows, :-1], [(0, 0), (0, 1)]))
 
 
 def _as_labels(x: Row) -> Labels:

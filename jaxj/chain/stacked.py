@@ -69,7 +69,7 @@ def _widened(model: Model, covariates: Covariates, points: int) -> Model:
     own, own_waves = features.sources(model.covariates)
     sources, is_wave = features.sources(covariates)
     places = np.flatnonzero(sources < len(model.covariates))
-    plain = np.count_nonzero(~is_wave) - np.count_nonzero(~own_waves)
+    plain = int(np.count_nonzero(~is_wave) - np.count_nonzero(~own_waves))
     kernel, spare = model.kernel, (0, points - len(model.kernel.points))
     kernel = kernel._replace(
         inverse_lengths=np.pad(kernel.inverse_lengths, (0, plain)),
@@ -96,8 +96,8 @@ def _with_last(places: Int[np.ndarray, " k"]) -> Int[np.ndarray, " more"]:
 def _refined(model: Model, vertices: int, knots: int) -> Model:
     """The same law, with so many vertices in its marginal's mesh, and knots in its tail."""
     body, tail = marginal = model.axis.marginal
-    chain = (np.append(each[:, 0], each[-1, 1]) for each in body.segments)
-    ends, values = _subdivided(*chain, count=vertices)
+    ends, values = (np.append(each[:, 0], each[-1, 1]) for each in body.segments)
+    ends, values = _subdivided(ends, values, vertices)
     segments = Segments(*(np.column_stack([each[:-1], each[1:]]) for each in (ends, values)))
     (column,) = tail.columns
     places, values = _subdivided(column.knots, column.values, knots)
@@ -109,7 +109,7 @@ def _refined(model: Model, vertices: int, knots: int) -> Model:
 def _subdivided(knots: Row, values: Row, count: int) -> tuple[Any, Any]:
     """A piecewise linear function, with the new knots in its longest piece."""
     longest = np.diff(knots).argmax()
-    added = np.linspace(*knots[longest : longest + 2], count - len(knots) + 2)[1:-1]
+    added = np.linspace(knots[longest], knots[longest + 1], count - len(knots) + 2)[1:-1]
     return (
         np.insert(knots, longest + 1, added),
         np.insert(values, longest + 1, np.interp(added, knots, values)),

@@ -88,7 +88,7 @@ def _read_description(archive: Archive) -> tuple[Schema, Layout, tuple[int, ...]
         is_whole and sorted(order) == [*range(len(order))] and all(kind != () for kind in kinds)
     ):
         raise Damaged("its columns do not agree")
-    if layout.library not in frames.LIBRARIES:
+    if layout.form not in frames.FORMS:
         raise Damaged("its kind of table is unknown")
     return schema, layout, order, covariates
 
@@ -119,6 +119,7 @@ def _read_grain(archive: Archive) -> Grain:
         archive.read_finite("widths", atoms.shape),
         knots,
         archive.read_finite("shifts", knots.shape),
+        archive.read_finite("spellings", (None,)),
         archive.read("fences", "f", (2,)),
         archive.read_finite("extremes", (2,)),
     )

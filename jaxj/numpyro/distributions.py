@@ -13,14 +13,15 @@ from numpyro.distributions.batch_util import promote_batch_shape
 
 from jaxj._inputs import as_points, as_real
 from jaxj.backend.arrays import ArrayLike, with_rank
+from jaxj.chain.law import TableLaw, coded_draws, require_numbers
 from jaxj.density import ContinuousCategorical, Density
 from jaxj.density.law import Law, RealLaw
-from jaxj.numpyro.supports import constraint_for
+from jaxj.numpyro.supports import constraint_for, constraint_for_table
 
 _SPARE = (1,) * 4
 
 
-def to_numpyro(distribution: Law) -> Distribution:
+def to_numpyro(distribution: Law | TableLaw) -> Distribution:
     """Wrap a law, or a batch of them, for `numpyro.sample`: as a prior, a likelihood or a guide.
 
     A `Density` has event shape (d,), even for d = 1. NumPyro's transforms and censored wrappers
@@ -28,6 +29,9 @@ def to_numpyro(distribution: Law) -> Distribution:
     open wherever it has no bound. Any other's is the mesh's bounding box, and the log-density is
     −inf in any part of that box beyond the mesh. On the sphere, samplers move by solid angle. On a
     network or a surface they cannot move, and raise an error.
+
+    A `TableLaw` must hold only numbers. Samplers keep to the limits that its draws have, and move a
+    count or a rounded value within its cell, so round what they return.
 
     A `ContinuousCategorical` and a `Density` on a line have pathwise gradients. Other laws declare
     `has_rsample` false, and as guides they need `TraceGraph_ELBO`.
@@ -37,6 +41,8 @@ def to_numpyro(distribution: Law) -> Distribution:
     """
     if isinstance(distribution, ContinuousCategorical):
         return _Categorical(distribution)
+    if isinstance(distribution, TableLaw):
+        return _Table(distribution)
     if isinstance(distribution, RealLaw):
         is_on_line = distribution.event_shape == (1,)
         return _OnLine(_Strict(distribution)) if is_on_line else _Real(distribution)
@@ -44,6 +50,31 @@ def to_numpyro(distribution: Law) -> Distribution:
         f"distribution must be one of jaxj's laws, such as a Density, not "
         f"{type(distribution).__name__}. For a fit, pass its .density."
     )
+
+
+class _Table(Distribution):
+    pytree_aux_fields = ("law",)
+
+    def __init__(self, law: TableLaw) -> None:
+        require_numbers(law, "NumPyro")
+        self.law = law
+        super().__init__((), (len(law.order),))
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraint_for_table(self.law)
+
+    def sample(
+        self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()
+    ) -> Float[Array, "..."]:
+        return jnp.asarray(coded_draws(self.law, key, tuple(sample_shape)))  # type: ignore[arg-type]
+
+    def log_prob(
+        self, value: Float[ArrayLike, "..."], intermediates: Any = None
+    ) -> Float[Array, "..."]:
+        return self.law.log_prob(as_points(value, len(self.law.order), "value")[..., None, :])[
+            ..., 0
+        ]
 
 
 class _Adapter(Distribution):

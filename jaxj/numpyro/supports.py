@@ -11,6 +11,9 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
 from jaxj.backend.arrays import is_traced, with_rank
+from jaxj.chain.law import TableLaw, parts_of
+from jaxj.chain.links import NumberLink
+from jaxj.data.covariates import Quantity
 from jaxj.density import Density, Mixture
 from jaxj.density.law import RealLaw, Support, support_of
 from jaxj.mesh.kinds import measure_of
@@ -29,6 +32,19 @@ def constraint_for(law: RealLaw) -> constraints.Constraint:
     else:
         each = _Box(support)
     return constraints.independent(each, 1) if law.event_shape else each
+
+
+def constraint_for_table(law: TableLaw) -> constraints.Constraint:
+    schema, _, order, chain, _ = parts_of(law)
+    columns = np.empty((len(order), 4))
+    for axis, link, kind in zip(order, chain.links, chain.covariates.kinds[::2], strict=True):
+        if not (isinstance(link, NumberLink) and isinstance(kind, Quantity)):
+            raise ValueError(
+                f"A sampler cannot move in {schema.name(axis)}, which is constant. Fit the table "
+                "without it."
+            )
+        columns[axis] = *link.grain.limits(), kind.centre, kind.scale
+    return constraints.independent(_Box(Support(*columns.T)), 1)
 
 
 class _Box(constraints.Constraint):

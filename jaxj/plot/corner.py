@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 from jaxj._inputs import check_count
 from jaxj.backend.arrays import ArrayLike
+from jaxj.chain.law import TableLaw
+from jaxj.chain.result import TableFit
 from jaxj.data.draws import Draws
 from jaxj.density.law import Law
 from jaxj.fitting.progress import progress_bar
@@ -24,6 +26,7 @@ from jaxj.plot.layers import Layer, framed
 from jaxj.plot.levels import Levels, outermost
 from jaxj.plot.panels import Panel
 from jaxj.plot.subject import MASSES, Subject, checked_masses, points_of, scatter
+from jaxj.plot.table import Table
 from jaxj.plot.triangle import Triangle
 
 _CREDIBLE_MASSES = 0.68, 0.95
@@ -33,7 +36,8 @@ def plot_corner(
     density: Any,
     figure: Figure | None = None,
     *,
-    data: Float[ArrayLike, "n d"] | None = None,
+    data: Any = None,
+    columns: Sequence[str | int] | None = None,
     masses: Sequence[float] | None = None,
     weights: ArrayLike | None = None,
     bounds: ArrayLike | Mapping[Any, Any] | None = None,
@@ -51,13 +55,17 @@ def plot_corner(
     So a pair need not have exactly the diagonal's marginals, and no column is periodic. For either,
     fit up to four columns together and plot that.
 
+    The law of a table is drawn from 16,384 of its own rows, slightly blurred. Each level of a
+    category is a band.
+
     Args:
-        density: A `Density` or a `Fit`, or draws. Those are an array or a DataFrame with one in
-            each row, a dictionary of variables as NumPyro's `get_samples` returns it, or an ArviZ
-            or xarray posterior with the dimensions "chain" and "draw".
+        density: A `Density`, a `TableLaw`, the fit of either, or draws. Those are an array or a
+            DataFrame with one in each row, a dictionary of variables as NumPyro's `get_samples`
+            returns it, or an ArviZ or xarray posterior with the dimensions "chain" and "draw".
         figure: Where to draw. By default, a new figure. If it holds a corner plot, this one goes on
             top in another colour, and columns with names find their own panels.
         data: Points to show with it. A DataFrame's column names label the axes.
+        columns: For the law of a table, the names or indexes of those to draw. By default, all.
         masses: The probability inside each contour of a pair's marginal. By default those of the
             plot beneath, or 68% and 95% for draws, or 25%, 50%, 75%, 90% and 99% for a density.
         weights: One for each draw. An xarray object is matched by its chains and draws.
@@ -78,14 +86,22 @@ def plot_corner(
     if workers is not None:
         check_count(workers, "workers", 1)
     stream: Iterator[Panel]
-    is_draws = not isinstance(density, Law | Fit | MixtureFit)
-    if is_draws:
+    density = density.density if isinstance(density, TableFit) else density
+    table = Table.of(density, data, columns) if isinstance(density, TableLaw) else None
+    if table is None and columns is not None:
+        raise ValueError("columns is for the law of a table. Pass only the columns to be drawn.")
+    is_draws = not isinstance(density, Law | Fit | MixtureFit | TableLaw)
+    if not is_draws:
+        _refuse(weights=weights, bounds=bounds, effective_size=effective_size)
+    if table is not None:
+        space, dim, points = table.space, len(table.columns), table.points
+        names, stream = space.names, table.panels()
+    elif is_draws:
         draws = Draws.of(density, weights, bounds, effective_size)
         space, names, dim = draws.space, draws.names, draws.x.shape[1]
         points = points_of(data, dim, space)
         stream = panels.of_draws(draws, workers)
     else:
-        _refuse(weights=weights, bounds=bounds, effective_size=effective_size)
         subject = Subject.of(density, data)
         require_flat(subject.density.mesh, "A corner plot")
         space, dim, points = subject.density.space, subject.density.mesh.dim, subject.points
@@ -100,19 +116,22 @@ def plot_corner(
     count = math.comb(dim + 1, 2)
     with progress_bar(progress and is_draws, "Fitting", "panels", count) as report:
         first = next(stream)  # which starts the helpers, so they get ready while the axes are made
-        triangle = triangle or Triangle.new(figure, space, dim, shares)
+        triangle = triangle or Triangle.new(figure, space, dim, shares, table.room if table else 0)
         layer = triangle.add_layer(color, label, shares)
         for panel in itertools.chain([first], stream):
-            columns = sorted(panel.columns, key=places.__getitem__)
-            ax = triangle.axes[places[columns[-1]], places[columns[0]]]
-            if len(columns) == 1:
-                _marginal(ax, panel, points[:, columns[0]], layer, label)
+            own = sorted(panel.columns, key=places.__getitem__)
+            ax = triangle.axes[places[own[-1]], places[own[0]]]
+            seen = points[:, own][~np.isnan(points[:, own]).any(1)]
+            if len(own) == 1:
+                _marginal(ax, panel, seen[:, 0], layer, label)
             else:
-                upright = panel if tuple(columns) == panel.columns else panel.turned()
-                _pair(ax, upright, points[:, columns], shares, layer)
+                upright = panel if tuple(own) == panel.columns else panel.turned()
+                _pair(ax, upright, seen, shares, layer)
             drawn.append(panel._replace(area=None))
             report()
     triangle.finish()
+    if table is not None:
+        table.name_levels(triangle.axes, places)
     if is_draws:
         panels.warn_if_few(draws)
     panels.warn_of(sorted(drawn, key=lambda panel: panel.columns), names)

@@ -19,10 +19,7 @@ from jaxj.statistics.groups import weighted_quantiles
 from jaxj.statistics.kronecker import kronecker
 
 _POINTS = 2**20
-_CELLS = 256  # along each side of a panel
-_BLUR = 3.5  # in cells. At a normal law's mode that is 0.07 deviations. With less, contours fray
 _BY_MASS = 0.25  # of the cells, which resolve a narrow bulk. The rest are spread by length
-_TAIL = 5e-5  # the mass beyond each end of a panel's cells
 _GROWTH = 1.15  # from one cell of a tail to the next
 _GUIDES = 2**15  # of the points, which are enough to place the cells
 _THIN = 0.5  # a pair is sheared if that leaves less than this share of its spread
@@ -30,18 +27,36 @@ _THIN = 0.5  # a pair is sheared if that leaves less than this share of its spre
 Column = Float[np.ndarray, " n"]
 
 
+class Fineness(NamedTuple):
+    """The cells along each side of a panel, the blur in cells, and the mass beyond each end."""
+
+    cells: int
+    blur: float
+    tail: float
+
+    def blurred(self, amounts: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
+        """Reflected at the ends, where there may be a bound."""
+        return ndimage.gaussian_filter(amounts, self.blur, mode="reflect")
+
+
+# At a normal law's mode the blur is 0.07 deviations. With less, contours fray.
+_FINE = Fineness(256, 3.5, 5e-5)
+
+
 class _Cells(NamedTuple):
     edges: Float[np.ndarray, " edges"]
     of_point: Int[np.ndarray, " n"]  # counted from one, with a cell beyond each end
 
     @classmethod
-    def of(cls, column: Column, weights: Column, body: int) -> "_Cells":
+    def of(cls, column: Column, weights: Column, body: int, fineness: Fineness) -> "_Cells":
         """The first `body` points place them. A few ever wider ones go on through a tail."""
-        shares = np.linspace(_TAIL, 1 - _TAIL, _CELLS // 8)
+        shares = np.linspace(fineness.tail, 1 - fineness.tail, fineness.cells // 8)
         quantiles = _quantiles(column[:body], weights[:body], shares)
         lengths = (quantiles - quantiles[0]) / np.ptp(quantiles)
         measure = _BY_MASS * shares + (1 - _BY_MASS) * lengths
-        edges = np.interp(np.linspace(measure[0], measure[-1], _CELLS + 1), measure, quantiles)
+        edges = np.interp(
+            np.linspace(measure[0], measure[-1], fineness.cells + 1), measure, quantiles
+        )
         if body < len(column):
             first, last = _quantiles(column, weights, shares[[0, -1]])
             below = edges[0] - _widening(edges[1] - edges[0], edges[0] - first)
@@ -54,15 +69,13 @@ class _Cells(NamedTuple):
         inner = (self.edges[1:-2] + self.edges[2:-1]) / 2
         return np.concatenate([self.edges[:1], inner, self.edges[-1:]])
 
-    def widths(self) -> Float[np.ndarray, " cells"]:
-        return _blurred(np.diff(self.edges))
-
 
 class Particles(NamedTuple):
     columns: Float[np.ndarray, "d n"]
     weights: Column
     cells: list[_Cells]
     body: int  # how many of the points are the mesh's. The rest are the tail's
+    fineness: Fineness
 
     @classmethod
     def of(cls, law: Density) -> "Particles":
@@ -98,7 +111,15 @@ class Particles(NamedTuple):
             points, log_masses = tail.on().rule()
             columns = np.hstack([columns, points.T])
             weights = np.append((1 - law.tail_weight) * weights, np.exp(log_masses))
-        return cls(columns, weights, [_Cells.of(column, weights, body) for column in columns], body)
+        cells = [_Cells.of(column, weights, body, _FINE) for column in columns]
+        return cls(columns, weights, cells, body, _FINE)
+
+    @classmethod
+    def of_draws(cls, columns: Float[np.ndarray, "d n"], fineness: Fineness) -> "Particles":
+        count = columns.shape[1]
+        weights = np.full(count, 1 / count)
+        cells = [_Cells.of(column, weights, count, fineness) for column in columns]
+        return cls(columns, weights, cells, count, fineness)
 
     def box(self) -> Float[np.ndarray, "2 d"]:
         return np.transpose([cells.edges[[0, -1]] for cells in self.cells])
@@ -108,20 +129,27 @@ class Particles(NamedTuple):
         cells = self.cells[axis]
         masses = np.bincount(cells.of_point, self.weights, len(cells.edges) + 1)[1:-1]
         with np.errstate(divide="ignore"):
-            return cells.centres(), np.log(_blurred(masses) / cells.widths())
+            return cells.centres(), np.log(self.fineness.blurred(masses) / self._widths(cells))
 
     def pair(self, first: int, second: int) -> GridDensity:
         """The cells follow a thin ridge, which would otherwise be blurred or break into beads."""
         x, y = self.columns[[first, second]]
         slope = self._slope(x, y)
         across = self.cells[first]
-        along = _Cells.of(y - slope * x, self.weights, self.body) if slope else self.cells[second]
+        along = (
+            _Cells.of(y - slope * x, self.weights, self.body, self.fineness)
+            if slope
+            else self.cells[second]
+        )
         rows, side = len(across.edges) + 1, len(along.edges) + 1
         masses = np.bincount(across.of_point * side + along.of_point, self.weights, rows * side)
-        masses = _blurred(masses.reshape(rows, side)[1:-1, 1:-1])
+        masses = self.fineness.blurred(masses.reshape(rows, side)[1:-1, 1:-1])
         grid_x, grid_y = np.meshgrid(across.centres(), along.centres(), indexing="ij")
-        areas = np.outer(across.widths(), along.widths())
+        areas = np.outer(self._widths(across), self._widths(along))
         return GridDensity.of(grid_x, grid_y + slope * grid_x, masses, areas)
+
+    def _widths(self, cells: _Cells) -> Float[np.ndarray, " cells"]:
+        return self.fineness.blurred(np.diff(cells.edges))
 
     def _slope(self, x: Column, y: Column) -> float:
         """Of the ridge, or zero if there is none."""
@@ -150,8 +178,3 @@ def _quantiles(
     values = _guides(column)
     order = values.argsort()
     return weighted_quantiles(values[order], _guides(weights)[order], shares)
-
-
-def _blurred(amounts: Float[np.ndarray, "*cells"]) -> Float[np.ndarray, "*cells"]:
-    """Reflected at the ends, where there may be a bound."""
-    return ndimage.gaussian_filter(amounts, _BLUR, mode="reflect")

@@ -60,8 +60,10 @@ class Triangle(NamedTuple):
         space: Space,
         dim: int,
         masses: Float[np.ndarray, " k"],
+        room: float = 0.0,
     ) -> "Triangle":
-        figure = _new_figure(dim) if figure is None else figure
+        """`room` is for long ticks, in inches."""
+        figure = _new_figure(dim, room) if figure is None else figure
         axes = figure.subplots(dim, dim, sharex="col", squeeze=False)
         for row, column in itertools.product(range(dim), repeat=2):
             ax = axes[row, column]
@@ -134,9 +136,9 @@ class Triangle(NamedTuple):
             labels.legend(axes[0, -1], handles=handles, loc="upper right", frameon=False)
 
 
-def _new_figure(dim: int) -> Figure:
+def _new_figure(dim: int, room: float) -> Figure:
     """Its margins are fixed, since a layout engine takes seconds over a hundred panels."""
-    wide, narrow = _MARGINS
+    wide, narrow = _MARGINS[0] + room, _MARGINS[1]
     side = dim * np.clip(_SIDE / dim, *_PANEL) + wide + narrow
     figure = pyplot.figure(figsize=(side, side), layout="none")
     start, end = wide / side, 1 - narrow / side

@@ -24,17 +24,20 @@ class Lattice(NamedTuple):
     @classmethod
     def through(cls, values: Float[np.ndarray, " distinct"]) -> "Lattice | None":
         """The coarsest that holds these values, which are in order."""
-        size, are_many = abs(values).max(), len(values) >= _LEAST_TO_GUESS
+        size, least = abs(values).max(), min(len(values), _LEAST_TO_GUESS)
         for decimals in range(15):
             scaled = values * 10.0**decimals
             whole = np.round(scaled)
-            slacks = [noise * size * 10.0**decimals for noise in _NOISES]
+            # Tiny values beside a large one are not the noise of its zero.
+            points = 1 + np.count_nonzero(np.diff(whole))
+            noises = _NOISES if points >= least else _NOISES[:1]
+            slacks = [noise * size * 10.0**decimals for noise in noises]
             slack = max((each for each in slacks if each < _MOST_SLACK), default=0)
-            if abs(whole).max() < 2**52 and abs(scaled - whole).max() <= slack and whole.any():
-                stride = np.gcd.reduce((whole - whole[0]).astype(np.int64)) if are_many else 1
-                first = whole[len(whole) // 2]
-                return cls(float(first), float(max(stride, 1)), 10.0**decimals)
-        if not are_many:
+            if abs(whole).max() < 2**52 and abs(scaled - whole).max() <= slack and points > 1:
+                steps = (whole - whole[0]).astype(np.int64)
+                stride = np.gcd.reduce(steps) if points >= _LEAST_TO_GUESS else 1
+                return cls(float(whole[len(whole) // 2]), float(stride), 10.0**decimals)
+        if least < _LEAST_TO_GUESS:
             return None
         span = values[-1] - values[0]
         guess = cls(float(values[0]), float(span / np.round(span / np.diff(values).min())), 1.0)

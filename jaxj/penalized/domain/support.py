@@ -123,8 +123,8 @@ def _check_dim(dim: int) -> None:
     if dim > _MAX_DIM:
         raise ValueError(
             f"The default mesh serves up to {_MAX_DIM} dimensions, and x has {dim}. "
-            "Use fit_table, which takes up to 64 columns, or fit_log_concave. Or pass a coarse mesh "
-            "of your own."
+            "Use fit_table, which takes up to 64 columns, or fit_log_concave. Or pass a coarse "
+            "mesh of your own."
         )
 
 
