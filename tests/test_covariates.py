@@ -52,7 +52,7 @@ def test_what_is_of_another_kind_is_refused():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             covariates.encode(TABLE | change)
-    with pytest.raises(ValueError, match="has 4 covariates, but x has 3"):
+    with pytest.raises(ValueError, match="reads 4 columns, but x has 3"):
         covariates.encode(np.zeros((5, 3)))
     with pytest.raises(TypeError, match="text, which cannot be traced"):
         jax.jit(covariates.encode)(np.zeros(4))

@@ -57,7 +57,9 @@ class Copula(NamedTuple):
         return filled
 
 
-def coordinates(links: Sequence[Link], rows: Table, spread: Table | None = None) -> Table:
+def coordinates(
+    links: Sequence[Link], rows: Table, spread: Table | None = None
+) -> Float[np.ndarray, "rows coordinates"]:
     """`spread` is each value's place among the ranks of its cell, by default the middle."""
     spread = np.broadcast_to(0.5 if spread is None else spread, rows.shape)
     scores, indicators = [], []

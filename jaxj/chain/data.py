@@ -73,7 +73,7 @@ class Data(NamedTuple):
 
     def order(self) -> Int[np.ndarray, " d"]:
         """Of the links. Columns with fewer gaps come first, so whatever those tell of why a value
-        is missing is given when it is fitted (Little and Rubin 2019)."""
+        is missing is given when it is fitted."""
         weights = np.ones(len(self.rows)) if self.weights is None else self.weights
         return np.argsort([weights[np.isnan(x)].sum() for x in self.rows.T], kind="stable")
 

@@ -183,7 +183,7 @@ def _ask(
     dtype: np.dtype,
     earlier: Float[np.ndarray, "rows particles k"],
     question: Callable[..., Any],
-    which: Index,
+    which: Int[np.ndarray, " which"],
     *more: np.ndarray,
 ) -> Float[np.ndarray, "which particles ..."]:
     """`Chain.ask`, for every particle of some rows."""

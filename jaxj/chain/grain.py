@@ -8,7 +8,7 @@ holds the atom's share of the rows. With no atoms it only subtracts an origin.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import xlogy
 
 from jaxj.backend.arrays import namespace, stop_gradient
@@ -24,6 +24,9 @@ ATOM_EVIDENCE = 1.0
 PILE = 5
 
 _MOST_ATOMS = 255
+_SLACK = 0.5  # standard errors of a count, at each end of its cell
+_GUIDES = 64
+_LEAST_SLOPE = 1e-9
 _MOST_UNSEEN = 0.5  # rows, that are added between two atoms for the values that no row had
 
 Row = Float[Any, "..."]
@@ -65,8 +68,7 @@ class Grain(NamedTuple):
     def of(cls, tally: Tally, lattice: Lattice | None, axis: Axis, origin: float) -> "Grain":
         """`axis` holds the smooth law of the column."""
         lattice = lattice or Lattice(0.0, 0.0, 1.0)
-        places, widths = _atoms(tally, lattice, axis, origin)
-        knots, shifts = _stretching(tally, places, widths, lattice.step, axis, origin)
+        places, widths, knots, shifts = _atoms(tally, lattice, axis, origin)
         extremes = tally.values[[0, -1]]
         signs = np.where(extremes * [1, -1] >= 0, 0, [-np.inf, np.inf])
         fences = np.where(tally.ties[[0, -1]] > PILE - 0.5, extremes, signs)
@@ -141,28 +143,41 @@ def _spellings(tally: Tally, lattice: Lattice) -> Float[np.ndarray, " spellings"
     return values[values != lattice.nearest(values)] if lattice.stride else values[:0]
 
 
-def _atoms(
-    tally: Tally, lattice: Lattice, axis: Axis, origin: float
-) -> tuple[Int[np.ndarray, " atoms"], Float[np.ndarray, " atoms"]]:
-    """Their places in the tally, and their cells' widths, which are odd multiples of any step."""
-    (values, counts, _), step, places = tally, lattice.step, _commonest(tally)
-    if len(places) == 0:
-        return places, np.zeros(0)
+def _atoms(tally: Tally, lattice: Lattice, axis: Axis, origin: float) -> tuple[np.ndarray, ...]:
+    """Their places in the tally and their cells' widths, and the map's knots and shifts.
+
+    An atom takes its mass from other values, which may then be short of theirs, and be atoms too.
+    """
+    places = _commonest(tally)
+    found, total = tally.counts[places], tally.counts.sum()
+    widths = _widths(tally, places, lattice)
+    ends = tally.values[places] - origin + widths * np.array([[-0.5], [0.5]])
+    # The smooth law may have a peak there already, but draws must still hit the value itself.
+    is_atom = (found >= ATOM_SHARE * total) & (widths > 2 * lattice.step)
+    while True:
+        own = places[is_atom], widths[is_atom]
+        knots, shifts = _stretching(tally, *own, lattice.step, axis, origin)
+        lower, upper = map(axis.ranks, ends + np.interp(ends, knots, shifts))
+        expected = total * np.maximum(upper - lower, 1e-300)
+        evidence = xlogy(found, found / expected) - found + expected
+        is_clear = (found > expected) & (evidence > ATOM_EVIDENCE + np.log(len(tally.values)))
+        if not (is_clear & ~is_atom).any():
+            return *own, knots, shifts
+        is_atom |= is_clear
+
+
+def _widths(
+    tally: Tally, places: Int[np.ndarray, " k"], lattice: Lattice
+) -> Float[np.ndarray, " k"]:
+    """Of cells around these values that do not overlap. They are odd multiples of any step."""
+    if lattice.is_count:  # so that a count's density is its probability
+        return np.ones(len(places))
+    values, counts, _ = tally
     others = np.where(np.arange(len(counts)) == counts.argmax(), 0, counts)
     widths = np.array([atom_width(values, others, atom) for atom in values[places]])
-    gaps = np.pad(np.diff(values[places]), 1, constant_values=np.inf)
-    widths = np.minimum(widths, np.minimum(gaps[1:], gaps[:-1]))
-    if lattice.is_count:  # so that its density is its probability
-        widths = np.ones(len(places))
-    elif step:
-        widths = step * (2 * np.floor((widths / step - 1) / 2 + 1e-6).clip(0) + 1)
-    lower, upper = (axis.ranks(values[places] - origin + side * widths / 2) for side in (-1, 1))
-    found, expected = counts[places], counts.sum() * np.maximum(upper - lower, 1e-300)
-    evidence = xlogy(found, found / expected) - found + expected
-    # The smooth law may have a peak there already, but draws must still hit the value itself.
-    is_common = (found >= ATOM_SHARE * counts.sum()) & (widths > 2 * step)
-    is_atom = is_common | ((found > expected) & (evidence > ATOM_EVIDENCE + np.log(len(values))))
-    return places[is_atom], widths[is_atom]
+    gaps = np.diff(values[places], prepend=-np.inf, append=np.inf)
+    widths, step = np.minimum(widths, np.minimum(gaps[1:], gaps[:-1])), lattice.step
+    return step * (2 * np.floor((widths / step - 1) / 2 + 1e-6).clip(0) + 1) if step else widths
 
 
 def _stretching(
@@ -173,22 +188,55 @@ def _stretching(
     axis: Axis,
     origin: float,
 ) -> tuple[Float[np.ndarray, " knots"], Float[np.ndarray, " knots"]]:
-    """The ends of the atoms' cells go to the smooth law's quantiles at their ranks in the data."""
-    values, counts = tally.values - origin, tally.counts
-    outermost = values[[0, -1]] + np.array([-step, step]) / 2
+    """The map moves each rank under the smooth law to one that gives every atom, and every stretch
+    between two, about its share of the rows. It is linear in the ranks between the atoms."""
+    values = tally.values - origin
     if len(places) == 0:
-        return outermost, np.zeros(2)
-    knots = (values[places, None] + widths[:, None] * [-0.5, 0.5]).ravel()
-    # Atoms that touch share a knot.
-    knots = knots[np.append(True, np.diff(knots) > 1e-3 * widths.min())]
-    rows = np.bincount(np.searchsorted(knots, values), counts, len(knots) + 1)
-    is_between = ~np.isin(np.arange(len(rows)), np.searchsorted(knots, values[places]))
-    # New values are about as common as those that were seen once (Good 1953).
+        return values[[0, -1]] + np.array([-step, step]) / 2, np.zeros(2)
+    edges = (values[places, None] + widths[:, None] * [-0.5, 0.5]).ravel()
+    edges = edges[np.append(True, np.diff(edges) > 1e-3 * widths.min())]  # atoms may touch
+    pieces = np.searchsorted(edges, values)
+    is_between = ~np.isin(np.arange(len(edges) + 1), pieces[places])
+    own = axis.ranks(edges)
+    wanted = _wanted_ranks(own, tally.counts, pieces, is_between)
+
+    is_plain = is_between[pieces]
+    guides = _guides(values[is_plain], tally.counts[is_plain], pieces[is_plain], step)
+    guides = guides[abs(guides - edges[nearest_of(edges, guides)]) > 1e-3 * widths.min()]
+    moved = np.interp(axis.ranks(guides), [0, *own, 1], [0, *wanted, 1])
+    knots, ranks = np.append(edges, guides), np.append(wanted, moved)
+    order = np.argsort(knots)
+    knots, images = knots[order], axis.at_ranks(ranks[order], np.zeros(len(order), bool))
+    # Where the smooth law has next to no mass, rounding can leave a guide level with a neighbour.
+    slopes = np.pad(np.diff(images) / np.diff(knots), 1, constant_values=1)
+    is_kept = (order < len(edges)) | (np.minimum(slopes[:-1], slopes[1:]) > _LEAST_SLOPE)
+    return knots[is_kept], (images - knots)[is_kept]
+
+
+def _wanted_ranks(
+    own: Float[np.ndarray, " edges"],
+    counts: Float[np.ndarray, " distinct"],
+    pieces: Int[np.ndarray, " distinct"],
+    is_between: Bool[np.ndarray, " pieces"],
+) -> Float[np.ndarray, " edges"]:
+    """The nearest to the smooth law's own that are within sampling error of the data's. Any shift
+    bends the column's relations to the others."""
+    rows = np.bincount(pieces, counts, len(is_between))
+    slack = _SLACK * np.sqrt(np.minimum(rows[1:], rows[:-1]).clip(1) - 1)
+    # New values are about as common as those that were seen once.
     unseen = min((1 + np.count_nonzero(counts < 1.5)) / is_between.sum(), _MOST_UNSEEN)
-    ranks = np.cumsum(rows + unseen * is_between)
-    images = axis.at_ranks(ranks[:-1] / ranks[-1], np.zeros(len(knots), bool))
-    # The map comes back to no shift at the extreme values, so that it moves no limit.
-    first = outermost[:1][outermost[:1] < min(knots[0], images[0]) - widths[0] / 4]
-    last = outermost[1:][outermost[1:] > max(knots[-1], images[-1]) + widths[-1] / 4]
-    knots, images = (np.concatenate([first, each, last]) for each in (knots, images))
-    return knots, images - knots
+    below = np.cumsum(rows + unseen * is_between)
+    return np.clip(own, (below[:-1] - slack) / below[-1], (below[:-1] + slack) / below[-1])
+
+
+def _guides(
+    values: Float[np.ndarray, " n"],
+    counts: Float[np.ndarray, " n"],
+    pieces: Int[np.ndarray, " n"],
+    step: float,
+) -> Float[np.ndarray, " guides"]:
+    """More knots, among the values that are no atoms: at the ends of each run, and at quantiles."""
+    is_first = np.diff(pieces, prepend=-1) > 0
+    is_last = np.diff(pieces, append=np.inf) > 0
+    is_quantile = np.diff(np.cumsum(counts) * _GUIDES // counts.sum(), prepend=0) > 0
+    return np.union1d(values[is_first] - step / 2, values[is_last | is_quantile] + step / 2)

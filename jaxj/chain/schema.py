@@ -6,6 +6,7 @@ and a level that the fit never saw is −1.
 
 import dataclasses
 import functools
+import itertools
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -42,8 +43,7 @@ class Schema:
 
     def encode(self, x: Any) -> Float[Any, "*batch columns"]:
         """Whole rows. Their columns broadcast against each other, and may be traced."""
-        read = self._reader.columns_of(x)
-        return side_by_side([self._code(axis, column) for axis, column in enumerate(read)])
+        return side_by_side([*map(self._code, itertools.count(), self._reader.columns_of(x))])
 
     def encode_some(self, x: Any) -> Float[Any, "*batch columns"]:
         """Rows in which a column that is left out, by name or by index, is a gap."""
@@ -58,7 +58,7 @@ class Schema:
         else:
             return self.encode(x)
         read = (columns.read(given.get(axis, np.nan)) for axis in range(len(self.kinds)))
-        return side_by_side([self._code(axis, column) for axis, column in enumerate(read)])
+        return side_by_side([*map(self._code, itertools.count(), read)])
 
     def code(self, axis: int, column: Numbers | Labels) -> Float[Any, "..."]:
         codes, kind = self._reader.code(axis, column), self.kinds[axis]
@@ -75,7 +75,7 @@ class Schema:
             f"The fit never saw the level {labels.levels[labels.codes[is_new][0]]!r} in "
             f"{self.name(axis)}, so it has next to no probability. There is a new level in "
             f"{describe_rows(is_new.ravel())}. If that is not meant, check the column's type.",
-            stacklevel=6,
+            stacklevel=5,
         )
         return codes
 

@@ -12,14 +12,16 @@ _NOISES = 1e-14, 2e-7
 _MOST_SLACK = 0.02  # of a step. With more, any values would be near enough by chance
 _LEAST_TO_GUESS = 5  # distinct values, to believe in a step that is no power of ten
 
+Scalar = float | Float[Any, ""]
+
 
 class Lattice(NamedTuple):
     """The points (first + k · stride) / scale. For decimals all three are whole, so each point is
     the float that its digits stand for."""
 
-    first: float
-    stride: float
-    scale: float
+    first: Scalar
+    stride: Scalar
+    scale: Scalar
 
     @classmethod
     def through(cls, values: Float[np.ndarray, " distinct"]) -> "Lattice | None":
@@ -46,7 +48,7 @@ class Lattice(NamedTuple):
         return guess if is_near else None
 
     @property
-    def step(self) -> float:
+    def step(self) -> Scalar:
         return self.stride / self.scale
 
     @property

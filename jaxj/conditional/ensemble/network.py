@@ -79,6 +79,11 @@ class Parameters(NamedTuple):
             np.zeros((members, inputs, outputs)),
         )
 
+    @classmethod
+    def zeros(cls, members: int, inputs: int, outputs: int = OUTPUTS) -> "Parameters":
+        some = cls.at_random(np.random.default_rng(0), np.ones((members, inputs)), 1, outputs)
+        return cls(*(np.zeros(each.shape, np.float32) for each in some))
+
 
 class Start(NamedTuple):
     """A member's law where its network says nothing.

@@ -43,8 +43,7 @@ class Softmax(NamedTuple):
     @classmethod
     def idle(cls, covariates: Covariates, shares: Float[np.ndarray, " levels"]) -> "Softmax":
         """The marginal law, for any covariates."""
-        gains = np.zeros((1, features.width(covariates) + 1))
-        parameters = Parameters.at_random(np.random.default_rng(0), gains, 1, outputs(len(shares)))
+        parameters = Parameters.zeros(1, features.width(covariates) + 1, outputs(len(shares)))
         return cls(covariates, np.log(shares), parameters, np.ones(1), np.array([NO_SHARE, 0]))
 
     def log_probs(
