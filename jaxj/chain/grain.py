@@ -24,6 +24,7 @@ ATOM_EVIDENCE = 1.0
 PILE = 5
 
 _MOST_ATOMS = 255
+_FEW_VALUES = 4  # whose gaps say nothing of how finely they were recorded
 _SLACK = 0.5  # standard errors of a count, at each end of its cell
 _GUIDES = 64
 _LEAST_SLOPE = 1e-9
@@ -169,15 +170,26 @@ def _atoms(tally: Tally, lattice: Lattice, axis: Axis, origin: float) -> tuple[n
 def _widths(
     tally: Tally, places: Int[np.ndarray, " k"], lattice: Lattice
 ) -> Float[np.ndarray, " k"]:
-    """Of cells around these values that do not overlap. They are odd multiples of any step."""
-    if lattice.is_count:  # so that a count's density is its probability
-        return np.ones(len(places))
-    values, counts, _ = tally
-    others = np.where(np.arange(len(counts)) == counts.argmax(), 0, counts)
-    widths = np.array([atom_width(values, others, atom) for atom in values[places]])
+    """Of cells around these values that do not overlap, as `fit` gives an atom.
+
+    Among whole numbers a cell spans only the least gap, so a count's density is its probability.
+    """
+    (values, counts, _), step = tally, lattice.step
+    least_gap = np.diff(values).min()
+    if lattice.is_count:
+        widths = np.full(len(places), least_gap if len(values) > _FEW_VALUES else 1.0)
+    else:
+        others = np.where(np.arange(len(counts)) == counts.argmax(), 0, counts)
+        widths = np.array([atom_width(values, others, atom) for atom in values[places]])
     gaps = np.diff(values[places], prepend=-np.inf, append=np.inf)
-    widths, step = np.minimum(widths, np.minimum(gaps[1:], gaps[:-1])), lattice.step
-    return step * (2 * np.floor((widths / step - 1) / 2 + 1e-6).clip(0) + 1) if step else widths
+    room = np.minimum(gaps[1:], gaps[:-1])
+    if not step:
+        return np.minimum(widths, room)
+    # An odd number of steps, which reaches the least gap if there is room.
+    widths = np.minimum(
+        np.where(widths < least_gap + step, np.minimum(widths, least_gap) + step, widths), room
+    )
+    return step * (2 * np.floor((widths / step - 1) / 2 + 1e-3).clip(0) + 1)
 
 
 def _stretching(

@@ -49,7 +49,7 @@ class Ordered:
         sums = WeightSums.of(np, np.ones(len(rows)) if weights is None else weights)
         some = _some_of(every)
         size = max(float(sums.sample_size()), effective_size or 0)
-        deck = folds.deal(_content_of(rows), some, every, weights, size)
+        deck = folds.deal(_content_of(rows, some), some, every, weights, size)
         deck = deck._replace(size=float(effective_size or deck.size))
         if deck.size < folds.FOLDS:
             raise ValueError(
@@ -95,7 +95,8 @@ class Ordered:
         if len(rows) == len(self.rows):
             return self.whole
         size = self.known(k)[2]
-        deck = folds.deal(_content_of(self.rows), _some_of(rows), rows, self.weights, size)
+        content = _content_of(self.rows, self.some)
+        deck = folds.deal(content, _some_of(rows), rows, self.weights, size)
         return deck._replace(size=size)
 
     def design(self, filled: Float[np.ndarray, "n d"]) -> Design:
@@ -124,9 +125,14 @@ def _some_of(rows: Index) -> Index:
     return np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
 
 
-def _content_of(table: Float[np.ndarray, "n d"]) -> folds.Content:
-    """The last column stands for a response. Even one column has a covariate, which is zero."""
-    return lambda rows: (table[rows, -1:], np.pad(table[rows, :-1], [(0, 0), (0, 1)]))
+def _content_of(table: Float[np.ndarray, "n d"], some: Index) -> folds.Content:
+    """The column with the most values stands for a response. If rows tie by chance, many more do
+    so without it. Even one column has a covariate, which is zero."""
+    richest = int(np.argmax([len(np.unique(x)) for x in table[some].T]))
+    return lambda rows: (
+        table[rows, richest, None],
+        np.where(np.arange(table.shape[1]) == richest, 0, table[rows]),
+    )
 
 
 def _as_labels(x: Row) -> Labels:

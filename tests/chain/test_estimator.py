@@ -92,6 +92,12 @@ def test_heaps_and_favourite_values_are_drawn_with_their_shares(rng):
         assert np.isin(draws, values).mean() > 0.99
 
 
+def test_a_value_between_sparse_whole_numbers_counts_as_the_nearest_if_it_is_close(rng):
+    law = fit_table(rng.integers(18, 50, 1000) ** 2).density
+    assert_allclose(np.exp(law.log_prob([900, 915, 885])) * 37, 1 / 32, rtol=0.4)
+    assert_allclose(np.exp(law.log_prob(np.arange(-2000, 6000))).sum(), 1, rtol=1e-3)
+
+
 @pytest.mark.parametrize("code", [-999, 0.25, 1e4])
 def test_a_code_for_no_answer_leaves_the_other_values_as_they_were(code, rng):
     x = np.where(rng.random(2000) < 0.15, code, rng.normal(size=2000))
