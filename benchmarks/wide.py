@@ -32,7 +32,6 @@ from benchmarks.measure import (
     peak_megabytes,
     row,
     run_parts,
-    timed,
 )
 from jaxj.conditional.ensemble.effort import LIGHT, THOROUGH
 
@@ -114,22 +113,41 @@ def tables():
 
 
 def on_a_narrow_table(item):
+    """The margins of `fit`, of `fit_table`, and of that with no atoms."""
     train, test = corpus.train_and_test(item)
-    with changed({}):
-        fits = [timed(functools.partial(each, train)) for each in (jaxj.fit, jaxj.fit_table)]
-    best = corpus.peers(item).max()
-    return [(score(result.density, train, test) - best, seconds) for result, seconds in fits]
+    found = []
+    for fit, name in (
+        (jaxj.fit, "As it is"),
+        (jaxj.fit_table, "As it is"),
+        (jaxj.fit_table, "No atoms"),
+    ):
+        with changed(ABLATIONS[name]):
+            found.append(score(fit(train).density, train, test) - corpus.peers(item).max())
+    return found
+
+
+def on_a_smooth_law(dim):
+    """The losses of `fit` and `fit_table`, on 2,000 rows of two bent clusters."""
+    rng = np.random.default_rng(dim)
+    z = rng.normal(size=(12_000, dim))
+    z[:, 0] += rng.choice([-2, 2], len(z))
+    truth = stats.norm.logpdf(z[:, 1:]).sum(1) + np.log(stats.norm([-2, 2]).pdf(z[:, :1]).mean(1))
+    z[:, 1:] += np.sin(z[:, :-1])  # which keeps volumes, as the rotation does
+    x = z @ stats.ortho_group.rvs(dim, random_state=rng)
+    fits = (fit(x[:2000]).density for fit in (jaxj.fit, jaxj.fit_table))
+    return [(truth[2000:] - law.log_prob(x[2000:])).mean() for law in fits]
 
 
 def narrow():
-    header("Columns", "Tables", "`fit`", "`fit_table`", "`fit_table` wins on", "Median seconds")
+    names = "`fit`", "`fit_table`", "With no atoms", "`fit_table` wins on"
+    header("Columns", "Tables", *names, "Loss on a smooth law: `fit`", "`fit_table`")
     with on_every_core() as pool:
         for dim in 2, 3, 4:
             items = corpus.TABLES.index[corpus.TABLES.d == dim]
-            margins, seconds = np.moveaxis(pool.map(on_a_narrow_table, items, 1), -1, 0)
+            margins = np.array(pool.map(on_a_narrow_table, items, 1))
             means = (f"{each:+.3f}" for each in margins.clip(-0.5, 0.5).mean(0))
-            times = "{:.1f} and {:.1f}".format(*np.median(seconds, 0))
-            row(dim, len(items), *means, (margins[:, 1] > margins[:, 0]).sum(), times)
+            losses = (f"{each:.3f}" for each in on_a_smooth_law(dim))
+            row(dim, len(items), *means, (margins[:, 1] > margins[:, 0]).sum(), *losses)
 
 
 def halves(package, item):
@@ -290,14 +308,30 @@ def scaling():
         row(f"{size[0]:,}", size[1], *(f"{each:.0f}" for each in on_one_core(_one_size, *size)))
 
 
+def on_nested_levels(constants):
+    """The loss for a row, where a number tells one of 200 towns, and that fixes its county."""
+    rng = np.random.default_rng(0)
+    towns, means = rng.integers(200, size=4000), 3 * rng.normal(size=200)
+    x = rng.normal(means[towns])
+    frame = pd.DataFrame(
+        {"x": x, "town": towns, "county": towns % 20, "y": rng.normal(np.sin(3 * x), 0.1)}
+    )
+    frame = frame.astype({"town": "category", "county": "category"})
+    truth = stats.norm(means[towns]).logpdf(x) + stats.norm(np.sin(3 * x), 0.1).logpdf(frame.y)
+    with changed(constants):
+        logs = jaxj.fit_table(frame[:2000]).density.log_prob(frame[2000:])
+    return (truth[2000:] - np.log(200) - logs).mean()
+
+
 def ablation():
-    header("Change", "Margin", "Blunders", "Mean area under the ROC curve")
+    header("Change", "Margin", "Blunders", "Mean area under the ROC curve", "Loss on nested levels")
     with on_every_core() as pool:
         for name, constants in ABLATIONS.items():
             found = all_tables(pool, constants)
             areas = pool.map(functools.partial(by_jaxj, constants), MIXED, 1)
             margin = found.margin.clip(-0.25, 0.25).mean()
-            row(name, f"{margin:+.3f}", found.is_blunder.sum(), f"{np.mean(areas):.3f}")
+            others = f"{np.mean(areas):.3f}", f"{on_nested_levels(constants):.3f}"
+            row(name, f"{margin:+.3f}", found.is_blunder.sum(), *others)
 
 
 if __name__ == "__main__":

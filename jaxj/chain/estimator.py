@@ -90,11 +90,13 @@ def fit_table(
             fitted.append(_given(earlier, table, k, link, margin))
             report(gain=f"{sum(each.gain for each in fitted):.3f}")
 
+    in_table = [fitted[k] for k in np.argsort(table.order)]
+    gains, explained = np.array([(each.gain, each.explained) for each in in_table]).T
     by_axis = {axis: each for axis, each in zip(table.order, margins, strict=True) if each}
     found = findings.on_the_kinds(data, table.order, by_axis)
     if effective_size is None and are_many(table.size, float(table.sums.sample_size())):
         found += map(Finding, notes.worth(table.size, table.sums))
-    found += findings.on_determined_categories(data.schema, data.rows[some])
+    found += findings.on_determined_categories(data.schema, data.rows[some], explained)
     found += [note for each in fitted for note in each.findings]
     warn_of(found)
     chain = Chain(table.covariates, tuple(each.link for each in fitted))
@@ -102,7 +104,6 @@ def fit_table(
         Parts(data.schema, data.layout, table.order, chain, guide._replace(links=chain.links))
     )
     statuses = [each.status for each in found if each.status is not None]
-    gains = np.array([each.gain for each in fitted])[np.argsort(table.order)]
     return TableFit(
         law,
         gravest(Status.converged, *statuses),
@@ -113,8 +114,11 @@ def fit_table(
 
 
 class _Fitted(NamedTuple):
+    """`explained` is the gain of a category's link, as a share of its entropy."""
+
     link: Link
     gain: float = 0.0
+    explained: float = 0.0
     findings: tuple[Finding, ...] = ()
 
 
@@ -143,20 +147,17 @@ def _given(earlier: Design, table: Ordered, k: int, link: Link, margin: Margin |
     if isinstance(link, CategoryLink) and len(link.model.log_marginal) > 1:
         levels, shares = np.nan_to_num(x).astype(int), np.exp(link.model.log_marginal)
         softmax, gain = fit_softmax(earlier, levels, shares, deck, effort.LIGHT, _quietly)
-        return _Fitted(CategoryLink(softmax), gain)
+        return _Fitted(CategoryLink(softmax), gain, gain / float(-shares @ np.log(shares)))
     if margin is None:
         return _Fitted(link)
     model, choice, determinants = fit_ensemble(
         earlier, margin.response(x), deck, margin.fit.density, effort.LIGHT, np.inf, _quietly
     )
-    found: tuple[Finding, ...] = ()
-    if others := sorted({table.order[each // 2] for each in determinants}):
-        found = (
-            findings.on_a_determined_number(
-                table.schema, table.order[k], others, margin.is_discrete
-            ),
-        )
-    return _Fitted(margin.link._replace(model=model), choice.gain, found)
+    fitted = _Fitted(margin.link._replace(model=model), choice.gain)
+    if not (others := sorted({table.order[each // 2] for each in determinants})):
+        return fitted
+    note = findings.on_a_determined_number(table.schema, table.order[k], others, margin.is_discrete)
+    return fitted._replace(findings=(note,))
 
 
 def _quietly(**figures: str) -> None:

@@ -1,5 +1,6 @@
 """What a table's fit has to tell."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,7 @@ from jaxj.space import times
 
 _LEAST_SERIAL = 30  # distinct whole numbers, to be taken for an identifier
 _LEAST_PROOF = 5  # rows, that would have had to agree by chance
+_ALL_BUT_EXPLAINED = 0.97
 
 
 def on_the_kinds(data: Data, order: Sequence[int], margins: dict[int, Margin]) -> list[Finding]:
@@ -100,22 +102,30 @@ def on_a_determined_number(
     )
 
 
-def on_determined_categories(schema: Schema, rows: Float[np.ndarray, "some d"]) -> list[Finding]:
-    """Those that follow from one other column: a finer category, or a number that was cut."""
-    found: dict[int, int] = {}
-    rows = np.unique(rows, axis=0)
-    for axis, kind in enumerate(schema.kinds):
-        for other in range(len(schema.kinds)) if not isinstance(kind, str) else ():
-            is_number = isinstance(schema.kinds[other], str)
-            is_new = other != axis and axis not in found and found.get(other) != axis
-            if is_new and _is_function(rows[:, other], rows[:, axis], is_number):
-                found[axis] = other
+def on_determined_categories(
+    schema: Schema, rows: Float[np.ndarray, "some d"], explained: Float[np.ndarray, " d"]
+) -> list[Finding]:
+    """Those that follow from one other column, as a finer category or a number that was cut, and
+    those of whose entropy nearly all is `explained` by the links."""
+    distinct = np.unique(rows, axis=0)  # since the ties of a repeated number prove nothing
+    sources: dict[int, int] = {}
+    for axis, other in itertools.permutations(range(len(schema.kinds)), 2):
+        if isinstance(schema.kinds[axis], str) or axis in sources or sources.get(other) == axis:
+            continue
+        is_number = isinstance(schema.kinds[other], str)
+        x, y = (distinct if is_number else rows)[:, [other, axis]].T
+        if _is_function(x, y, is_number):
+            sources[axis] = other
+    causes = {axis: f"follow from {schema.name(other)}" for axis, other in sources.items()}
+    for axis in np.flatnonzero(explained > _ALL_BUT_EXPLAINED).tolist():
+        if axis not in sources.values():
+            causes.setdefault(axis, "all but follow from the columns before it")
     return [
         Finding(
-            f"The levels of {schema.name(axis)} follow from {schema.name(other)}. A few draws may "
-            "break that rule. To keep it exactly, drop the one and compute it from the other."
+            f"The levels of {schema.name(axis)} {cause}. A few draws may break that rule. To keep "
+            "it exactly, drop the column and compute it afterwards."
         )
-        for axis, other in found.items()
+        for axis, cause in causes.items()
     ]
 
 
@@ -124,11 +134,11 @@ def _is_function(x: Float[np.ndarray, " n"], y: Float[np.ndarray, " n"], is_numb
     x, y = x[is_known], y[is_known]
     order = np.lexsort((y, x))
     is_same, changes = np.diff(x[order]) == 0, np.diff(y[order]) != 0
-    counts = np.unique(y, return_counts=True)[1]
-    if (is_same & changes).any() or len(y) - counts.max(initial=0) < _LEAST_PROOF:
+    of_x, of_y = (np.unique(each, return_counts=True)[1] for each in (x, y))
+    if (is_same & changes).any() or len(y) - of_y.max(initial=0) < _LEAST_PROOF:
         return False
-    is_cut = is_number and changes.sum() == len(counts) - 1
-    return bool(is_cut or is_same.sum() >= 0.8 * len(y))
+    is_cut = is_number and changes.sum() == len(of_y) - 1
+    return bool(is_cut or len(x) - of_x.max() >= _LEAST_PROOF * (len(of_x) - 1))
 
 
 def _name(schema: Schema, axis: int) -> str:

@@ -110,11 +110,14 @@ def test_a_code_for_no_answer_leaves_the_other_values_as_they_were(code, rng):
 def test_columns_that_others_determine_are_named_and_draws_keep_to_them(rng):
     a, b, u = rng.poisson(20, 800), rng.poisson(5, 800), rng.normal(size=800)
     frame = pd.DataFrame({"a": a, "b": b, "total": a + b, "u": u, "up": u > 0, "e": np.exp(u)})
+    frame["odd"] = rng.random(800) < 0.5
+    frame["either"] = frame.up ^ frame.odd
     with pytest.warns(RuntimeWarning, match=r"\('e'\) are almost exactly a function of .*'u'"):
         result = fit_table(frame)
     assert result.status == jaxj.Status.on_a_curve
     assert "('total') are almost exactly a function of column 0 ('a') and column 1" in repr(result)
     assert "('up') follow from column 3 ('u')" in repr(result)
+    assert "('either') all but follow" in repr(result) and "('odd') follow" not in repr(result)
     draws = result.density.sample(KEY, 1000)
     assert (draws.total == draws.a + draws.b).mean() > 0.98
     assert (draws.up == (draws.u > 0)).mean() > 0.98

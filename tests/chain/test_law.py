@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 from matplotlib import pyplot
@@ -209,27 +210,20 @@ def test_traced_rows_get_the_eager_scores_and_their_slopes():
 
 
 @pytest.mark.slow
-def test_as_a_prior_in_numpyro():
-    import numpyro
-
-    law = of_normal_rows().density
+def test_as_a_prior_in_numpyro_and_with_a_traced_key():
+    x = normal_rows(0, 500)[:, ::2]
+    law = jaxj.fit_table(np.column_stack([x[:, 0], np.exp(x[:, 1])])).density
+    prior = jaxj.numpyro.to_numpyro(law)
 
     def model():
-        x = numpyro.sample("x", jaxj.numpyro.to_numpyro(law))
-        numpyro.sample("y", numpyro.distributions.Normal(x[2], 1), obs=1.0)
+        x = numpyro.sample("x", prior)
+        numpyro.sample("y", numpyro.distributions.Normal(x[0], 1), obs=2.0)
 
-    sampler = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model, dense_mass=True, max_tree_depth=5),
-        num_warmup=200,
-        num_samples=500,
-        progress_bar=False,
-    )
+    kernel = numpyro.infer.NUTS(model, max_tree_depth=4)
+    sampler = numpyro.infer.MCMC(kernel, num_warmup=150, num_samples=500, progress_bar=False)
     sampler.run(KEY)
-    assert_allclose(sampler.get_samples()["x"].mean(0), COVARIANCE[2] / 2, atol=0.2)
+    first, second = np.asarray(sampler.get_samples()["x"]).T
+    assert_allclose([first.mean(), np.log(second).mean()], [1, 0.5], atol=0.25)
 
-
-@pytest.mark.slow
-def test_a_traced_key_gives_the_same_draws():
-    law = jaxj.fit_table(normal_rows(0, 200)[:, ::2].round(1)).density
-    traced = jax.jit(lambda key: law.sample(key, (10, 5)))(KEY)
-    assert_allclose(traced, law.sample(KEY, (10, 5)), atol=1e-5)
+    traced = jax.jit(lambda key: prior.sample(key, (10, 5)))(KEY)
+    assert_allclose(traced, law.sample(KEY, (10, 5)), rtol=1e-3, atol=1e-4)

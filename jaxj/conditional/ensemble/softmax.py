@@ -21,7 +21,7 @@ from jaxj.conditional.ensemble.tables import Inputs
 from jaxj.data.covariates import Covariates, Design
 
 # The factor from outputs to logits, for each kind of member. The second kind can all but rule a
-# level out, which the penalty and the few steps would deny the first.
+# level out, which the penalty and the few steps would deny the first among hundreds.
 STEEPNESS = 1.0, 4.0
 
 
