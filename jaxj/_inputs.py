@@ -44,7 +44,8 @@ def as_numbers(x: ArrayLike, name: str) -> Inexact[AnyArray, "..."]:
         return array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"{name} must hold only numbers: {error}. Drop or convert the other columns."
+            f"{name} must hold only numbers: {error}. Drop or convert the other columns. To fit "
+            "categories, use fit_table."
         ) from error
 
 

@@ -80,10 +80,8 @@ def draws(
     for block in _blocks(len(repeated), _sizes(size)[2]):
         gathered: list[list[tuple[Table, np.ndarray]]] = [[] for _ in block]
         for active, found in _rounds(chain, guide, dtype, repeated[block], rng, size):
-            for row, pair in zip(
-                active, zip(found.rows, found.log_weights, strict=True), strict=True
-            ):
-                gathered[row].append(pair)
+            for row, filled, logs in zip(active, found.rows, found.log_weights, strict=True):
+                gathered[row].append((filled, logs))
         for row, pairs in zip(block, gathered, strict=True):
             filled, logs = map(np.concatenate, zip(*pairs, strict=True))
             weights = np.exp(logs - logsumexp(logs))
@@ -138,15 +136,14 @@ def _particles(
     rows: Table,
     uniforms: Float[np.ndarray, "rows particles columns 2"],
 ) -> _Particles:
-    count, dim = uniforms.shape[1:3]
+    count = uniforms.shape[1]
     is_gap = np.isnan(rows)
     is_needed = np.logical_or.accumulate(is_gap, 1)
     is_needed &= np.logical_or.accumulate(~is_gap[:, ::-1], 1)[:, ::-1]
     _, means, factors = guide.normal.gaps_of(copula.coordinates(chain.links, rows))
     filled = np.repeat(rows[:, None], count, 1)
-    log_ratios, log_likelihoods = np.zeros(
-        (2, len(rows), count, dim)
-    )  # the copula's to the chain's
+    log_ratios = np.zeros(filled.shape)  # of the copula's density to the chain's
+    log_likelihoods = np.zeros(filled.shape)
     noises = np.zeros((len(rows), count, means.shape[1]))
     slots = np.zeros(len(rows), int)
     is_guided = np.arange(count) >= count // 2

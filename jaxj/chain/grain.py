@@ -23,10 +23,10 @@ ATOM_EVIDENCE = 1.0
 # So many rows at an extreme value make it a limit, as the 100 of a percentage is.
 PILE = 5
 
-_MOST_ATOMS = 255
+_MOST_ATOMS = 255  # which bounds the time of the search for them
 _FEW_VALUES = 4  # whose gaps say nothing of how finely they were recorded
 _SLACK = 0.5  # standard errors of a count, at each end of its cell
-_GUIDES = 64
+_GUIDES = 64  # quantiles, between which the map is near enough to linear
 _LEAST_SLOPE = 1e-9
 _MOST_UNSEEN = 0.5  # rows, that are added between two atoms for the values that no row had
 
@@ -73,15 +73,8 @@ class Grain(NamedTuple):
         extremes = tally.values[[0, -1]]
         signs = np.where(extremes * [1, -1] >= 0, 0, [-np.inf, np.inf])
         fences = np.where(tally.ties[[0, -1]] > PILE - 0.5, extremes, signs)
-        parts = (
-            tally.values[places],
-            widths,
-            knots,
-            shifts,
-            _spellings(tally, lattice),
-            fences,
-            extremes,
-        )
+        atoms, spellings = tally.values[places], _spellings(tally, lattice)
+        parts = atoms, widths, knots, shifts, spellings, fences, extremes
         return cls(np.asarray(origin), lattice, *parts)
 
     def cells(self, x: Row) -> tuple[Row, Row]:
@@ -186,9 +179,8 @@ def _widths(
     if not step:
         return np.minimum(widths, room)
     # An odd number of steps, which reaches the least gap if there is room.
-    widths = np.minimum(
-        np.where(widths < least_gap + step, np.minimum(widths, least_gap) + step, widths), room
-    )
+    widths = np.where(widths < least_gap + step, np.minimum(widths, least_gap) + step, widths)
+    widths = np.minimum(widths, room)
     return step * (2 * np.floor((widths / step - 1) / 2 + 1e-3).clip(0) + 1)
 
 

@@ -36,9 +36,8 @@ class Table(NamedTuple):
     def of(cls, law: TableLaw, data: Any, columns: Sequence[str | int] | None) -> "Table":
         schema = parts_of(law).schema
         dim = len(schema.kinds)
-        wanted = (
-            range(dim) if columns is None else [columns] if isinstance(columns, str) else columns
-        )
+        wanted = [columns] if isinstance(columns, str) else columns
+        wanted = range(dim) if wanted is None else wanted
         shown = list(dict.fromkeys(schema.space.axis(each, dim) for each in wanted))
         if not shown:
             raise ValueError("columns is empty. Name one or more, or leave it out to draw all.")
@@ -59,9 +58,8 @@ class Table(NamedTuple):
     def room(self) -> float:
         """The inches that the levels' names need, beyond those of numbers."""
         levels = [level for kind in self.kinds if not isinstance(kind, str) for level in kind]
-        return _CHARACTER * (
-            int(np.clip(max(map(len, map(str, levels)), default=0), 4, _LONGEST)) - 4
-        )
+        longest = max((len(str(level)) for level in levels), default=0)
+        return _CHARACTER * max(min(longest, _LONGEST) - 4, 0)
 
     def panels(self) -> Iterator[Panel]:
         exact = coded_draws(self.law, jax.random.key(0), (_DRAWS,))

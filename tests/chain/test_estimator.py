@@ -54,6 +54,8 @@ def test_what_cannot_be_fitted_is_refused_with_its_cause(x, options, message):
 def test_fit_sends_a_wide_table_here():
     with pytest.raises(ValueError, match="Use fit_table"):
         jaxj.fit(np.random.default_rng(0).normal(size=(50, 5)))
+    with pytest.raises(TypeError, match="use fit_table"):
+        jaxj.fit(with_column("text"))
 
 
 def test_constants_and_identifiers_are_named(capsys):

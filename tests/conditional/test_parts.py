@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm, truncnorm
 
 from jaxj.conditional.ensemble import folds, kernel
+from jaxj.conditional.ensemble.effort import THOROUGH
 from jaxj.conditional.ensemble.warp import Warp
 from jaxj.statistics.truncated import truncated_normal
 
@@ -42,7 +43,7 @@ def test_the_kernel_and_its_folds(rng):
         np.exp(logs[4]) * (1 + 2 * r) / (1 + r) ** 2 + x * np.exp(2 * logs[2:][length_of]) @ x.T + 1
     )
     noisy = prior + np.diag(np.exp(logs[5]) / weights)
-    found = kernel.regress(x, np.array(length_of), np.stack([t, t]), weights, own, 5)
+    found = kernel.regress(x, np.array(length_of), np.stack([t, t]), weights, own, THOROUGH)
     centres = found.kernel(x) - found.optimism
     for row, fold in (0, 0), (0, 1), (7, 4):
         kept = (own != fold) & (np.arange(60) != row)
