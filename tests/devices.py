@@ -6,6 +6,7 @@ from unittest import mock
 import jax
 
 from jaxj.backend import devices
+from jaxj.conditional.ensemble import descent
 
 
 @contextlib.contextmanager
@@ -22,3 +23,16 @@ def simulated_accelerator():
         jax.default_device(device),
     ):
         yield device
+
+
+def devices_that_train(monkeypatch):
+    """A set, which gathers each device on which an ensemble's networks take steps."""
+    used, descend = set(), descent.descend
+
+    def watched(*arguments):
+        state = descend(*arguments)
+        used.update(state.mean.gains.devices())
+        return state
+
+    monkeypatch.setattr(descent, "descend", watched)
+    return used

@@ -1,11 +1,11 @@
 """A Gaussian copula of the columns. It is rough, but any of them can be conditioned on the rest.
 
 Its coordinates are the normal score of each column of numbers, and then indicators of the
-categories' commonest levels, which are conditioned on and never drawn.
+categories' commonest levels, which are conditioned on and never drawn. Only the links'
+marginal laws matter to it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -24,37 +24,28 @@ Table = Float[np.ndarray, "rows columns"]
 Row = Float[np.ndarray, "..."]
 
 
-class Copula(NamedTuple):
-    """Only the links' marginal laws matter to it."""
+def fitted(links: Sequence[Link], rows: Table, weights: Float[np.ndarray, " rows"]) -> Normal:
+    """Tied rows are spread over their ranks, so that each score is normal."""
+    spread = np.random.default_rng(0).random(rows.shape)
+    return Normal.of(coordinates(links, rows, spread), weights)
 
-    links: Sequence[Link]
-    normal: Normal
 
-    @classmethod
-    def of(
-        cls, links: Sequence[Link], rows: Table, weights: Float[np.ndarray, " rows"]
-    ) -> "Copula":
-        """Tied rows are spread over their ranks, so that each score is normal."""
-        spread = np.random.default_rng(0).random(rows.shape)
-        return cls(links, Normal.of(coordinates(links, rows, spread), weights))
-
-    def filled(self, rows: Table) -> Table:
-        """With each missing number drawn given the rest of its row."""
-        rng, filled = np.random.default_rng(0), rows.copy()
-        places = [k for k, link in enumerate(self.links) if isinstance(link, NumberLink)]
-        with_gaps = np.flatnonzero(np.isnan(rows[:, places]).any(1))
-        for part in np.array_split(with_gaps, 1 + len(with_gaps) // ROWS):
-            z = np.pad(coordinates(self.links, rows[part]), [(0, 0), (0, 1)])
-            for block in blocks_with_gaps(z):
-                columns, means, factors = self.normal.gaps_of(z[block, :-1])
-                noise = np.einsum("rij,rj->ri", factors, rng.normal(size=means.shape))
-                z[block[:, None], columns] = means + noise
-            for k, scores in zip(places, z.T, strict=False):
-                link, is_gap = self.links[k], np.isnan(rows[part, k])
-                if isinstance(link, NumberLink) and is_gap.any():
-                    latent = at_scores(link.model.axis, scores[is_gap])
-                    filled[part[is_gap], k] = link.grain.recorded(latent)
-        return filled
+def filled(links: Sequence[Link], copula: Normal, rows: Table) -> Table:
+    """With each missing number drawn given the rest of its row."""
+    rng, result = np.random.default_rng(0), rows.copy()
+    numbers = {k: link for k, link in enumerate(links) if isinstance(link, NumberLink)}
+    with_gaps = np.flatnonzero(np.isnan(rows[:, [*numbers]]).any(1))
+    for part in np.array_split(with_gaps, 1 + len(with_gaps) // ROWS):
+        z = np.pad(coordinates(links, rows[part]), [(0, 0), (0, 1)])
+        for block in blocks_with_gaps(z):
+            columns, means, factors = copula.gaps_of(z[block, :-1])
+            noise = np.einsum("rij,rj->ri", factors, rng.normal(size=means.shape))
+            z[block[:, None], columns] = means + noise
+        for (k, link), scores in zip(numbers.items(), z.T, strict=False):
+            if (is_gap := np.isnan(rows[part, k])).any():
+                latent = at_scores(link.model.axis, scores[is_gap])
+                result[part[is_gap], k] = link.grain.recorded(latent)
+    return result
 
 
 def coordinates(
@@ -66,9 +57,8 @@ def coordinates(
     for link, x, along in zip(links, rows.T, spread.T, strict=True):
         is_gap = np.isnan(x)
         if isinstance(link, NumberLink):
-            values, widths = link.grain.cells(np.where(is_gap, link.grain.origin, x))
-            latent, slopes = link.grain.latent(values)
-            low, high = (link.model.axis.ranks(latent + k * slopes * widths / 2) for k in (-1, 1))
+            latent, widths, _ = link.grain.image(np.where(is_gap, link.grain.origin, x))
+            low, high = (link.model.axis.ranks(latent + k * widths / 2) for k in (-1, 1))
             ranks = (low + along * (high - low)).clip(_LEAST_RANK, 1 - _LEAST_RANK)
             scores.append(np.where(is_gap, np.nan, ndtri(ranks)))
         elif isinstance(link, CategoryLink):

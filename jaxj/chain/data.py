@@ -49,7 +49,7 @@ class Data(NamedTuple):
             _kind_of(column, weights, columns.is_categorical(own), column_name(axis, names))
             for axis, (column, own) in enumerate(zip(read, given, strict=True))
         )
-        is_flat = len(read) == 1 and not hasattr(x, "columns") and np.ndim(x) == 1
+        is_flat = columns.is_one_flat_column(x, len(read))
         schema = Schema(kinds, names, is_flat)
         coded = [schema.code(axis, column.take(counted)) for axis, column in enumerate(read)]
         data = cls(

@@ -11,7 +11,6 @@ from jaxj.backend.arrays import ArrayLike, is_traced
 from jaxj.backend.devices import accelerator_of, on_the_host
 from jaxj.chain import copula, findings
 from jaxj.chain.chain import Chain, before
-from jaxj.chain.copula import Copula
 from jaxj.chain.data import Data
 from jaxj.chain.law import TableLaw
 from jaxj.chain.links import CategoryLink, ConstantLink, Link
@@ -82,8 +81,9 @@ def fit_table(
     ):
         links, margins = zip(*(_by_itself(table, k) for k in range(len(table.order))), strict=True)
         some = np.random.default_rng(0).permutation(table.some)[: copula.ROWS]
-        guide = Copula.of(links, table.rows[some], table.weights_of(some))
-        design = table.design(guide.filled(Chain(table.covariates, links).recorded(table.rows)))
+        guide = copula.fitted(links, table.rows[some], table.weights_of(some))
+        recorded = Chain(table.covariates, links).recorded(table.rows)
+        design = table.design(copula.filled(links, guide, recorded))
         fitted = []
         for k, (link, margin) in enumerate(zip(links, margins, strict=True)):
             earlier = Design(design.columns[: 2 * k], before(table.covariates, k))
@@ -100,9 +100,7 @@ def fit_table(
     found += [note for each in fitted for note in each.findings]
     warn_of(found)
     chain = Chain(table.covariates, tuple(each.link for each in fitted))
-    law = TableLaw(
-        Parts(data.schema, data.layout, table.order, chain, guide._replace(links=chain.links))
-    )
+    law = TableLaw(Parts(data.schema, data.layout, table.order, chain, guide))
     statuses = [each.status for each in found if each.status is not None]
     return TableFit(
         law,

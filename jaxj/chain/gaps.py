@@ -2,7 +2,7 @@
 
 Half of a row's particles fill each gap from its own link, which knows only the earlier columns.
 The other half take their numbers from the copula, which knows the later ones too. Each is weighted
-as a draw from the mixture of the two (Hesterberg 1995), so a poor copula costs at most half.
+as a draw from the mixture of the two, so a poor copula costs at most half.
 """
 
 import functools
@@ -16,9 +16,9 @@ from scipy.special import logsumexp, ndtri
 
 from jaxj.chain import copula
 from jaxj.chain.chain import Chain
-from jaxj.chain.copula import Copula
 from jaxj.chain.links import Inputs, NumberLink
 from jaxj.conditional.ensemble import queries
+from jaxj.statistics.normal import Normal
 
 # A row's particles are doubled from the first number until they are worth the second, or reach the
 # third.
@@ -53,7 +53,7 @@ def need_particles(rows: Table) -> Bool[np.ndarray, " rows"]:
     return (is_gap[:, :-1] & ~is_gap[:, 1:]).any(1)
 
 
-def later_parts(chain: Chain, guide: Copula, dtype: np.dtype, rows: Table) -> Table:
+def later_parts(chain: Chain, guide: Normal, dtype: np.dtype, rows: Table) -> Table:
     """Each observed column's log-density given the observed ones before it, past the first gap.
 
     Every row gets the same uniform numbers, so its score depends on nothing but itself.
@@ -70,7 +70,7 @@ def later_parts(chain: Chain, guide: Copula, dtype: np.dtype, rows: Table) -> Ta
 
 
 def draws(
-    chain: Chain, guide: Copula, dtype: np.dtype, rows: Table, each: int, rng: np.random.Generator
+    chain: Chain, guide: Normal, dtype: np.dtype, rows: Table, each: int, rng: np.random.Generator
 ) -> tuple[Float[np.ndarray, "rows each columns"], Float[np.ndarray, " rows"]]:
     """Filled as far as the last observed column, and how many independent draws they are worth."""
     pools = math.ceil(each / _POOL)
@@ -103,7 +103,7 @@ def _blocks(count: int, most: int) -> list[Index]:
 
 def _rounds(
     chain: Chain,
-    guide: Copula,
+    guide: Normal,
     dtype: np.dtype,
     rows: Table,
     rng: np.random.Generator | None,
@@ -131,7 +131,7 @@ def _rounds(
 
 def _particles(
     chain: Chain,
-    guide: Copula,
+    guide: Normal,
     dtype: np.dtype,
     rows: Table,
     uniforms: Float[np.ndarray, "rows particles columns 2"],
@@ -140,7 +140,7 @@ def _particles(
     is_gap = np.isnan(rows)
     is_needed = np.logical_or.accumulate(is_gap, 1)
     is_needed &= np.logical_or.accumulate(~is_gap[:, ::-1], 1)[:, ::-1]
-    _, means, factors = guide.normal.gaps_of(copula.coordinates(chain.links, rows))
+    _, means, factors = guide.gaps_of(copula.coordinates(chain.links, rows))
     filled = np.repeat(rows[:, None], count, 1)
     log_ratios = np.zeros(filled.shape)  # of the copula's density to the chain's
     log_likelihoods = np.zeros(filled.shape)

@@ -109,6 +109,12 @@ class Grain(NamedTuple):
         place = xp.searchsorted(self.knots, offsets)
         return offsets + xp.interp(offsets, self.knots, self.shifts), slopes[place]
 
+    def image(self, x: Row) -> tuple[Row, Row, Row]:
+        """Of each number's cell under the map: its middle, its width, and the map's slope there."""
+        values, widths = self.cells(x)
+        latent, slopes = self.latent(values)
+        return latent, slopes * widths, slopes
+
     def recorded(self, latent: Row) -> Row:
         """The value that a draw stands for."""
         xp = namespace(self, latent)

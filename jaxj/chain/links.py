@@ -39,10 +39,9 @@ class NumberLink(NamedTuple):
         return self.model.heads(inputs[:, : len(self.model.covariates)], dtype, masses)
 
     def log_prob(self, inputs: Inputs, dtype: np.dtype, x: Row) -> Row:
-        values, widths = self.grain.cells(x)
-        latent, slopes = self.grain.latent(values)
+        latent, widths, slopes = self.grain.image(x)
         return np.log(slopes) + log_mean_density(
-            self.model, lambda masses: self.heads(inputs, dtype, masses), latent, slopes * widths
+            self.model, lambda masses: self.heads(inputs, dtype, masses), latent, widths
         )
 
     def draw(self, inputs: Inputs, dtype: np.dtype, uniforms: Uniforms) -> Row:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from jaxj.chain.chain import Chain
-from jaxj.chain.copula import Copula
 from jaxj.chain.frames import Layout
 from jaxj.chain.schema import Schema
+from jaxj.statistics.normal import Normal
 
 
 class Parts(NamedTuple):
@@ -15,4 +15,4 @@ class Parts(NamedTuple):
     layout: Layout
     order: tuple[int, ...]
     chain: Chain
-    copula: Copula
+    copula: Normal

@@ -59,18 +59,10 @@ class Ordered:
         kinds = []
         for axis, x in zip(order, rows.T, strict=True):
             kinds += _kinds_of(data.schema.kinds[axis], x, weights)
-        table = cls(
-            data.schema,
-            order,
-            rows,
-            weights,
-            sums,
-            some,
-            deck,
-            Covariates(tuple(kinds), None, False),
-        )
-        table.check_width()
-        return table
+        covariates = Covariates(tuple(kinds), None, False)
+        last = before(covariates, len(order) - 1)
+        features.check_width(last, lambda place: data.schema.name(order[place // 2]))
+        return cls(data.schema, order, rows, weights, sums, some, deck, covariates)
 
     @property
     def size(self) -> float:
@@ -108,16 +100,6 @@ class Ordered:
             )
             columns.append(Numbers(np.isnan(own)))
         return Design(columns, self.covariates)
-
-    def check_width(self) -> None:
-        last = before(self.covariates, len(self.order) - 1)
-        counts = np.bincount(features.sources(last)[0] // 2, minlength=1)
-        if counts.sum() > features.MOST_FEATURES:
-            raise ValueError(
-                f"x makes {counts.sum():,} features, and the limit is {features.MOST_FEATURES:,}. "
-                "A number is 7, and a level is one. Drop columns, or merge rare levels: "
-                f"{self.name(int(counts.argmax()))} makes the most, {counts.max()}."
-            )
 
 
 def _some_of(rows: Index) -> Index:

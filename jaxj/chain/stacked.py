@@ -43,15 +43,14 @@ def parts(chain: Chain, stack: Model | None, rows: Rows, has_cells: bool) -> Row
     cells = {}
     for k, link in enumerate(chain.links):
         if isinstance(link, NumberLink):
-            latent, slopes = link.grain.latent(rows[:, k])
-            cells[k] = jnp.stack([latent, slopes, slopes * link.grain.cells(rows[:, k])[1]])
+            cells[k] = jnp.stack(link.grain.image(rows[:, k]))
         else:
             found[k] = link.log_prob(inputs, dtype, rows[:, k])
     if stack is not None:
         own = features.of(stack.covariates, inputs[:, : len(stack.covariates)])
 
         def of_link(each: tuple[Model, Any]) -> Float[Array, " rows"]:
-            model, (latent, slopes, widths) = each
+            model, (latent, widths, slopes) = each
             return jnp.log(slopes) + log_mean_density(
                 model,
                 lambda masses: model.heads_at(own, masses),

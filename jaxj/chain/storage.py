@@ -9,7 +9,6 @@ import numpy as np
 from jaxj.backend.fixed import Fixed
 from jaxj.chain import copula, frames
 from jaxj.chain.chain import Chain, before
-from jaxj.chain.copula import Copula
 from jaxj.chain.frames import Layout
 from jaxj.chain.grain import Grain
 from jaxj.chain.links import CategoryLink, ConstantLink, Link, NumberLink
@@ -41,7 +40,7 @@ def write(path: npz.FilePath, parts: Parts) -> None:
     record = {"format": FORMAT, "version": VERSION, "description": text}
     for k, link in enumerate(chain.links):
         record |= {f"link{k}_{name}": array for name, array in _arrays_of(link).items()}
-    write_atomically(path, record | saving.prefixed(copula=guide.normal))
+    write_atomically(path, record | saving.prefixed(copula=guide))
 
 
 def _arrays_of(link: Link) -> dict[str, Any]:
@@ -68,7 +67,7 @@ def read(path: npz.FilePath) -> Parts:
         normal = saving.read_part(archive, Normal, "copula", (dim,), (dim, dim))
         if not (np.linalg.eigvalsh(normal.precision) > 0).all():
             raise Damaged("its copula is no law")
-        return Parts(schema, layout, order, Chain(covariates, links), Copula(links, normal))
+        return Parts(schema, layout, order, Chain(covariates, links), normal)
 
 
 def _read_description(archive: Archive) -> tuple[Schema, Layout, tuple[int, ...], Covariates]:

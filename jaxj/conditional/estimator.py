@@ -132,7 +132,7 @@ def _on_a_line(
     report: Callable[..., None],
 ) -> tuple[Fit, Outcome, list[Finding]]:
     design = data.design
-    features.check_width(design.covariates)
+    features.check_width(design.covariates, design.covariates.name)
     response = Response.of(data.sample, data.recording.columns[0], data.has_bounds)
 
     def content(rows: Any) -> tuple[Any, Any]:

@@ -61,6 +61,11 @@ def split(
     return [array[..., axis] for axis in range(array.shape[-1])], None
 
 
+def is_one_flat_column(x: Any, count: int) -> bool:
+    """For a table of so many columns."""
+    return count == 1 and not hasattr(x, "columns") and np.ndim(x) == 1
+
+
 def read(column: Any) -> Numbers | Labels:
     """Text, booleans and a frame's categories are labels. Arrays of numbers are not copied."""
     if is_traced(column):

@@ -221,7 +221,7 @@ class Design(NamedTuple):
             counted = column.values if weights is None else np.where(weights, column.values, 0)
             check_finite(counted, f"x's {column_name(axis, names)}")
             kinds.append(Quantity.of(column, some, shares))
-        is_flat = len(read) == 1 and not hasattr(x, "columns") and np.ndim(x) == 1
+        is_flat = columns.is_one_flat_column(x, len(read))
         return cls(read, Covariates(tuple(kinds), names, is_flat))
 
     def codes(self, rows: Index) -> Float[np.ndarray, "rows covariates"]:

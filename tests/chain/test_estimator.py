@@ -12,8 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 import jaxj
 from jaxj import fit_table
-from jaxj.conditional.ensemble import path
-from tests.devices import simulated_accelerator
+from tests.devices import devices_that_train, simulated_accelerator
 
 KEY = jax.random.key(0)
 X = np.random.default_rng(0).normal(size=(100, 2))
@@ -145,14 +144,7 @@ def test_a_real_table_in_scikit_learn_ranks_rows_that_were_mixed_up():
 
 @pytest.mark.slow
 def test_a_table_on_an_accelerator_is_fitted_there(monkeypatch):
-    used, descend = set(), path.descent.descend
-
-    def watched(*arguments):
-        state = descend(*arguments)
-        used.update(state.mean.gains.devices())
-        return state
-
-    monkeypatch.setattr(path.descent, "descend", watched)
+    used = devices_that_train(monkeypatch)
     with simulated_accelerator() as device:
         result = fit_table(jax.device_put(X.cumsum(1)))
     assert used == {device} and result.gains[1] > 0.15

@@ -14,7 +14,7 @@ import jaxj
 from jaxj import Censored, Status, fit_conditional
 from jaxj.conditional.ensemble import path
 from tests.conditional.fits import on_a_line, rows
-from tests.devices import simulated_accelerator
+from tests.devices import devices_that_train, simulated_accelerator
 
 pytestmark = pytest.mark.users_flags  # with fewer optimizations, a fit takes five times as long
 slow = pytest.mark.slow
@@ -133,14 +133,7 @@ def test_a_covariate_that_determines_y_is_named(name):
 @slow
 def test_data_on_an_accelerator_are_fitted_there(rng, monkeypatch, capsys):
     x = rng.normal(size=200)
-    y, used, descend = rng.normal(x), set(), path.descent.descend
-
-    def watched(*arguments):
-        state = descend(*arguments)
-        used.update(state.mean.gains.devices())
-        return state
-
-    monkeypatch.setattr(path.descent, "descend", watched)
+    y, used = rng.normal(x), devices_that_train(monkeypatch)
     with simulated_accelerator() as device:
         result = fit_conditional(jax.device_put(y), jax.device_put(x), progress=True)
     assert used == {device}

@@ -1,5 +1,6 @@
 """The numbers that stand for a row's covariates. A saved fit depends on their definition."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -60,18 +61,23 @@ def sources(covariates: Covariates) -> tuple[Int[np.ndarray, " used"], Bool[np.n
     return np.array(plain + waves, int), np.arange(len(plain + waves)) >= len(plain)
 
 
+def plain_count(covariates: Covariates) -> int:
+    return int(np.count_nonzero(~sources(covariates)[1]))
+
+
 def width(covariates: Covariates) -> int:
     """One less than a power of two, so that tables share their compiled programs."""
     return max(32, 2 ** len(sources(covariates)[0]).bit_length()) - 1
 
 
-def check_width(covariates: Covariates) -> None:
+def check_width(covariates: Covariates, name: Callable[[int], str]) -> None:
+    """`name` gives a covariate's, for the message."""
     counts = np.bincount(sources(covariates)[0], minlength=1)
     if counts.sum() > MOST_FEATURES:
         raise ValueError(
             f"x makes {counts.sum():,} features, and the limit is {MOST_FEATURES:,}. A number is "
             f"{2 + len(WAVES)}, and a level is one. Drop columns, or merge rare levels: "
-            f"{covariates.name(int(counts.argmax()))} makes the most, {counts.max()}."
+            f"{name(int(counts.argmax()))} makes the most, {counts.max()}."
         )
 
 

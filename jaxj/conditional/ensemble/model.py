@@ -47,7 +47,7 @@ class Model(NamedTuple):
         vertices = marginal.mesh.chart.vertex_offsets()[:, 0]
         warp = Warp(*map(np.asarray, (np.median(vertices), np.ptp(vertices), 0.0, 1.0)))
         axis = Axis.of(marginal, warp, np.array([-np.inf, np.inf]))
-        plain = int(np.count_nonzero(~features.sources(covariates)[1]))
+        plain = features.plain_count(covariates)
         shapes = (plain,), (1, plain), (1, folds), (plain, folds), (folds,)
         kernel = Kernel(*(np.zeros(shape) for shape in shapes))
         parameters = Parameters.zeros(2 * folds, features.width(covariates) + 1)

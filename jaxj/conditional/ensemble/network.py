@@ -81,8 +81,16 @@ class Parameters(NamedTuple):
 
     @classmethod
     def zeros(cls, members: int, inputs: int, outputs: int = OUTPUTS) -> "Parameters":
-        some = cls.at_random(np.random.default_rng(0), np.ones((members, inputs)), 1, outputs)
-        return cls(*(np.zeros(each.shape, np.float32) for each in some))
+        return cls(
+            *(np.zeros(each, np.float32) for each in shapes(members, inputs, HIDDEN, outputs))
+        )
+
+
+def shapes(members: int, inputs: int, hidden: int, outputs: int) -> list[tuple[int, ...]]:
+    """Of the `Parameters`, in their order."""
+    own = [(inputs,), (inputs, hidden), (hidden,), (hidden, hidden), (hidden,)]
+    own += [(hidden, outputs), (outputs,), (inputs, outputs)]
+    return [(members, *shape) for shape in own]
 
 
 class Start(NamedTuple):

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from jaxj.conditional.ensemble import features, network, softmax
 from jaxj.conditional.ensemble.axis import Axis
 from jaxj.conditional.ensemble.kernel import Kernel
@@ -23,7 +21,7 @@ def arrays_of_model(model: Model) -> dict[str, Any]:
 
 
 def read_model(archive: Archive, covariates: Covariates, marginal: Density) -> Model:
-    plain = int(np.count_nonzero(~features.sources(covariates)[1]))
+    plain = features.plain_count(covariates)
     points, folds = archive.read_finite("kernel_weights", (None, None)).shape
     warp = read_part(archive, Warp, "warp", (), (), (), ())
     shapes = (plain,), (points, plain), (points, folds), (plain, folds), (folds,)
@@ -74,6 +72,6 @@ def _read_parameters(
 ) -> Parameters:
     inputs = features.width(covariates) + 1
     hidden = archive.read_finite("network_first_bias", (count, None)).shape[1]
-    shapes = [(inputs,), (inputs, hidden), (hidden,), (hidden, hidden), (hidden,)]
-    shapes += [(hidden, outputs), (outputs,), (inputs, outputs)]
-    return read_part(archive, Parameters, "network", *((count, *shape) for shape in shapes))
+    return read_part(
+        archive, Parameters, "network", *network.shapes(count, inputs, hidden, outputs)
+    )

@@ -76,7 +76,7 @@ def fit_softmax(
     """The fit, and its held-out gain on the levels' own shares."""
     covariates, count = design.covariates, 2 * effort.folds
     gains = np.ones((count, features.width(covariates) + 1))
-    used = int(np.count_nonzero(~features.sources(covariates)[1]))
+    used = features.plain_count(covariates)
     anchors = Parameters.at_random(np.random.default_rng(0), gains, used, outputs(len(shares)))
     steepness = np.repeat(STEEPNESS, effort.folds)
     members = Members(steepness, anchors, _padded(np.log(shares)))
